@@ -1,0 +1,37 @@
+"""Smooth fields on the sphere, with honest uncertainty, in PyTorch.
+
+Public names load on first use, so importing the package costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sphere_dk import nn
+    from sphere_dk.geometry.mesh import Mesh
+    from sphere_dk.geometry.points import to_lonlat, to_xyz
+    from sphere_dk.models.checkpoint import load
+    from sphere_dk.models.spline import SplineSmoother
+
+__version__ = "0.1.0"
+__all__ = ["Mesh", "SplineSmoother", "load", "nn", "to_lonlat", "to_xyz"]
+
+_HOMES = {
+    "Mesh": "geometry.mesh",
+    "SplineSmoother": "models.spline",
+    "load": "models.checkpoint",
+    "to_lonlat": "geometry.points",
+    "to_xyz": "geometry.points",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in ("nn", "plot", "data"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

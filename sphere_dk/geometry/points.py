@@ -1,0 +1,129 @@
+"""Points: degrees at the door, unit vectors inside."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+EARTH_RADIUS_KM = 6371.0088
+# Wide enough for vectors rounded to a few decimals, far too narrow for degrees or metres.
+UNIT_TOLERANCE = 1e-2
+# Ocean grids run to 380° or start at -280°; nothing in degrees goes round twice.
+_MAX_LONGITUDE = 720.0
+# Fewer points than this can fill the range of radians by chance.
+_MIN_POINTS_FOR_RADIANS = 20
+
+
+def as_float64(values: Any, name: str = "values", device: torch.device | None = None) -> Tensor:
+    """Numbers of any array type as a float64 tensor, with NaN where they were masked."""
+    if isinstance(values, Tensor):
+        if values.is_complex():
+            raise ValueError(f"{name} is complex; pass its real and imaginary parts separately.")
+        return values.to(device=device or values.device, dtype=torch.float64)
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        array = np.ma.asarray(values).astype(np.float64).filled(np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}.") from None
+    return torch.from_numpy(np.require(array, requirements=["C", "W"])).to(device or "cpu")
+
+
+def to_xyz(*, lon: Any, lat: Any) -> Tensor:
+    """Unit vectors from longitude and latitude.
+
+    Args:
+        lon: Degrees east, in any convention (-180..180, 0..360, 20..380), of shape ``(...)``.
+        lat: Degrees north, of the same shape. Either may be a single number.
+
+    Returns:
+        Float64 unit vectors of shape ``(..., 3)``. A pole is one point whatever its longitude.
+
+    Examples:
+        >>> to_xyz(lon=90, lat=0).round().tolist()
+        [0.0, 1.0, 0.0]
+    """
+    device = next((part.device for part in (lon, lat) if isinstance(part, Tensor)), None)
+    lon, lat = as_float64(lon, "lon", device), as_float64(lat, "lat", device)
+    if lon.shape != lat.shape and lon.ndim and lat.ndim:
+        raise ValueError(
+            f"lon has shape {tuple(lon.shape)} and lat has shape {tuple(lat.shape)}; they must match. "
+            "For the axes of a grid, call meshgrid first."
+        )
+    lon, lat = torch.broadcast_tensors(lon, lat)
+    _check_degrees(lon.detach(), lat.detach())
+    east, north = torch.deg2rad(torch.remainder(lon, 360)), torch.deg2rad(lat)
+    radius = torch.sin(torch.deg2rad(90 - lat.abs()))  # unlike the cosine, exactly 0 at a pole
+    return torch.stack([radius * east.cos(), radius * east.sin(), north.sin()], dim=-1)
+
+
+def to_lonlat(x: Any) -> tuple[Tensor, Tensor]:
+    """Longitude in -180..180 and latitude, in degrees, of vectors of shape ``(..., 3)``."""
+    x = as_float64(x, "x")
+    if x.ndim == 0 or x.shape[-1] != 3:
+        raise ValueError(f"x must have shape (..., 3), not {tuple(x.shape)}.")
+    a, b, c = x.unbind(-1)
+    return torch.rad2deg(torch.atan2(b, a)), torch.rad2deg(torch.atan2(c, torch.hypot(a, b)))
+
+
+def as_points(x: Any, *, planar: bool = False, device: torch.device | None = None) -> Tensor:
+    """Checked float64 points: unit vectors ``(..., 3)``, or ``(..., 2)`` if ``planar``."""
+    x = as_float64(x, "x", device)
+    check_point_shape(x, planar=planar)
+    if not x.isfinite().all():
+        count = int((~x.isfinite()).any(-1).sum())
+        raise ValueError(f"{count} points have a missing or infinite coordinate; drop those rows.")
+    if planar:
+        return x
+    length = x.norm(dim=-1, keepdim=True)
+    if x.numel() and (length - 1).abs().max() > UNIT_TOLERANCE:
+        raise ValueError(
+            f"Points must be unit vectors, but their lengths run from {length.min():.4g} to "
+            f"{length.max():.4g}. Convert degrees with to_xyz(lon=..., lat=...), or divide by the length."
+        )
+    return x / length
+
+
+def check_point_shape(x: Tensor, *, planar: bool = False) -> None:
+    """Refuse a last dimension that cannot hold points. Reads no values, so it compiles."""
+    if planar and x.shape[-1:] != (2,):
+        raise ValueError(f"Points on a planar mesh must have shape (..., 2), not {tuple(x.shape)}.")
+    if not planar and x.shape[-1:] != (3,):
+        raise ValueError(
+            f"Points must be unit vectors of shape (..., 3), not {tuple(x.shape)}. "
+            "Convert degrees with to_xyz(lon=..., lat=...)."
+        )
+
+
+def tangent_frame(x: Tensor) -> Tensor:
+    """Two orthonormal tangents ``(..., 2, 3)`` at each unit vector, poles included."""
+    helper = torch.zeros_like(x).scatter(-1, x.abs().argmin(-1, keepdim=True), 1.0)
+    first = torch.nn.functional.normalize(torch.linalg.cross(helper, x), dim=-1)
+    return torch.stack([first, torch.linalg.cross(x, first)], dim=-2)
+
+
+def _check_degrees(lon: Tensor, lat: Tensor) -> None:
+    if lon.numel() == 0:
+        return
+    finite = lon.isfinite() & lat.isfinite()
+    if not finite.all():
+        raise ValueError(f"{int((~finite).sum())} points have a missing or infinite lon or lat; drop them.")
+    east, north = float(lon.abs().max()), float(lat.abs().max())
+    if max(east, north) > _MAX_LONGITUDE:
+        raise ValueError(
+            f"Coordinates reach {max(east, north):g}, which is not degrees. They look like metres in a "
+            "map projection; convert them to longitude and latitude."
+        )
+    if north > 90 + 1e-4:  # float32 axes overshoot a pole by rounding
+        worst = float(lat.flatten()[lat.abs().argmax()])
+        remedy = "longitude and latitude may be swapped" if east <= 90 else "correct or drop such points"
+        raise ValueError(f"A latitude of {worst:g}° is outside -90..90; {remedy}.")
+    if lon.numel() >= _MIN_POINTS_FOR_RADIANS and north <= math.pi / 2 + 1e-6 and east <= 2 * math.pi + 1e-6:
+        warnings.warn(
+            "All coordinates lie within the range of radians. They are read as degrees; "
+            "if they are radians, convert them with rad2deg.",
+            stacklevel=3,
+        )
