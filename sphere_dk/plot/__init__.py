@@ -1,0 +1,7 @@
+"""Maps, drawn with matplotlib alone. Degrees and NumPy arrays go in; a ``Figure`` comes out."""
+
+from sphere_dk.plot.fit_map import fit_map
+from sphere_dk.plot.panel import Panel
+from sphere_dk.plot.view import View
+
+__all__ = ["Panel", "View", "fit_map"]

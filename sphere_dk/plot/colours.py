@@ -1,0 +1,86 @@
+"""Colour scales chosen from the values, and their bars."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+from sphere_dk.plot.text import LABEL_POINTS, plain_text
+
+# A few wild values must not wash out the rest.
+_PERCENTILES = (0.5, 99.5)
+# Anomalies reach at least this share as far on one side of zero as on the other. Sea temperatures
+# from -2 to 30 °C straddle zero too, but zero is not their middle.
+_BALANCE = 1 / 3
+# Errors that span more than this factor are shown on a logarithmic scale.
+_LOG_RATIO = 10.0
+# A range below this share of the values is rounding error.
+_FLAT = 1e-12
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A colour map, its limits, and the ends of the bar that values run past."""
+
+    cmap: str
+    norm: Normalize
+    extend: str
+
+    @classmethod
+    def for_values(cls, values: np.ndarray, *others: np.ndarray) -> Self:
+        """A scale set by ``values`` and shared with ``others``; diverging if they look like anomalies."""
+        low, high = _limits(values)
+        cmap = "viridis"
+        if low < 0 < high and min(-low, high) >= _BALANCE * max(-low, high):
+            cmap, low, high = "RdBu_r", min(low, -high), max(-low, high)
+        return cls(cmap, Normalize(low, high), _extend(low, high, values, *others))
+
+    @classmethod
+    def for_errors(cls, errors: np.ndarray) -> Self:
+        """A scale for standard errors, which grow by orders of magnitude away from the data."""
+        low, high = _limits(errors)
+        low = max(low, 0.0)
+        norm = LogNorm(low, high) if 0 < _LOG_RATIO * low < high else Normalize(low, high)
+        return cls("magma_r", norm, _extend(low, high, errors))
+
+    def draw_bar(self, axes: Axes, label: str, *, horizontal: bool) -> None:
+        """Fill ``axes`` with the colour bar. The label is plain text."""
+        bar = Colorbar(
+            axes,
+            ScalarMappable(self.norm, self.cmap),
+            orientation="horizontal" if horizontal else "vertical",
+            extend=self.extend,  # type: ignore[arg-type]
+        )
+        bar.set_label(label, **plain_text(LABEL_POINTS + 1))
+        axis = axes.xaxis if horizontal else axes.yaxis
+        if isinstance(self.norm, LogNorm):
+            low, high = self.norm.inverse(np.array([0.0, 1.0]))
+            axis.set_major_locator(LogLocator(subs=(1, 3) if high < 300 * low else (1,)))
+            axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+            axis.set_minor_formatter(NullFormatter())
+        else:
+            axes.locator_params(nbins=5 if horizontal else 7)
+        axis.get_offset_text().set_fontsize(LABEL_POINTS)
+        axes.tick_params(labelsize=LABEL_POINTS, width=0.6, length=2.5)
+        axes.spines[:].set_linewidth(0.6)
+
+
+def _limits(values: np.ndarray) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    if finite.size == 0:
+        return 0.0, 1.0
+    # Where nearly all values are equal, as with rain, the rare others are the signal.
+    for low, high in (np.percentile(finite, _PERCENTILES), (finite.min(), finite.max())):
+        if high - low > _FLAT * max(abs(low), abs(high)):
+            return float(low), float(high)
+    return (float(low - abs(low) / 10), float(low + abs(low) / 10)) if low else (0.0, 1.0)
+
+
+def _extend(low: float, high: float, *fields: np.ndarray) -> str:
+    below, above = any((field < low).any() for field in fields), any((field > high).any() for field in fields)
+    return ("neither", "min", "max", "both")[below + 2 * above]

@@ -1,0 +1,115 @@
+"""The figure of a fit: data, fitted field and standard error."""
+
+import re
+import textwrap
+from collections.abc import Callable
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from sphere_dk.plot.colours import Scale
+from sphere_dk.plot.panel import Panel
+from sphere_dk.plot.projections import Pair
+from sphere_dk.plot.raster import grid_cells
+from sphere_dk.plot.text import plain_text
+from sphere_dk.plot.view import View
+
+_DPI = 220
+# Maps wider than this are stacked; others stand side by side.
+_STACK_ASPECT = 1.5
+_BAR_INCHES = 0.12
+_CELSIUS = re.compile(r"(deg(rees?)?[ _]?C(elsius)?|celsius)", re.IGNORECASE)
+
+
+def fit_map(
+    lon: np.ndarray,
+    lat: np.ndarray,
+    values: np.ndarray,
+    predict: Callable[[np.ndarray, np.ndarray], Pair],
+    *,
+    title: str = "",
+    units: str = "",
+    fill: bool = False,
+) -> Figure:
+    """Three equal-area maps: the data, the fit on the same colour scale, and its standard error.
+
+    Args:
+        lon: Degrees east: ``(n,)`` for scattered values, or the axis ``(columns,)`` of a grid.
+        lat: Degrees north: ``(n,)``, or the axis ``(rows,)``.
+        values: ``(n,)`` or ``(rows, columns)``, with NaN for missing.
+        predict: Takes longitudes and latitudes ``(m,)``; returns the mean and standard error there.
+        title: Plain text above the maps.
+        units: Plain text beside the colour bars.
+        fill: Show the fit on a grid's missing cells too.
+
+    Returns:
+        A figure that pyplot does not know of; write it with ``savefig``.
+    """
+    lon, lat, values = (np.asarray(part, dtype=float) for part in (lon, lat, values))
+    gridded = values.shape == (lat.size, lon.size)
+    if not gridded and not values.shape == lon.shape == lat.shape:
+        raise ValueError(
+            f"values has shape {values.shape}, lon {lon.shape} and lat {lat.shape}; "
+            "give all three the same shape, or values the shape (lat.size, lon.size)."
+        )
+    site_lon, site_lat = np.meshgrid(lon, lat) if gridded else (lon, lat)
+    gridded = gridded and min(values.shape) > 1  # a single row has no cell height
+    known = np.isfinite(values)
+    framed = known | (fill and gridded)
+    view = View.around(site_lon[framed], site_lat[framed])
+
+    shown = covered = np.isfinite(view.pixels[0])
+    if gridded:
+        cells = grid_cells(view, lon, lat)
+        covered = cells >= 0
+        data = np.where(covered, values.ravel()[cells], np.nan)
+        shown = covered if fill else np.isfinite(data)
+    mean, std = np.full((2, *shown.shape), np.nan)
+    mean[shown], std[shown] = predict(view.pixels[0][shown], view.pixels[1][shown])
+
+    figure, axes, bars, stacked = _layout(view.aspect, title)
+    names = ("(a) Data", "(b) Fit", "(c) Standard error")
+    panels = [Panel(place, view, name) for place, name in zip(axes, names, strict=True)]
+    scale, error_scale = Scale.for_values(values, mean), Scale.for_errors(std)
+    if gridded:
+        panels[0].missing(covered)
+        panels[0].image(data, scale)
+    else:
+        panels[0].sites(site_lon[known], site_lat[known], values[known], scale)
+    for panel, field, colours in ((panels[1], mean, scale), (panels[2], std, error_scale)):
+        panel.missing(covered)
+        panel.image(field, colours)
+    label = "°C" if _CELSIUS.fullmatch(units) else textwrap.shorten(units, 50, placeholder="…")
+    scale.draw_bar(bars[0], label, horizontal=not stacked)
+    error_scale.draw_bar(bars[1], label, horizontal=not stacked)
+    return figure
+
+
+def _layout(aspect: float, title: str) -> tuple[Figure, list[Axes], list[Axes], bool]:
+    """The figure, three axes for maps, two for bars, and whether the maps are stacked. In inches."""
+    stacked = aspect > _STACK_ASPECT
+    if stacked:
+        width, height, gap = 5.0, 5.0 / aspect, 0.48
+        maps = [(0.65, 0.3 + row * (height + gap), width, height) for row in (2, 1, 0)]
+        bars = [
+            (width + 0.85, maps[1][1] + 0.3 * height, _BAR_INCHES, 1.4 * height + gap),
+            (width + 0.85, maps[2][1] + 0.05 * height, _BAR_INCHES, 0.9 * height),
+        ]
+        across = width + 1.75
+    else:
+        height = min(2.8 / aspect, 4.2)
+        width, gap = height * aspect, 0.65
+        maps = [(gap + column * (width + gap), 0.95, width, height) for column in range(3)]
+        bars = [
+            (gap + 0.3 * width, 0.5, 1.4 * width + gap, _BAR_INCHES),
+            (maps[2][0], 0.5, width, _BAR_INCHES),
+        ]
+        across = 3 * (width + gap) + 0.3
+    lines = textwrap.wrap(title, round(10 * across), max_lines=3, placeholder="…")
+    up = maps[0][1] + height + 0.38 + 0.22 * len(lines)
+    figure = Figure(figsize=(across, up), dpi=_DPI, facecolor="white")
+    figure.set_layout_engine("none")  # whatever the user's matplotlibrc says
+    figure.suptitle("\n".join(lines), y=1 - 0.1 / up, **plain_text(11))
+    axes = [figure.add_axes((x / across, y / up, w / across, h / up)) for x, y, w, h in maps + bars]
+    return figure, axes[:3], axes[3:], stacked

@@ -1,0 +1,39 @@
+"""Which cell or site each pixel shows. Looking values up costs far less than drawing polygons."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from sphere_dk.plot.view import View
+
+# A step this many times longer than its neighbours is a gap between bands, not a wide cell.
+_GAP = 3.0
+
+
+def grid_cells(view: View, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """For each pixel, the flat index of its cell in a ``(lat.size, lon.size)`` grid; -1 outside it.
+
+    The axes are in degrees, in any order and longitude convention, and may be unevenly spaced.
+    """
+    pixel_lon, pixel_lat = view.pixels
+    turns = np.concatenate([lon % 360 + shift for shift in (-360, 0, 360)])
+    column, row = _cells_on_axis(turns, pixel_lon % 360), _cells_on_axis(lat, pixel_lat)
+    return np.where((column >= 0) & (row >= 0), row * lon.size + column % lon.size, -1)
+
+
+def nearest_sites(view: View, lon: np.ndarray, lat: np.ndarray, radius: float) -> np.ndarray:
+    """For each pixel, the index of the nearest site within ``radius`` on the map's plane; else -1."""
+    tree = KDTree(np.column_stack(view.projection.forward(lon, lat)), balanced_tree=False)
+    distance, index = tree.query(np.stack(view.plane, axis=-1), distance_upper_bound=radius)
+    return np.where(np.isfinite(distance) & np.isfinite(view.pixels[0]), index, -1)
+
+
+def _cells_on_axis(axis: np.ndarray, at: np.ndarray) -> np.ndarray:
+    # Rounding merges a repeated column, such as 0° and 360°, whose two spellings differ in float32.
+    centres, first = np.unique(axis.round(6), return_index=True)
+    steps = np.diff(centres)
+    before, after = np.append(np.inf, steps), np.append(steps, np.inf)
+    usual = np.maximum(np.minimum(before, after), np.median(steps))
+    below, above = (np.where(side > _GAP * usual, usual, side) / 2 for side in (before, after))
+    nearest = np.searchsorted(centres[:-1] + steps / 2, at)
+    offset = at - centres[nearest]
+    return np.where((offset >= -below[nearest]) & (offset <= above[nearest]), first[nearest], -1)
