@@ -1,0 +1,46 @@
+"""Files in and out. Names load on first use, so that importing this package costs nothing."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sphere_dk.data.atomic import atomic_file, atomic_folder
+    from sphere_dk.data.datasets import observations_from_xarray, sites_from_xarray
+    from sphere_dk.data.frames import observations_from_frame, sites_from_frame
+    from sphere_dk.data.grid import Grid
+    from sphere_dk.data.read import read_observations, read_sites
+    from sphere_dk.data.records import Observations, Sites
+    from sphere_dk.data.write import write_netcdf, write_table
+
+_MODULES = {
+    "atomic": ("atomic_file", "atomic_folder"),
+    "datasets": ("observations_from_xarray", "sites_from_xarray"),
+    "frames": ("observations_from_frame", "sites_from_frame"),
+    "grid": ("Grid",),
+    "read": ("read_observations", "read_sites"),
+    "records": ("Observations", "Sites"),
+    "write": ("write_netcdf", "write_table"),
+}
+
+__all__ = [
+    "Grid",
+    "Observations",
+    "Sites",
+    "atomic_file",
+    "atomic_folder",
+    "observations_from_frame",
+    "observations_from_xarray",
+    "read_observations",
+    "read_sites",
+    "sites_from_frame",
+    "sites_from_xarray",
+    "write_netcdf",
+    "write_table",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,83 @@
+"""Output that appears whole or not at all. Standard library only."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+_PARTIAL = ".partial-"
+
+
+@contextmanager
+def atomic_file(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path with the same suffix, renamed to ``path`` if the block succeeds."""
+    target = Path(path).expanduser().resolve()
+    with _staging(path, target.parent, target.suffix) as partial:
+        if target.exists() and not target.is_file():
+            raise ValueError(f"{path} is a folder or a device; give the name of a file to write.")
+        yield partial
+        partial.replace(target)
+
+
+@contextmanager
+def atomic_folder(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Path]:
+    """Yield an empty temporary folder, whose files move to ``path`` if the block succeeds.
+
+    A folder that holds anything is refused, before the block runs, unless ``overwrite`` is set.
+    Then only the files written in the block are replaced, and all others stay.
+    """
+    target = Path(path).expanduser().resolve()
+    # An existing folder may be a mount point, or have a parent that is not ours to write in.
+    with _staging(path, target if os.path.isdir(target) else target.parent) as partial:  # noqa: PTH112
+        _check_free(path, target, overwrite)
+        partial.mkdir()
+        yield partial
+        _check_free(path, target, overwrite)  # another run may have finished meanwhile
+        if not target.exists():
+            partial.rename(target)
+            return
+        moves = [(source, target / source.relative_to(partial)) for source in sorted(partial.rglob("*"))]
+        for source, destination in moves:
+            if destination.exists() and destination.is_dir() != source.is_dir():
+                raise ValueError(
+                    f"{destination} is in the way of the output; move it or choose another out=."
+                )
+        for source, destination in moves:
+            if source.is_dir():
+                destination.mkdir(exist_ok=True)
+            else:
+                source.replace(destination)
+
+
+def _check_free(path: str | os.PathLike[str], target: Path, overwrite: bool) -> None:
+    if not target.exists():
+        return
+    if not target.is_dir():
+        raise ValueError(f"{path} is a file, not a folder; choose another out=.")
+    if not overwrite and any(not entry.name.startswith(_PARTIAL) for entry in target.iterdir()):
+        raise ValueError(f"{path} exists and is not empty; choose another out=, or add overwrite=true.")
+
+
+@contextmanager
+def _staging(path: str | os.PathLike[str], parent: Path, suffix: str = "") -> Iterator[Path]:
+    """An unused name in ``parent``, cleared afterwards along with any folder made only for it."""
+    partial = parent / f"{_PARTIAL}{uuid.uuid4().hex[:12]}{suffix}"
+    try:
+        made = [folder for folder in (parent, *parent.parents) if not folder.exists()]
+        parent.mkdir(parents=True, exist_ok=True)
+        partial.touch(exist_ok=False)  # learn that we cannot write before the work, not after it
+        partial.unlink()
+    except OSError as error:
+        raise ValueError(f"{path} cannot be written ({error.strerror}); choose another out=.") from None
+    try:
+        yield partial
+    finally:
+        if partial.is_dir():
+            shutil.rmtree(partial, ignore_errors=True)
+        else:
+            partial.unlink(missing_ok=True)
+        for folder in made:
+            with suppress(OSError):  # not empty: the output is in it
+                folder.rmdir()

@@ -1,0 +1,144 @@
+"""Columns of text as numbers and angles, however people spell them."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sphere_dk.data.names import AXES, as_list
+
+MISSING_WORDS = frozenset(
+    {"", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "null", "none", "nil", "missing", "\\n", "?", "."}
+    | {"-", "--", "---", "–", "—", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!"}
+)
+_GROUPED = {mark: rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+" for mark in ",."}
+_PART = r"(\d+(?:\.\d*)?)"
+_ANGLE = re.compile(
+    rf"([nsew])?\s*([+-])?{_PART}(?:\s*(?:[°º˚:d ]|deg)\s*(?:{_PART}(?:\s*['′’: ]\s*"
+    rf"(?:{_PART}\s*(?:\"|″|”|''|′′)?)?)?)?)?\s*([nsew])?"
+)
+
+
+def to_numbers(column: pd.Series, missing: Any = None, decimal: str | None = None) -> np.ndarray:
+    """A column as float64, with NaN for empty cells and words for missing.
+
+    Args:
+        column: Numbers or text, indexed by the row numbers that errors should give.
+        missing: Further words that mean missing.
+        decimal: The decimal mark used elsewhere in the table, which settles cells such as ``1,234``.
+    """
+    if pd.api.types.is_complex_dtype(column):
+        raise ValueError(f"{column.name!r} is complex; give its real and imaginary parts separately.")
+    if pd.api.types.is_numeric_dtype(column):
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    text = _tidy(column, missing)
+    numbers = _parse(_plain(text, decimal))
+    _refuse_unread(column, text, numbers, "a number", "choose another column with value=")
+    return numbers
+
+
+def to_angles(column: pd.Series, axis: str, missing: Any = None) -> np.ndarray:
+    """A ``"lon"`` or ``"lat"`` column in signed degrees; reads ``45,2``, ``45.2N`` and ``12°30'W``."""
+    if pd.api.types.is_numeric_dtype(column):
+        return to_numbers(column)
+    text = _tidy(column, missing).str.replace(",", ".", regex=False)
+    angles = _parse(text)
+    spelled = np.isnan(angles) & (text != "").to_numpy()
+    known = {cell: _angle(cell, axis) for cell in text[spelled].unique()}
+    angles[spelled] = text[spelled].map(known).to_numpy(dtype=np.float64)
+    _refuse_unread(column, text, angles, f"a {AXES[axis]}", f"choose another column with {axis}=")
+    return angles
+
+
+def decimal_mark(*coordinates: pd.Series) -> str | None:
+    """The table's decimal mark, as its coordinates show it: they never reach a thousand."""
+    for column in coordinates:
+        if pd.api.types.is_numeric_dtype(column):
+            if (column % 1 > 0).any():
+                return "."
+            continue
+        for mark in ",.":
+            if column.astype(str).str.contains(rf"\d[{mark}]\d").any():
+                return mark
+    return None
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Whether a column is meant as numbers, even if some cells are spoilt."""
+    if pd.api.types.is_numeric_dtype(column):
+        return bool(column.notna().any())
+    text = _tidy(column.dropna(), None)
+    text = text[text != ""]
+    return bool(len(text)) and text.str.fullmatch(r"[+-]?[\d.,' ]*\d\.?(?:[ed][+-]?\d+)?").mean() >= 0.5
+
+
+def _tidy(column: pd.Series, missing: Any) -> pd.Series:
+    """Trimmed lower-case text, empty where missing."""
+    text = column.astype(str).where(column.notna(), "").str.strip().str.lower()
+    # A leading apostrophe is a spreadsheet's mark for text.
+    text = text.str.replace("[\u00a0\u202f\u2009]", " ", regex=True).str.lstrip("' ")
+    words = MISSING_WORDS | {code.strip().lower() for code in as_list(missing) if _is_word(code)}
+    return text.where(~text.isin(words), "").str.replace("[−–]", "-", regex=True)
+
+
+def _is_word(code: Any) -> bool:
+    return isinstance(code, str) and not re.fullmatch(r"[+-]?\d+\.?\d*", code)
+
+
+def _plain(text: pd.Series, decimal: str | None) -> pd.Series:
+    """Numbers without thousands separators, and with a decimal point."""
+    spaced = text.str.fullmatch(r"[+-]?\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?")
+    text = text.where(~spaced, text.str.replace("[ '’]", "", regex=True))
+    fortran = text.str.fullmatch(r"[+-]?[\d.]+d[+-]?\d+")
+    text = text.where(~fortran, text.str.replace("d", "e", regex=False))
+    # A mark is surely decimal where it ends a number and cannot be grouping thousands.
+    sure = [
+        mark
+        for mark in ".,"
+        if (text.str.contains(rf"[{mark}]\d+(?:e[+-]?\d+)?$") & ~text.str.fullmatch(_GROUPED[mark])).any()
+    ]
+    if len(sure) == 1:
+        decimal = sure[0]
+    elif sure or decimal is None:
+        doubtful = text[text.str.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}")]
+        if len(doubtful):
+            raise ValueError(
+                f"row {doubtful.index[0]} of {text.name!r} holds {doubtful.iloc[0]!r}, whose comma could mark "
+                "decimals or thousands; save the column with decimal points and no separators."
+            )
+        if sure:
+            return text.str.replace(",", ".", regex=False)
+    group = "." if decimal == "," else ","
+    grouped = text.str.fullmatch(_GROUPED[group] + rf"(?:[{decimal or '.'}]\d*)?")
+    return text.where(~grouped, text.str.replace(group, "", regex=False)).str.replace(",", ".", regex=False)
+
+
+def _parse(text: pd.Series) -> np.ndarray:
+    readable = text.str.fullmatch(r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)")
+    return np.array(text.where(readable, "nan").astype(np.float64))
+
+
+def _angle(cell: str, axis: str) -> float:
+    """Degrees, minutes, seconds and hemisphere as one number; NaN unless they make sense."""
+    found = _ANGLE.fullmatch(cell)
+    if not found:
+        return np.nan
+    before, sign, degrees, minutes, seconds, after = found.groups()
+    side = before or after
+    if (before and after) or (side and side not in ("ew" if axis == "lon" else "ns")):
+        return np.nan
+    if (sign == "-" and side in ("n", "e")) or max(float(minutes or 0), float(seconds or 0)) > 60:
+        return np.nan
+    size = float(degrees) + float(minutes or 0) / 60 + float(seconds or 0) / 3600
+    return -size if sign == "-" or side in ("s", "w") else size
+
+
+def _refuse_unread(column: pd.Series, text: pd.Series, read: np.ndarray, kind: str, remedy: str) -> None:
+    unread = column[np.isnan(read) & (text != "").to_numpy()]
+    if len(unread):
+        cell = str(unread.iloc[0]).strip()[:40]
+        raise ValueError(
+            f"row {unread.index[0]} of {column.name!r} holds {cell!r}, which is not {kind}; correct it, "
+            f"drop it with missing={cell!r}, or {remedy}."
+        )

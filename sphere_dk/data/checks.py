@@ -1,0 +1,108 @@
+"""Missing-value codes and coordinate ranges, the same for every format."""
+
+import re
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from sphere_dk.data.names import as_list
+
+_NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999)
+_SENTINELS = np.array([*_NINES, 999.25, 8888, 32767, 32768, 65535, 2**31])
+# Codes such as 1e20, -1e34 and 9.97e36 start here.
+_HUGE = 1e19
+# A code stored as float32 matches its decimal spelling this closely.
+_TOLERANCE = 2e-7
+# A code that recurs is suspect once it lies this share of the other values' range beyond them.
+_RECURRING_GAP = 0.2
+
+
+def clean_values(values: np.ndarray, name: str, missing: Any) -> np.ndarray:
+    """Values with NaN for the codes in ``missing``. If that is None, a likely code is refused."""
+    values = np.where(_is_code(values, missing), np.nan, values)
+    if infinite := int(np.isinf(values).sum()):
+        raise ValueError(f"{name!r} has {infinite} infinite values; drop them with missing=[inf,-inf].")
+    if missing is None and (codes := _likely_codes(values[~np.isnan(values)])):
+        spelled = ",".join(f"{code:.8g}" for code in codes)
+        raise ValueError(
+            f"{name!r} holds {spelled}, far from its other values and likely a code for missing data; drop "
+            f"it with missing={spelled if len(codes) == 1 else f'[{spelled}]'}, or keep it with missing=[]."
+        )
+    return values
+
+
+def to_degrees(values: np.ndarray, axis: str, units: str | None, missing: Any) -> np.ndarray:
+    """A ``"lon"`` or ``"lat"`` coordinate in degrees east or north, with NaN where it is missing."""
+    # A code that is also a place stays a place: 99°W runs through Texas.
+    impossible = np.abs(values) > (90 if axis == "lat" else 360)
+    values = np.where(impossible & _is_code(values, missing), np.nan, values)
+    if found := [code for code in _ends(values[impossible]) if abs(code) > 360 and _is_sentinel(code)]:
+        raise ValueError(f"{axis} holds {found[0]:.8g}, likely a code; drop it with missing={found[0]:.8g}.")
+    units = (units or "").strip().lower()
+    if units in ("rad", "radian", "radians"):
+        return np.rad2deg(values)
+    if units in ("m", "km", "metres", "meters", "metre", "meter"):
+        raise ValueError(f"{axis} is in {units}, a map projection; name coordinates in degrees with {axis}=.")
+    if re.fullmatch(r"(deg(rees?)?|°)?[ _]*" + ("(w|west)" if axis == "lon" else "(s|south)"), units):
+        if (values < 0).any():
+            raise ValueError(f"{axis} is in {units} yet has negative values; correct the units or the signs.")
+        return -values
+    return values
+
+
+def check_places(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Which points have both coordinates. Coordinates that cannot be degrees are refused."""
+    placed = ~(np.isnan(lon) | np.isnan(lat))
+    if not placed.any():
+        raise ValueError("no row has both coordinates; check lon= and lat=.")
+    east, north = _ends(lon[placed]), _ends(lat[placed])
+    if max(map(abs, east)) > 360 or max(map(abs, north)) > 90:
+        # Geometry has the last word on ranges; it loads torch, so it is asked only in doubt.
+        from sphere_dk.geometry.points import to_xyz
+
+        try:
+            to_xyz(lon=east, lat=north)
+        except ValueError as error:
+            raise ValueError(f"{error} If the wrong columns were read, set lon= and lat=.") from None
+    return placed
+
+
+def _is_code(values: np.ndarray, missing: Any) -> np.ndarray:
+    found = np.zeros(values.shape, dtype=bool)
+    for code in as_list(missing):
+        with suppress(ValueError):  # words are matched where text is parsed
+            found |= np.isclose(values, float(str(code)), rtol=_TOLERANCE, atol=0)
+    return found
+
+
+def _ends(values: np.ndarray) -> list[float]:
+    values = values[~np.isnan(values)]
+    return [float(values.min()), float(values.max())] if values.size else []
+
+
+def _is_sentinel(value: float) -> bool:
+    return abs(value) >= _HUGE or bool(np.isclose(abs(value), _SENTINELS, rtol=_TOLERANCE, atol=0).any())
+
+
+def _likely_codes(values: np.ndarray) -> list[float]:
+    """The customary codes among the extreme values that stand apart from all the rest."""
+    suspects: list[float] = []
+    rest = values
+    # Two rounds find two codes on one side, such as -9999 beyond -999.
+    for _ in range(2):
+        for code in filter(_is_sentinel, set(_ends(rest))):
+            suspects.append(code)
+            rest = rest[rest != code]
+    if not rest.size:
+        return sorted(code for code in suspects if code <= -999)
+    low, high = _ends(rest)
+    codes = []
+    for code in sorted(suspects):
+        recurs = np.count_nonzero(values == code) > 1
+        share = _RECURRING_GAP if recurs or code < 0 <= low else 1.0
+        apart = max(low - code, code - high) > max(share * (high - low), _RECURRING_GAP * abs(code))
+        # Counts of molecules really are huge, but then so are their neighbours.
+        if apart and (abs(code) < _HUGE or abs(code) > 1e3 * max(abs(low), abs(high))):
+            codes.append(code)
+    return codes

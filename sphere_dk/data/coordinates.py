@@ -1,0 +1,90 @@
+"""Find the longitude, latitude and dates of a dataset: by CF attributes, then by name."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import xarray as xr
+
+from sphere_dk.data.names import AXES, LETTER, PART, best_named, find_name, only_coordinate
+
+_CF_UNITS = {"lon": r"degrees?[_ ]?(e|east|w|west)", "lat": r"degrees?[_ ]?(n|north|s|south)"}
+
+
+def find_coordinates(
+    dataset: xr.Dataset, name: str | None = None, lon: str | None = None, lat: str | None = None
+) -> tuple[str, str]:
+    """The names of the longitude and latitude of variable ``name``, or of the whole dataset."""
+    names = [str(key) for key in dataset.variables]
+    east, north = (
+        only_coordinate(candidates(dataset, axis, name), names, axis)
+        if given is None
+        else find_name(given, names, axis)
+        for axis, given in (("lon", lon), ("lat", lat))
+    )
+    if east == north:
+        raise ValueError(f"{east!r} cannot be both coordinates; name two variables with lon= and lat=.")
+    return east, north
+
+
+def candidates(dataset: xr.Dataset, axis: str, name: str | None = None) -> list[str]:
+    """The variables that are most surely the ``"lon"`` or ``"lat"`` of variable ``name``."""
+    dims = set(dataset.dims if name is None else dataset.variables[name].dims)
+    bounds = cell_bounds(dataset)
+    usable = {
+        str(key): variable
+        for key, variable in dataset.variables.items()
+        if set(variable.dims) <= dims
+        and key not in bounds
+        and variable.dtype.kind in "fiu"
+        # The axes of a rotated pole are degrees, but not of the Earth.
+        and not attribute(variable, "standard_name").startswith(("grid_", "projection_"))
+    }
+    in_degrees = [key for key, variable in usable.items() if attribute(variable, "units").startswith("deg")]
+    found = (
+        [key for key, variable in usable.items() if _declares(variable, axis)]
+        or best_named(list(usable), axis, PART)
+        or best_named(in_degrees, axis, LETTER)
+    )
+    if name is not None:
+        variable = dataset.variables[name]
+        listed = str(variable.encoding.get("coordinates") or attribute(variable, "coordinates")).split()
+        found = [key for key in found if key in listed] or found
+    found = [key for key in found if usable[key].ndim] or found
+    return best_named(found, axis, PART) or found
+
+
+def cell_bounds(dataset: xr.Dataset) -> Collection[str]:
+    """The variables that hold the corners of cells."""
+    declared = {v.attrs.get("bounds") or v.encoding.get("bounds") for v in dataset.variables.values()}
+    return {
+        str(key) for key in dataset.variables if key in declared or str(key).endswith(("_bnds", "_bounds"))
+    }
+
+
+def attribute(variable: xr.Variable, key: str) -> str:
+    """An attribute as trimmed text; empty if absent."""
+    return str(variable.attrs.get(key, "")).strip()
+
+
+def dates_of(variable: xr.Variable) -> np.ndarray | None:
+    """A time coordinate in any calendar as ISO text; None if it is no time, or does not decode."""
+    values = np.atleast_1d(variable.values)
+    if values.dtype.kind == "M":
+        return np.datetime_as_string(values, unit="s")
+    if values.dtype.kind in "fiu" and " since " in attribute(variable, "units"):
+        import netCDF4
+
+        calendar = attribute(variable, "calendar").lower() or "standard"
+        try:
+            values = np.asarray(netCDF4.num2date(values, attribute(variable, "units"), calendar))
+        except (ValueError, OverflowError, TypeError):
+            return None
+    if values.dtype.kind == "O" and all(hasattr(date, "isoformat") for date in values):
+        return np.array([date.isoformat()[:19] for date in values])
+    return None
+
+
+def _declares(variable: xr.Variable, axis: str) -> bool:
+    in_units = re.fullmatch(_CF_UNITS[axis], attribute(variable, "units").lower())
+    return bool(in_units) or attribute(variable, "standard_name") == AXES[axis]

@@ -1,0 +1,222 @@
+"""From an xarray Dataset or DataArray to observations or sites."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sphere_dk.data.checks import check_places, clean_values, to_degrees
+from sphere_dk.data.coordinates import attribute, candidates, cell_bounds, dates_of, find_coordinates
+from sphere_dk.data.grid import CF_ATTRIBUTES, MAX_CELLS, Grid
+from sphere_dk.data.names import AXES, as_list, find_name, only_value
+from sphere_dk.data.records import Observations, Sites
+from sphere_dk.data.selection import as_selection, choices, pick
+
+# What NetCDF leaves in cells never written, if the variable declares no fill value.
+_DEFAULT_FILLS = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": -32767, "i4": -2147483647}
+# Attributes of a coordinate that stay true without the rest of its file.
+_KEPT_ATTRIBUTES = ("standard_name", "long_name", "units", "calendar", "axis", "positive")
+
+
+def observations_from_xarray(
+    data: xr.Dataset | xr.DataArray,
+    *,
+    value: str | None = None,
+    lon: str | None = None,
+    lat: str | None = None,
+    select: Any = None,
+    missing: Any = None,
+    columns: Any = (),
+) -> Observations:
+    """One map of a dataset. Options are those of ``read_observations``."""
+    dataset = _as_dataset(data)
+    names = [str(key) for key in dataset.variables]
+    extra = {str(wanted): find_name(wanted, names, "columns") for wanted in as_list(columns)}
+    if value is None:
+        value = only_value([key for key in _fields(dataset, lon, lat) if key not in extra.values()])
+    name = find_name(value, [str(key) for key in dataset.data_vars], "value")
+    axes = find_coordinates(dataset, name, lon, lat)
+    dataset = apply_selection(dataset, select)
+    dims, east, north, grid = _layout(dataset, axes, name, missing)
+    if not set(dims) <= set(dataset.variables[name].dims):
+        raise ValueError(f"{name!r} does not vary along {' and '.join(axes)}; check value=, lon= and lat=.")
+    placed = check_places(east, north)
+    values = _flat(dataset, name, dims, missing)
+    # A grid keeps its shape: a cell with no place is missing, and borrows a place so that all are finite.
+    keep = placed if grid is None else slice(None)
+    values[~placed] = np.nan
+    east[~placed], north[~placed] = east[placed.argmax()], north[placed.argmax()]
+    if np.isnan(values).all():
+        raise ValueError(f"every value of {name!r} is missing; choose another with value= or select=.")
+    variable = dataset.variables[name]
+    return Observations(
+        lon=east[keep],
+        lat=north[keep],
+        values=values[keep],
+        columns={key: _flat(dataset, column, dims, missing)[keep] for key, column in extra.items()},
+        name=name,
+        long_name=attribute(variable, "long_name") or None,
+        units=attribute(variable, "units") or None,
+        grid=grid,
+        unplaced=int((~placed).sum()),
+    )
+
+
+def sites_from_xarray(
+    data: xr.Dataset | xr.DataArray,
+    *,
+    lon: str | None = None,
+    lat: str | None = None,
+    select: Any = None,
+    missing: Any = None,
+    columns: Any = (),
+) -> Sites:
+    """Every cell of a dataset's grid as a site. Options are those of ``read_sites``."""
+    dataset = _as_dataset(data)
+    axes = find_coordinates(dataset, None, lon, lat)
+    dataset = apply_selection(dataset, select)
+    names = [str(key) for key in dataset.variables]
+    spatial = {dim for axis in axes for dim in dataset.variables[axis].dims}
+    model = next((str(key) for key, part in dataset.data_vars.items() if spatial <= set(part.dims)), None)
+    dims, east, north, grid = _layout(dataset, axes, model, missing, scalars=False)
+    placed = check_places(east, north)
+    east[~placed] = north[~placed] = np.nan
+    extra = {
+        str(wanted): _flat(dataset, find_name(wanted, names, "columns"), dims, missing)
+        for wanted in as_list(columns)
+    }
+    return Sites(east, north, extra, grid)
+
+
+def apply_selection(dataset: xr.Dataset, select: Any) -> xr.Dataset:
+    """The dataset at one label of each selected dimension, or one position where it has no labels."""
+    for key, wanted in as_selection(select).items():
+        labelled = [str(name) for name, coord in dataset.coords.items() if coord.ndim <= 1]
+        name = find_name(key, list(dict.fromkeys([*map(str, dataset.dims), *labelled])), "select")
+        variable = dataset[name].variable  # a dimension without labels counts from 0
+        labels, dates = np.atleast_1d(variable.values), dates_of(variable)
+        found = pick(name, wanted, labels, dates)
+        if found.sum() > 1:
+            among = choices(labels[found], None if dates is None else dates[found])
+            raise ValueError(f"{name}:{wanted} matches {found.sum()} steps; give select= one of {among}.")
+        dataset = dataset.isel(dict.fromkeys(variable.dims, int(found.argmax())))
+    return dataset
+
+
+def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name="value" if data.name is None else str(data.name))
+    packed = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
+    if any(packed & set(variable.attrs) for variable in data.variables.values()):
+        return xr.decode_cf(data, decode_times=False, decode_timedelta=False)
+    return data
+
+
+def _fields(dataset: xr.Dataset, lon: str | None, lat: str | None) -> list[str]:
+    """The numeric variables that vary over a longitude and a latitude."""
+    names = [str(key) for key in dataset.variables]
+    fields, bounds = [], cell_bounds(dataset)
+    for key, variable in dataset.data_vars.items():
+        east, north = (
+            candidates(dataset, axis, str(key)) if given is None else [find_name(given, names, axis)]
+            for axis, given in (("lon", lon), ("lat", lat))
+        )
+        if east and north and key not in (*east, *north, *bounds) and variable.dtype.kind in "fiub":
+            spatial = {*dataset.variables[east[0]].dims, *dataset.variables[north[0]].dims}
+            if spatial and spatial <= set(variable.dims):
+                fields.append(str(key))
+    if not fields:
+        find_coordinates(dataset, None, lon, lat)  # lost coordinates are the likelier cause
+    return fields
+
+
+def _layout(
+    dataset: xr.Dataset, axes: tuple[str, str], name: str | None, missing: Any, scalars: bool = True
+) -> tuple[list[str], np.ndarray, np.ndarray, Grid | None]:
+    """The dimensions in flat order, each cell's longitude and latitude, and the grid if there is one."""
+    places = {}
+    for axis, key in zip(AXES, axes, strict=True):
+        variable = dataset.variables[key]
+        variable = variable.squeeze() if variable.ndim > 1 else variable
+        if variable.ndim > 2:
+            raise _unchosen(dataset, key, [str(dim) for dim in variable.dims[:-2]])
+        degrees = to_degrees(_unpacked(variable, key), axis, attribute(variable, "units"), missing)
+        described = {"long_name": attribute(variable, "long_name") or AXES[axis], **CF_ATTRIBUTES[axis]}
+        places[key] = xr.Variable(variable.dims, degrees, described)
+    east, north = places.values()
+    sizes = {str(dim): size for part in (north, east) for dim, size in part.sizes.items()}
+    dims = list(sizes)
+    if np.prod(list(sizes.values()), dtype=float) > MAX_CELLS:
+        raise ValueError(f"its grid has more than {MAX_CELLS:,} cells; coarsen it or cut out a region.")
+    lon, lat = (part.set_dims(sizes).values for part in (east, north))
+    if len(dims) != 2:
+        return dims, lon.flatten(), lat.flatten(), None
+    # The date and level of observations describe their fit too; those of mere sites do not.
+    kept = {
+        str(key): coord.variable.squeeze([dim for dim in coord.dims if dim not in sizes])
+        for key, coord in (dataset[name] if name else dataset).coords.items()
+        if all(dim in sizes or size == 1 for dim, size in coord.sizes.items())
+        and (scalars or set(coord.dims) & set(dims))
+    }
+    coords = {
+        key: (tuple(map(str, v.dims)), v.values, {a: v.attrs[a] for a in _KEPT_ATTRIBUTES if a in v.attrs})
+        for key, v in (kept | places).items()
+    }
+    stored = [str(dim) for dim in dataset.variables[name].dims if dim in sizes] if name else dims
+    own = (east.values, north.values) if east.ndim == north.ndim == 1 else (lon, lat)
+    return dims, lon.flatten(), lat.flatten(), Grid(*own, tuple(dims), tuple(stored), coords)
+
+
+def _flat(dataset: xr.Dataset, name: str, dims: list[str], missing: Any) -> np.ndarray:
+    variable = dataset.variables[name]
+    others = [str(dim) for dim in variable.dims if dim not in dims]
+    if unchosen := [dim for dim in others if variable.sizes[dim] != 1]:
+        raise _unchosen(dataset, name, unchosen)
+    variable = variable.squeeze(others)
+    values = xr.Variable(variable.dims, _unpacked(variable, name))
+    return clean_values(
+        values.set_dims({dim: dataset.sizes[dim] for dim in dims}).values.ravel(), name, missing
+    )
+
+
+def _unchosen(dataset: xr.Dataset, name: str, dims: Sequence[str]) -> ValueError:
+    if empty := [dim for dim in dims if not dataset.sizes[dim]]:
+        return ValueError(f"{name!r} holds no data: its dimension {empty[0]} is empty.")
+    labels = {dim: choices(dataset[dim].values, dates_of(dataset[dim].variable)) for dim in dims}
+    firsts = {dim: shown.split(", ")[0] for dim, shown in labels.items()}
+    example = ",".join(f"{dim}:{first}" for dim, first in firsts.items())
+    extra = " and ".join(f"{dim} ({shown})" for dim, shown in labels.items())
+    return ValueError(f"{name!r} also varies along {extra}; choose one map, as in 'select={{{example}}}'.")
+
+
+def _unpacked(variable: xr.Variable, name: str) -> np.ndarray:
+    """Float64 values, with NaN for the two kinds of missing that xarray leaves in."""
+    if variable.dtype.kind not in "fiub":
+        raise ValueError(f"{name!r} does not hold real numbers; check value=, lon= and lat=.")
+    values = np.array(variable.values, dtype=np.float64)
+    encoding, attrs = variable.encoding, variable.attrs
+    stored = np.dtype(encoding.get("dtype", variable.dtype))
+    scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
+    # Packing uses the whole range of an integer, its default fill included.
+    if "scale_factor" not in encoding and (fill := _DEFAULT_FILLS.get(stored.str[1:])):
+        values[values == fill] = np.nan
+    limits = np.asarray(attrs["valid_range"]).ravel() if "valid_range" in attrs else []
+    low, high = limits if len(limits) == 2 else (attrs.get("valid_min"), attrs.get("valid_max"))
+    invalid = np.zeros(values.shape, dtype=bool)
+    for limit, side in ((low, -1), (high, 1)):
+        # Arithmetic in xarray keeps attributes but drops the encoding: the limits are then stale.
+        if "dtype" not in encoding or np.asarray(limit).dtype.kind not in "fiu" or "_Unsigned" in encoding:
+            continue
+        # CF gives limits in packed units, but a float limit on packed integers is an unpacked one.
+        packed = stored.kind == "f" or np.asarray(limit).dtype.kind != "f"
+        beyond = ((values - offset) / scale if packed else values) - float(limit)
+        rounding = 0.5 * (1 if packed else abs(scale)) if stored.kind != "f" else 1e-6 * abs(float(limit))
+        invalid |= side * beyond > rounding
+    if invalid.any():
+        warnings.warn(
+            f"{invalid.sum()} values of {name!r} lie outside its valid range: dropped.", stacklevel=2
+        )
+        values[invalid] = np.nan
+    return values

@@ -1,0 +1,146 @@
+"""Open a file as a DataFrame or a Dataset, going by its content."""
+
+import bz2
+import gzip
+import io
+import lzma
+import math
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from sphere_dk.data.delimited import decode, has_coordinates, parse_table
+from sphere_dk.data.names import find_name, listing
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an old Excel (.xls) workbook; save it as .xlsx or CSV",
+    b"GRIB": "a GRIB file; convert it to NetCDF",
+    b"\x0e\x03\x13\x01": "an HDF4 file; convert it to NetCDF",
+    b"version https://git-lfs": "a Git LFS pointer; fetch the data with git lfs pull",
+    b"<!DOCTYPE html": "a web page; download the data again",
+    b"<html": "a web page; download the data again",
+}
+# Times stay numbers, so that a calendar or unit that does not decode cannot stop a read.
+_DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+
+
+@contextmanager
+def open_data(
+    path: Path, lon: str | None, lat: str | None, select: dict[str, Any], as_text: bool
+) -> Iterator["pd.DataFrame | xr.Dataset"]:
+    """The file's table, or its lazily loaded dataset. A workbook takes ``sheet`` out of ``select``."""
+    if not path.exists():
+        raise ValueError("there is no such file; check the path.")
+    raw = None
+    if path.is_file():
+        with path.open("rb") as file:
+            head = file.read(4)
+        if not head.startswith(_NETCDF):
+            raw = _unpack(path.read_bytes())
+    elif not path.is_dir():  # a pipe can be read only once
+        raw = _unpack(path.read_bytes())
+    if raw is not None and not raw.startswith(_NETCDF):
+        yield _table(raw, lon, lat, select, as_text)
+        return
+    with warnings.catch_warnings():
+        # xarray remarks on harmless quirks, such as two fill values; it masks both.
+        warnings.filterwarnings("ignore", message=".*(_FillValue|fill values)")
+        with _zarr(path) if path.is_dir() else _netcdf(path, raw) as dataset:
+            yield dataset
+
+
+def _unpack(raw: bytes) -> bytes:
+    try:
+        for magic, module in _COMPRESSED.items():
+            if raw.startswith(magic):
+                return module.decompress(raw)
+        if raw.startswith(b"PK\x03\x04"):
+            with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+                names = [name for name in archive.namelist() if name[-1] != "/" and "__MACOSX" not in name]
+                if len(names) == 1:
+                    return archive.read(names[0])
+                if "xl/workbook.xml" not in names:
+                    raise ValueError(f"it is an archive of {listing(names, 4)}; unpack it and name one file.")
+    except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise ValueError(f"it is damaged or cut short ({error}); copy or download it again.") from None
+    return raw
+
+
+def _table(
+    raw: bytes, lon: str | None, lat: str | None, select: dict[str, Any], as_text: bool
+) -> pd.DataFrame:
+    for magic, problem in _UNSUPPORTED.items():
+        if raw.startswith(magic):
+            raise ValueError(f"it is {problem}.")
+    if raw.startswith(b"PAR1\x15"):
+        _require("pyarrow", "Parquet", "parquet")
+        return pd.read_parquet(io.BytesIO(raw))
+    text = _sheet(raw, lon, lat, select) if raw.startswith(b"PK\x03\x04") else decode(raw)
+    return parse_table(text, lon, lat, as_text)
+
+
+def _sheet(raw: bytes, lon: str | None, lat: str | None, select: dict[str, Any]) -> str:
+    """A workbook's sheet of data as text, so that titles and units are found as in any table."""
+    _require("openpyxl", "Excel", "excel")
+    sheets = pd.read_excel(io.BytesIO(raw), sheet_name=None, header=None, dtype=object, na_filter=False)
+    texts = {
+        name: sheet.to_csv(header=False, index=False, lineterminator="\n") for name, sheet in sheets.items()
+    }
+    if "sheet" in select:
+        return texts[find_name(select.pop("sheet"), list(texts), "select")]
+    found = [name for name, text in texts.items() if has_coordinates(text, lon, lat)]
+    if len(found) > 1:
+        raise ValueError(f"sheets {listing(found)} all hold data; choose with select={{sheet:{found[0]}}}.")
+    return texts[found[0]] if found else max(texts.values(), key=len)
+
+
+def _netcdf(path: Path, raw: bytes | None) -> "xr.Dataset":
+    import netCDF4
+    import xarray as xr
+
+    try:
+        file = netCDF4.Dataset(str(path.absolute()), memory=raw)
+    except OSError as error:
+        raise ValueError(
+            f"it is damaged or cut short ({error.strerror}); copy or download it again."
+        ) from None
+    try:
+        # The library reads the lost end of a NetCDF 3 file as zeros.
+        if file.data_model.startswith("NETCDF3"):
+            needed = sum(math.prod(v.shape) * v.dtype.itemsize for v in file.variables.values())
+            if (path.stat().st_size if raw is None else len(raw)) < needed:
+                raise ValueError("it is cut short; copy or download it again.")
+        if file.groups and not file.variables:
+            raise ValueError(
+                f"its variables lie in groups ({listing(file.groups)}); save one as its own file."
+            )
+        return xr.open_dataset(xr.backends.NetCDF4DataStore(file), **_DECODING)
+    except BaseException:
+        file.close()
+        raise
+
+
+def _zarr(path: Path) -> "xr.Dataset":
+    import xarray as xr
+
+    if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
+        raise ValueError("it is a folder, and not a Zarr store; name a file in it.")
+    _require("zarr", "Zarr", "zarr")
+    return xr.open_dataset(path.absolute(), engine="zarr", consolidated=False, **_DECODING)
+
+
+def _require(package: str, kind: str, extra: str) -> None:
+    if find_spec(package) is None:
+        raise ValueError(f"reading {kind} needs {package}; run pip install 'sphere-dk[{extra}]'.")

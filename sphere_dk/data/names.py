@@ -1,0 +1,105 @@
+"""Which column or variable is meant: the one asked for, or the coordinates by their usual names."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+AXES = {"lon": "longitude", "lat": "latitude"}
+# Words that mark a coordinate even within a longer name, such as nav_lat or decimalLatitude.
+_WORDS = {
+    "lon": {"lon", "lng", "longitude", "longitud", "longitudine", "längengrad", "laengengrad"},
+    "lat": {"lat", "latitude", "latitud", "latitudine", "breitengrad"},
+}
+# Words that do so only alone: "long term mean" is no longitude.
+_NAMES = {
+    "lon": {"long", "lons", "longitudes", "xlon", "xlong", "londd", "länge", "laenge", "经度", "経度"},
+    "lat": {"lats", "latitudes", "xlat", "ylat", "latdd", "breite", "纬度", "緯度"},
+}
+_FILLER = {"deg", "degree", "degrees", "dd", "dec", "decimal", "wgs", "n", "e", "north", "east"}
+_LETTERS = {"lon": "x", "lat": "y"}
+# How sure a name is, best first.
+USUAL, PART, LETTER = range(3)
+# Enough to show what a file holds, and still one line.
+_MAX_LISTED = 30
+
+
+def listing(names: Iterable[Any], most: int = _MAX_LISTED) -> str:
+    """Names for a message, the middle left out if there are more than ``most``."""
+    shown = [str(name) for name in names]
+    if len(shown) > most:
+        shown = [*shown[: most - 1], "...", shown[-1]]
+    return ", ".join(shown) or "none"
+
+
+def split_units(name: str) -> tuple[str, str | None]:
+    """``"depth (m)"`` as ``("depth", "m")``."""
+    found = re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]", name.strip())
+    return (found[1], found[2].strip() or None) if found else (name.strip(), None)
+
+
+def matches(wanted: Any, names: Sequence[str]) -> list[str]:
+    """The names that equal ``wanted``: exactly, or else but for case and spacing, or else but for units."""
+    folded = _fold(str(wanted))
+    return (
+        [name for name in names if name == str(wanted)]
+        or [name for name in names if _fold(name) == folded]
+        or [name for name in names if _fold(split_units(name)[0]) == folded]
+    )
+
+
+def find_name(wanted: Any, names: Sequence[str], option: str) -> str:
+    """The one name that the user's ``option`` means."""
+    found = matches(wanted, names)
+    if not found:
+        raise ValueError(f"there is no {str(wanted)!r}; for {option}= choose from {listing(names)}.")
+    if len(found) > 1:
+        raise ValueError(f"{str(wanted)!r} could be any of {listing(found)}; give {option}= a unique name.")
+    return found[0]
+
+
+def only_value(candidates: Sequence[str]) -> str:
+    """The variable to read when ``value=`` is not given."""
+    if not candidates:
+        raise ValueError("it holds no numbers besides the coordinates; name the variable with value=.")
+    if len(candidates) > 1:
+        raise ValueError(f"it holds several variables; choose one with value= from {listing(candidates)}.")
+    return candidates[0]
+
+
+def coordinate_rank(name: str, axis: str) -> int | None:
+    """How surely ``name`` is the ``"lon"`` or ``"lat"`` axis; None if it is not."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", split_units(name)[0])
+    words = set(re.findall(r"[^\W\d_]+", _fold(spaced))) - _FILLER
+    if len(words) == 1 and words <= _WORDS[axis] | _NAMES[axis]:
+        return USUAL
+    if words & _WORDS[axis]:
+        return PART
+    return LETTER if _fold(name) in (_LETTERS[axis], f"point_{_LETTERS[axis]}") else None
+
+
+def best_named(names: Sequence[str], axis: str, worst: int = LETTER) -> list[str]:
+    """Those of ``names`` that are most surely the axis."""
+    ranks = [coordinate_rank(name, axis) for name in names]
+    best = min((rank for rank in ranks if rank is not None), default=worst)
+    return [name for name, rank in zip(names, ranks, strict=True) if rank == min(best, worst)]
+
+
+def only_coordinate(found: Sequence[str], names: Sequence[str], axis: str) -> str:
+    """The single candidate for an axis, out of all ``names``."""
+    if not found:
+        raise ValueError(f"no {AXES[axis]} found among {listing(names)}; name them with lon= and lat=.")
+    if len(found) > 1:
+        raise ValueError(f"the {AXES[axis]} could be any of {listing(found)}; choose one with {axis}=.")
+    return found[0]
+
+
+def as_list(option: Any) -> list[Any]:
+    """An option that takes none, one or several entries."""
+    if option is None:
+        return []
+    return list(option) if isinstance(option, Iterable) and not isinstance(option, str) else [option]
+
+
+def _fold(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

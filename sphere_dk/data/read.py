@@ -1,0 +1,84 @@
+"""Read observations or sites from a file of any supported format."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from sphere_dk.data.formats import open_data
+from sphere_dk.data.frames import observations_from_frame, sites_from_frame
+from sphere_dk.data.records import Observations, Sites
+from sphere_dk.data.selection import as_selection
+
+
+def read_observations(
+    path: str | os.PathLike[str],
+    *,
+    value: str | None = None,
+    lon: str | None = None,
+    lat: str | None = None,
+    select: Any = None,
+    missing: Any = None,
+    columns: Any = (),
+) -> Observations:
+    """Read one variable and its places from a table, a NetCDF file or a Zarr store.
+
+    Args:
+        path: The file. Its format is found from its content.
+        value: The column or variable to read; needless if there is only one.
+        lon: The name of the longitude, if neither CF attributes nor a usual name show it.
+        lat: The name of the latitude.
+        select: Names and labels, such as ``{"level": 850, "time": "1970-01"}``. They pick one step of
+            a dimension (by position from 0 if it has no coordinate), or the matching rows of a table.
+        missing: A code, or a list of codes, for a missing value. If None, a likely code such as -999 is
+            refused; an empty list says that there is none.
+        columns: Further variables to read at the same places.
+
+    Raises:
+        ValueError: In one line that names the file, the cause and the option that settles it.
+    """
+    with _naming(path):
+        options = {"lon": lon, "lat": lat, "missing": missing, "columns": columns}
+        select = as_selection(select)
+        with open_data(Path(path).expanduser(), lon, lat, select, as_text=False) as data:
+            if isinstance(data, pd.DataFrame):
+                return observations_from_frame(data, value=value, select=select, **options)
+            from sphere_dk.data.datasets import observations_from_xarray  # tables need not wait for xarray
+
+            return observations_from_xarray(data, value=value, select=select, **options)
+
+
+def read_sites(
+    path: str | os.PathLike[str],
+    *,
+    lon: str | None = None,
+    lat: str | None = None,
+    select: Any = None,
+    missing: Any = None,
+    columns: Any = (),
+) -> Sites:
+    """Read places to predict at; no value is needed. Options are those of ``read_observations``."""
+    with _naming(path):
+        options = {"lon": lon, "lat": lat, "missing": missing, "columns": columns}
+        select = as_selection(select)
+        with open_data(Path(path).expanduser(), lon, lat, select, as_text=True) as data:
+            if isinstance(data, pd.DataFrame):
+                return sites_from_frame(data, select=select, **options)
+            from sphere_dk.data.datasets import sites_from_xarray
+
+            return sites_from_xarray(data, select=select, **options)
+
+
+@contextmanager
+def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Give every failure as one line that starts with the file."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
+    except (OSError, RuntimeError) as error:  # netCDF4 reports a damaged chunk as a RuntimeError
+        cause = " ".join(str(getattr(error, "strerror", None) or error).split())
+        raise ValueError(f"{path}: it cannot be read ({cause}); check the file.") from error
