@@ -1,0 +1,3 @@
+_target_: sphere_dk.cli.demo.demo_observations
+n: 20000
+seed: ${seed}

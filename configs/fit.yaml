@@ -1,0 +1,18 @@
+defaults:
+  - base
+  - data: file
+  - model: auto
+  - trainer: cpu
+  - logger: local
+  - _self_
+
+value: null       # the variable or column to fit; needed when the file has several
+lon: null         # the names of the coordinates, if they are not recognised
+lat: null
+select: null      # one slice of any further dimensions, as in 'select={level:850}'
+missing: null     # a number that stands for "no value", such as -999
+holdout: 0.0      # the share of values to keep out of the fit and score it on
+seed: 0           # of the held-out split and the model
+fill: false       # predict on a grid's missing cells too
+out: run          # the run's folder
+overwrite: false  # replace an earlier run in that folder

@@ -1,0 +1,2 @@
+# No Lightning logger: metrics.json and config.yaml in the run's folder are the record.
+{}

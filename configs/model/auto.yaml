@@ -1,0 +1,3 @@
+# The spline, while it is the only model.
+defaults:
+  - spline

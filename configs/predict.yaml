@@ -1,0 +1,13 @@
+defaults:
+  - base
+  - trainer: cpu
+  - _self_
+
+checkpoint: ???     # the first argument: a model.ckpt, or the run folder that holds it
+sites: ???          # the second argument: a table or NetCDF file with coordinates
+lon: null           # the names of the coordinates, if they are not recognised
+lat: null
+select: null        # one slice of any further dimensions, as in 'select={level:850}'
+missing: null       # a number that stands for "no value", such as -999
+out: predicted.csv  # a .csv or .nc file
+overwrite: false    # replace that file if it exists

@@ -1,0 +1,1 @@
+threads: null  # torch's own choice, or a number

@@ -1,0 +1,94 @@
+"""The main job, end to end, beside its targets and a peer.
+
+    SPHERE_DK_DATA=path/to/data python experiments/main_job.py
+
+Fits one day of NOAA OISST v2.1 from the command line, files and map included. The peer is SciPy's local
+RBFInterpolator on the same split; it predicts the held-out cells only, and gives no intervals. Each runs in
+its own process, whose wall time and peak resident memory are reported. Linux and macOS.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+HOLDOUT, SEED = 0.1, 0
+TARGETS = {"rmse": (0, 0.25), "coverage95": (0.93, 0.97), "seconds": (0, 60), "peak_gb": (0, 3)}
+# The peer's settings are chosen among these, on training values that it does not see.
+NEIGHBOURS, SMOOTHING, VALIDATION = (15, 30, 60), (1e-9, 1e-7, 1e-5, 1e-3, 1e-1), 2000
+
+
+def measure(*command: str) -> tuple[str, dict[str, float]]:
+    """Run Python in a child process; return its output, and its wall time and peak memory."""
+    start = time.perf_counter()
+    with subprocess.Popen([sys.executable, *command], stdout=subprocess.PIPE, text=True) as child:
+        assert child.stdout is not None
+        output = child.stdout.read()
+        _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        sys.exit(f"Failed: python {' '.join(command)}")
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return output, {"seconds": time.perf_counter() - start, "peak_gb": peak / 1e9}
+
+
+def run_peer(path: str, value: str, settings: dict[str, float] | None) -> dict[str, float]:
+    """The peer's held-out error with these settings; without any, the settings that suit it best."""
+    import numpy as np
+    from scipy.interpolate import RBFInterpolator
+
+    from sphere_dk.cli.holdout import split
+    from sphere_dk.data import read_observations
+
+    data = read_observations(path, value=value)
+    # In NumPy, so that the peer is not charged for importing torch.
+    lon, lat = np.radians(data.lon), np.radians(data.lat)
+    x = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    train, held = split(data.values, HOLDOUT, SEED)
+
+    def rmse(fitted: np.ndarray, scored: np.ndarray, options: dict[str, float]) -> float:
+        error = RBFInterpolator(x[fitted], data.values[fitted], **options)(x[scored]) - data.values[scored]
+        return float(np.sqrt(np.mean(error**2)))
+
+    if settings is not None:
+        return {"rmse": rmse(train, held, settings)}
+    inner, check = split(data.values[train], min(HOLDOUT, VALIDATION / train.size), SEED)
+    choices = [{"neighbors": count, "smoothing": amount} for count in NEIGHBOURS for amount in SMOOTHING]
+    return min(choices, key=lambda options: rmse(train[inner], train[check], options))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    default = Path(os.environ.get("SPHERE_DK_DATA", ".")) / "oisst-20211025.nc"
+    parser.add_argument("file", nargs="?", default=str(default), help="the targets are for the default")
+    parser.add_argument("--value", default="sst")
+    parser.add_argument("--peer", help=argparse.SUPPRESS)  # how this script calls itself
+    args = parser.parse_args()
+    if args.peer:
+        print(json.dumps(run_peer(args.file, args.value, json.loads(args.peer))))
+        return
+
+    with TemporaryDirectory() as out:
+        job = [args.file, f"value={args.value}", f"holdout={HOLDOUT}", f"seed={SEED}", f"out={out}"]
+        summary, ours = measure("-m", "sphere_dk", "fit", *job)
+        ours = json.loads((Path(out) / "metrics.json").read_text()) | ours
+    call = [__file__, args.file, "--value", args.value, "--peer"]
+    settings, _ = measure(*call, "null")
+    scores, peer = measure(*call, settings)
+    peer |= json.loads(scores)
+
+    print(summary.partition("Run:")[0])
+    print(f"{'':<12}{'sphere-dk':>10}{'target':>14}{'':<8}{'SciPy RBF':>10}")
+    for key, (low, high) in TARGETS.items():
+        target = f"{low} to {high}" if low else f"<= {high}"
+        verdict = "met" if low <= ours[key] <= high else "MISSED"
+        theirs = f"{peer[key]:.4g}" if key in peer else "-"
+        print(f"{key:<12}{ours[key]:>10.4g}{target:>14}  {verdict:<6}{theirs:>10}")
+    print(f"\nSciPy: thin-plate kernel, {settings.strip()}; choosing these is not timed.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,55 @@
+"""From what the user typed to Hydra's grammar, so that paths and names stay plain text."""
+
+import os
+import re
+from typing import NoReturn
+
+from hydra._internal.utils import get_args_parser
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from sphere_dk.cli.verbs import VERBS, Verb
+
+# Hydra's ~key, which deletes a setting, is left out: every setting is needed, and files may start with ~.
+_OVERRIDE = re.compile(r"\+{0,2}[A-Za-z_][\w.@/]*=.*", re.DOTALL)
+_TEXT_KEYS = {"value", "lon", "lat", "out", *(key for verb in VERBS.values() for key in verb.files)}
+
+
+def hydra_arguments(verb: Verb, arguments: list[str]) -> list[str]:
+    """Hydra's options, then its overrides, with the verb's files among them."""
+
+    def refuse(message: str) -> NoReturn:
+        raise ValueError(f"{message}; see `sphere-dk {verb.name} --help`.")
+
+    parser = get_args_parser()
+    parser.error = refuse  # type: ignore[method-assign]
+    parsed = parser.parse_intermixed_args(arguments)
+    files, overrides = list(verb.files), []
+    for word in parsed.overrides:
+        # Unlike Path.exists, this answers False for an override too long to be a file name.
+        if _OVERRIDE.fullmatch(word) and not (files and os.path.exists(word)):  # noqa: PTH110
+            overrides.append(_protect(word, sweep=parsed.multirun))
+        elif files:
+            overrides.append(f"{files.pop(0)}={_quote(word)}")
+        else:
+            raise ValueError(f"{word!r} is neither an expected file nor a key=value. Usage: {verb.usage}")
+    # Hydra's own parser wants the overrides in one unbroken run.
+    return [*overrides, *(word for word in arguments if word not in parsed.overrides)]
+
+
+def escape(text: str) -> str:
+    """Text in which OmegaConf finds no ``${interpolation}``."""
+    return re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + r"\${", text)
+
+
+def _quote(text: str) -> str:
+    return QuotedString(escape(text), Quote.single).with_quotes()
+
+
+def _protect(override: str, *, sweep: bool) -> str:
+    key, _, text = override.partition("=")
+    name = key.lstrip("+")
+    quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
+    if name not in _TEXT_KEYS or quoted or text == "null":
+        return override
+    parts = text.split(",") if sweep and name != "out" else [text]
+    return f"{key}={','.join(map(_quote, parts))}"

@@ -1,0 +1,76 @@
+"""The files of a run."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sphere_dk import __version__
+from sphere_dk.cli.fields import predict_fields
+from sphere_dk.cli.settings import Settings, build, to_yaml
+from sphere_dk.data.grid import Grid
+from sphere_dk.data.records import Observations
+
+METRICS_FORMAT = 1
+
+
+def write_fields(path: Path, where: Any, fields: dict[str, np.ndarray], model: Any) -> None:
+    """Write predictions as NetCDF, under the name and units that the model was fitted with."""
+    from sphere_dk.data import write_netcdf
+
+    about, source = model.metadata, {"source": f"sphere-dk {__version__}"}
+    name = about.get("long_name") or about.get("name")
+    write_netcdf(path, where, fields, units=about.get("units"), long_name=name, attrs=source)
+
+
+def write_prediction(folder: Path, model: Any, data: Observations, *, fill: bool) -> None:
+    """``prediction.nc``: on the data's grid, or on one that covers scattered data."""
+    if data.grid is None:
+        known = ~np.isnan(data.values)
+        grid = Grid.covering(data.lon[known], data.lat[known])
+        fields = predict_fields(model, *grid.points())
+    else:
+        grid, fields = data.grid, predict_fields(model, data.lon, data.lat, fill | ~np.isnan(data.values))
+    write_fields(folder / "prediction.nc", grid, fields, model)
+
+
+def write_map(folder: Path, model: Any, data: Observations, *, fill: bool) -> None:
+    """``map.png``. The cells of a curvilinear grid are drawn as scattered values."""
+    from sphere_dk.plot import fit_map
+
+    def predict(lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        fields = predict_fields(model, lon, lat)
+        return fields["mean"], fields["std"]
+
+    places = data.lon, data.lat, data.values
+    if data.grid is not None and data.grid.lon.ndim == 1:
+        places = data.grid.lon, data.grid.lat, data.values.reshape(data.grid.shape)
+    figure = fit_map(*places, predict, title=data.long_name or data.name, units=data.units or "", fill=fill)
+    figure.savefig(folder / "map.png", dpi="figure")
+
+
+def write_record(folder: Path, settings: Settings, metrics: dict[str, Any], logger: Any) -> None:
+    """``config.yaml`` and ``metrics.json``, and the same to the Lightning logger if there is one."""
+    (folder / "config.yaml").write_text(to_yaml(settings), encoding="utf-8")
+    text = json.dumps(_finite({"format": METRICS_FORMAT, **metrics}), indent=2, allow_nan=False)
+    (folder / "metrics.json").write_text(text + "\n", encoding="utf-8")
+    if logger is not None:
+        logger.log_hyperparams(settings)
+        logger.log_metrics({key: value for key, value in metrics.items() if not isinstance(value, dict)})
+        logger.finalize("success")
+
+
+def open_logger(folder: Path, settings: Settings) -> Any:
+    """The Lightning logger that the settings name, or None."""
+    return build(settings["logger"], save_dir=str(folder)) if settings["logger"] else None
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

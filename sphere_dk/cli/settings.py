@@ -1,0 +1,103 @@
+"""From a composed config to checked plain values and the objects they name. Imports nothing slow."""
+
+import inspect
+import os
+from pathlib import Path
+from typing import Any, cast
+
+from omegaconf import DictConfig, OmegaConf
+
+from sphere_dk.cli.arguments import escape
+
+Settings = dict[str, Any]
+
+
+def _is_count(value: Any, least: int) -> bool:
+    return type(value) is int and least <= value < 2**63
+
+
+_RULES = {
+    "holdout": (lambda v: type(v) in (int, float) and 0 <= v < 1, "a share from 0 to below 1, such as 0.1"),
+    "seed": (lambda v: _is_count(v, 0), "a whole number, 0 or more"),
+    "fill": (lambda v: isinstance(v, bool), "true or false"),
+    "overwrite": (lambda v: isinstance(v, bool), "true or false"),
+    "select": (lambda v: v is None or isinstance(v, dict), "written as in 'select={level:850}'"),
+    "out": (lambda v: isinstance(v, str) and v != "", "a path"),
+    "trainer.threads": (lambda v: v is None or _is_count(v, 1), "a whole number, 1 or more"),
+}
+
+
+def resolve(config: DictConfig) -> Settings:
+    """The config as plain containers, checked."""
+    for key, (holds, expected) in _RULES.items():
+        value = OmegaConf.select(config, key, default=...)
+        if value is not ... and not holds(dict(value) if isinstance(value, DictConfig) else value):
+            raise ValueError(f"{key} must be {expected}, not {value!r}.")
+    return cast(Settings, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+
+
+def to_yaml(settings: Settings) -> str:
+    """YAML that OmegaConf reads back to the same settings."""
+    return OmegaConf.to_yaml(_escaped(settings))
+
+
+def build(node: Settings, **extra: Any) -> Any:
+    """Call the ``_target_`` of a config group with its other keys."""
+    from hydra.utils import get_object
+
+    # Hydra's instantiate resolves twice, which would read a name holding "${" as an interpolation.
+    keywords = {key: value for key, value in node.items() if key != "_target_"}
+    target = get_object(node["_target_"])
+    try:
+        inspect.signature(target).bind(**keywords, **extra)
+    except TypeError as error:
+        raise ValueError(f"{node['_target_']} {error}; check the settings with --cfg job.") from None
+    return target(**keywords, **extra)
+
+
+def use_threads(settings: Settings) -> None:
+    """Apply ``trainer.threads``."""
+    if threads := settings["trainer"]["threads"]:
+        import torch
+
+        torch.set_num_threads(threads)
+
+
+def existing(path: str) -> Path:
+    """An input's path, with ``~`` expanded."""
+    found = _expand(path)
+    if not found.exists():
+        raise ValueError(f"There is no file {path}; check the path.")
+    return found
+
+
+def destination(settings: Settings, *, folder: bool) -> Path:
+    """Where this job writes: ``out``, numbered within a sweep. Refused now if it could not be later."""
+    from hydra.core.hydra_config import HydraConfig
+    from hydra.types import RunMode
+
+    out, hydra = _expand(settings["out"]), HydraConfig.get()
+    if hydra.mode == RunMode.MULTIRUN:
+        out = out / str(hydra.job.num) if folder else out.with_stem(f"{out.stem}-{hydra.job.num}")
+    parent = next(path for path in out.absolute().parents if path.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise ValueError(f"Cannot write {out}: {parent} is not a folder you may write in; change out=.")
+    if out.exists():
+        if out.is_dir() != folder:
+            raise ValueError(f"{out} exists and is {'not ' * folder}a folder; change out=.")
+        if not settings["overwrite"] and (not folder or any(out.iterdir())):
+            raise ValueError(f"{out} already exists; change out=, or pass overwrite=true to replace it.")
+    return out
+
+
+def _expand(path: str) -> Path:
+    # Unlike Path.expanduser, this leaves a name such as "~draft.csv" alone.
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
+def _escaped(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _escaped(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_escaped(item) for item in value]
+    return escape(value) if isinstance(value, str) else value

@@ -1,0 +1,72 @@
+"""The verbs and their help. Each is a row here, ``configs/<verb>.yaml`` and ``run`` in ``cli/<verb>.py``."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries the configs inside the package; a checkout keeps them beside it.
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+@dataclass(frozen=True)
+class Verb:
+    name: str
+    purpose: str
+    files: dict[str, str]  # each positional argument's config key, and its name in the usage
+    example: str
+
+    @property
+    def usage(self) -> str:
+        return f"sphere-dk {self.name} {' '.join(self.files.values())} [key=value ...]"
+
+
+VERBS = {
+    verb.name: verb
+    for verb in (
+        Verb(
+            "fit",
+            "Fit a smooth field to a NetCDF or CSV file; write the model, a prediction and a map.",
+            {"data.path": "FILE"},
+            "sphere-dk fit sst.nc value=sst holdout=0.1 out=run",
+        ),
+        Verb(
+            "predict",
+            "Predict the mean and standard error of a saved model at the sites in a file.",
+            {"checkpoint": "MODEL", "sites": "FILE"},
+            "sphere-dk predict run/model.ckpt stations.csv out=predicted.csv",
+        ),
+    )
+}
+
+_OPTIONS = """\
+  -m, --multirun  one run for each combination of comma-separated values, as in seed=0,1,2
+  --cfg job       print the whole configuration and stop
+  --hydra-help    Hydra's other options"""
+
+
+def overview() -> str:
+    """The help of the bare command."""
+    verbs = "\n".join(f"  {verb.name:<9}{verb.purpose}" for verb in VERBS.values())
+    examples = "\n".join(f"  {verb.example}" for verb in VERBS.values())
+    return (
+        "Smooth fields on the sphere, with their uncertainty.\n\n"
+        f"Usage: sphere-dk VERB FILE [key=value ...]\n\nVerbs:\n{verbs}\n\n"
+        f"Examples:\n  sphere-dk fit data=demo\n{examples}\n\n"
+        "`sphere-dk VERB --help` lists a verb's settings; `sphere-dk --version` prints the version."
+    )
+
+
+def verb_help(verb: Verb) -> str:
+    """A verb's help. The settings are its config file's own lines, so the two cannot drift apart."""
+    defaults, settings = (CONFIGS / f"{verb.name}.yaml").read_text(encoding="utf-8").split("\n\n", 1)
+    keys = "\n".join(f"  {line}" for line in settings.splitlines() if "???" not in line)
+    groups = []
+    for group, default in (line.strip(" -").split(": ") for line in defaults.splitlines() if ": " in line):
+        others = sorted(path.stem for path in (CONFIGS / group).glob("*.yaml") if path.stem != default)
+        groups.append(f"  {group}: {', '.join([default, *others])}")
+    choices = "\n".join(groups)
+    return (
+        f"{verb.purpose}\n\nUsage:   {verb.usage}\nExample: {verb.example}\n\n"
+        f"Settings (key=value), with their defaults:\n{keys}\n\n"
+        f"Groups (group=choice), default first:\n{choices}\n\nOptions:\n{_OPTIONS}"
+    )

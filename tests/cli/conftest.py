@@ -1,0 +1,30 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from sphere_dk.cli import main
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run the command line in an empty folder; return its status, output and error lines."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        status = main([str(word) for word in words])
+        out, err = capsys.readouterr()
+        return status, out, err.splitlines()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def table(tmp_path_factory):
+    """A CSV of 500 sites, where ``temp`` is the sine of latitude plus noise of 0.05."""
+    rng = np.random.default_rng(0)
+    height = rng.uniform(-1, 1, 500)
+    columns = {"lon": rng.uniform(0, 360, 500), "lat": np.degrees(np.arcsin(height))}
+    columns |= {"temp": height + rng.normal(0, 0.05, 500), "depth": rng.uniform(size=500)}
+    path = tmp_path_factory.mktemp("input") / "sites.csv"
+    pd.DataFrame(columns).to_csv(path, index=False)
+    return path
