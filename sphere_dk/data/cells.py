@@ -13,6 +13,7 @@ MISSING_WORDS = frozenset(
     | {"-", "--", "---", "–", "—", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!"}
 )
 _GROUPED = {mark: rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+" for mark in ",."}
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _PART = r"(\d+(?:\.\d*)?)"
 _ANGLE = re.compile(
     rf"([nsew])?\s*([+-])?{_PART}(?:\s*(?:[°º˚:d ]|deg)\s*(?:{_PART}(?:\s*['′’: ]\s*"
@@ -76,6 +77,8 @@ def holds_numbers(column: pd.Series) -> bool:
 def _tidy(column: pd.Series, missing: Any) -> pd.Series:
     """Trimmed lower-case text, empty where missing."""
     text = column.astype(str).where(column.notna(), "").str.strip().str.lower()
+    if text.str.contains("[！-～]").any():
+        text = text.str.translate(_FULL_WIDTH)
     # A leading apostrophe is a spreadsheet's mark for text.
     text = text.str.replace("[\u00a0\u202f\u2009]", " ", regex=True).str.lstrip("' ")
     words = MISSING_WORDS | {code.strip().lower() for code in as_list(missing) if _is_word(code)}
@@ -104,8 +107,8 @@ def _plain(text: pd.Series, decimal: str | None) -> pd.Series:
         doubtful = text[text.str.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}")]
         if len(doubtful):
             raise ValueError(
-                f"row {doubtful.index[0]} of {text.name!r} holds {doubtful.iloc[0]!r}, whose comma could mark "
-                "decimals or thousands; save the column with decimal points and no separators."
+                f"row {doubtful.index[0]} of {text.name!r} holds {doubtful.iloc[0]!r}, whose comma could "
+                "mark decimals or thousands; save the column with decimal points and no separators."
             )
         if sure:
             return text.str.replace(",", ".", regex=False)

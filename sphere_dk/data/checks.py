@@ -19,15 +19,17 @@ _RECURRING_GAP = 0.2
 
 
 def clean_values(values: np.ndarray, name: str, missing: Any) -> np.ndarray:
-    """Values with NaN for the codes in ``missing``. If that is None, a likely code is refused."""
+    """Values with NaN for the codes in ``missing``. Unless that is ``[]``, a likely code is refused."""
     values = np.where(_is_code(values, missing), np.nan, values)
     if infinite := int(np.isinf(values).sum()):
         raise ValueError(f"{name!r} has {infinite} infinite values; drop them with missing=[inf,-inf].")
-    if missing is None and (codes := _likely_codes(values[~np.isnan(values)])):
-        spelled = ",".join(f"{code:.8g}" for code in codes)
+    declared = as_list(missing)
+    if (missing is None or declared) and (codes := _likely_codes(values[~np.isnan(values)])):
+        spelled = ",".join(map(_spell, codes))
+        remedy = ",".join([*map(str, declared), spelled])
         raise ValueError(
             f"{name!r} holds {spelled}, far from its other values and likely a code for missing data; drop "
-            f"it with missing={spelled if len(codes) == 1 else f'[{spelled}]'}, or keep it with missing=[]."
+            f"it with missing={f'[{remedy}]' if ',' in remedy else remedy}, or keep it with missing=[]."
         )
     return values
 
@@ -37,8 +39,9 @@ def to_degrees(values: np.ndarray, axis: str, units: str | None, missing: Any) -
     # A code that is also a place stays a place: 99°W runs through Texas.
     impossible = np.abs(values) > (90 if axis == "lat" else 360)
     values = np.where(impossible & _is_code(values, missing), np.nan, values)
-    if found := [code for code in _ends(values[impossible]) if abs(code) > 360 and _is_sentinel(code)]:
-        raise ValueError(f"{axis} holds {found[0]:.8g}, likely a code; drop it with missing={found[0]:.8g}.")
+    if (found := _ends(values[impossible])) and all(map(_is_sentinel, found)):
+        code = _spell(found[0])
+        raise ValueError(f"{axis} holds {code}, likely a code for missing data; drop it with missing={code}.")
     units = (units or "").strip().lower()
     if units in ("rad", "radian", "radians"):
         return np.rad2deg(values)
@@ -74,6 +77,12 @@ def _is_code(values: np.ndarray, missing: Any) -> np.ndarray:
         with suppress(ValueError):  # words are matched where text is parsed
             found |= np.isclose(values, float(str(code)), rtol=_TOLERANCE, atol=0)
     return found
+
+
+def _spell(code: float) -> str:
+    """The shortest decimal that matches a code: -999.9, not its float32 neighbour -999.90002."""
+    spellings = (f"{code:.{digits}g}" for digits in (7, 8))
+    return next(text for text in spellings if np.isclose(code, float(text), rtol=_TOLERANCE, atol=0))
 
 
 def _ends(values: np.ndarray) -> list[float]:

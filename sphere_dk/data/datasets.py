@@ -165,8 +165,8 @@ def _layout(
         for key, v in (kept | places).items()
     }
     stored = [str(dim) for dim in dataset.variables[name].dims if dim in sizes] if name else dims
-    own = (east.values, north.values) if east.ndim == north.ndim == 1 else (lon, lat)
-    return dims, lon.flatten(), lat.flatten(), Grid(*own, tuple(dims), tuple(stored), coords)
+    grid_lon, grid_lat = (east.values, north.values) if east.ndim == north.ndim == 1 else (lon, lat)
+    return dims, lon.flatten(), lat.flatten(), Grid(grid_lon, grid_lat, tuple(dims), tuple(stored), coords)
 
 
 def _flat(dataset: xr.Dataset, name: str, dims: list[str], missing: Any) -> np.ndarray:
@@ -202,13 +202,17 @@ def _unpacked(variable: xr.Variable, name: str) -> np.ndarray:
     # Packing uses the whole range of an integer, its default fill included.
     if "scale_factor" not in encoding and (fill := _DEFAULT_FILLS.get(stored.str[1:])):
         values[values == fill] = np.nan
-    limits = np.asarray(attrs["valid_range"]).ravel() if "valid_range" in attrs else []
+    # Arithmetic in xarray keeps attributes but drops the encoding: any limits are then stale.
+    if "dtype" not in encoding:
+        return values
+    limits = np.ravel(attrs.get("valid_range", []))
     low, high = limits if len(limits) == 2 else (attrs.get("valid_min"), attrs.get("valid_max"))
     invalid = np.zeros(values.shape, dtype=bool)
     for limit, side in ((low, -1), (high, 1)):
-        # Arithmetic in xarray keeps attributes but drops the encoding: the limits are then stale.
-        if "dtype" not in encoding or np.asarray(limit).dtype.kind not in "fiu" or "_Unsigned" in encoding:
+        if limit is None or np.asarray(limit).dtype.kind not in "fiu":
             continue
+        if "_Unsigned" in encoding and np.asarray(limit).dtype.kind == "i":
+            limit = int(limit) % 256**stored.itemsize
         # CF gives limits in packed units, but a float limit on packed integers is an unpacked one.
         packed = stored.kind == "f" or np.asarray(limit).dtype.kind != "f"
         beyond = ((values - offset) / scale if packed else values) - float(limit)

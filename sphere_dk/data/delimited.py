@@ -6,6 +6,7 @@ import io
 import re
 import warnings
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,8 +19,11 @@ from sphere_dk.data.names import AXES, best_named, matches
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 # The header must lie within this many lines; archives put a few hundred lines of metadata above it.
 _SAMPLE_LINES = 1000
+# Enough rows to meet a number in a column with gaps.
+_ROWS_BELOW_UNITS = 20
 _COMMENTS = ("#", "%", "//", "!")
 _NUMERIC = re.compile(r"['\s]*[nsewNSEW]?\s*[+−–-]?[.,]?\d[\d\s.,:°º˚'′’\"″”eEdDgnswNSW+-]*")
+_SUMMARY = re.compile(r"(grand )?totals?:?|(sum|summe|mean|average):?", re.IGNORECASE)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -34,6 +38,7 @@ class _Layout:
     names: list[str]
     units: dict[str, str]
     start: int  # lines before the first row of data
+    places: Sequence[int] = ()  # the columns of the coordinates, if known
 
 
 def decode(raw: bytes) -> str:
@@ -190,11 +195,8 @@ def _below_header(lines: list[str], delimiter: str, at: int, names: list[str], p
     for line in lines[start:]:
         cells = _split(line.lstrip("#"), delimiter)
         if re.search(r"[^\s,;|=+-]", line):
-            below = [cells[place].lower() if place < len(cells) else "" for place in places]
-            worded = all(cell not in MISSING_WORDS and not _is_numeric(cell) for cell in below)
-            # Blank coordinates mark a row of units only if it has no number and no station's name first.
-            blank = not any(below) and not cells[0] and not any(map(_is_numeric, cells))
-            if units or not (worded or blank):
+            following = [_split(row, delimiter) for row in lines[start + 1 : start + 1 + _ROWS_BELOW_UNITS]]
+            if units or not _is_units(cells, places, following):
                 break
             if len(cells) == len(names) or not _is_comment(line):
                 units = {
@@ -207,7 +209,18 @@ def _below_header(lines: list[str], delimiter: str, at: int, names: list[str], p
         names = ["", *names]
     while not names[-1] and not any(any(_split(line, delimiter)[len(names) - 1 :]) for line in lines[start:]):
         names = names[:-1]
-    return _Layout(delimiter, names, units, start)
+    return _Layout(delimiter, names, units, start, places)
+
+
+def _is_units(cells: list[str], places: list[int], following: list[list[str]]) -> bool:
+    if any(_is_numeric(cell) and cell != "1" for cell in cells):  # 1 is the unit of a ratio
+        return False
+    coordinates = [cells[place].lower() if place < len(cells) else "" for place in places]
+    if any(coordinates):
+        return all(cell not in MISSING_WORDS and not _is_numeric(cell) for cell in coordinates)
+    # Otherwise it is a row without coordinates, unless each of its words stands above numbers.
+    words = [place for place, cell in enumerate(cells) if cell.lower() not in MISSING_WORDS | {"1"}]
+    return bool(words) and all(any(_has_numbers(row, [place]) for row in following) for place in words)
 
 
 def _unnamed_layout(lines: list[str]) -> _Layout:
@@ -249,8 +262,16 @@ def _without_notes(body: str, layout: _Layout) -> str:
     while end > 0:
         start = body.rfind("\n", 0, end)
         cells = _split(body[start + 1 : end], layout.delimiter)
-        is_row = len(cells) == len(layout.names) and _filled(cells) > 1
-        if is_row or any(map(_is_numeric, cells)) or body.count('"', start, end) % 2:
+        # A lone name may be a site without coordinates, unless it stands in a coordinate's column.
+        others = [cell for place, cell in enumerate(cells) if place not in layout.places]
+        is_row = len(cells) == len(layout.names) and any(others)
+        is_data = is_row or any(map(_is_numeric, cells)) or body.count('"', start, end) % 2
+        if is_data and not _is_summary(cells, body, layout):
             break
         end = start
     return body[1:end] + "\n"
+
+
+def _is_summary(cells: list[str], body: str, layout: _Layout) -> bool:
+    """Whether this is a spreadsheet's row of totals, and not one of many rows labelled "mean"."""
+    return bool(_SUMMARY.fullmatch(cells[0])) and body.count(f"\n{cells[0]}{layout.delimiter}") <= 1

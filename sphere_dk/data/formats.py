@@ -118,10 +118,9 @@ def _netcdf(path: Path, raw: bytes | None) -> "xr.Dataset":
         ) from None
     try:
         # The library reads the lost end of a NetCDF 3 file as zeros.
-        if file.data_model.startswith("NETCDF3"):
-            needed = sum(math.prod(v.shape) * v.dtype.itemsize for v in file.variables.values())
-            if (path.stat().st_size if raw is None else len(raw)) < needed:
-                raise ValueError("it is cut short; copy or download it again.")
+        size = path.stat().st_size if raw is None else len(raw)
+        if file.data_model.startswith("NETCDF3") and size < _least_size(file):
+            raise ValueError("it is cut short; copy or download it again.")
         if file.groups and not file.variables:
             raise ValueError(
                 f"its variables lie in groups ({listing(file.groups)}); save one as its own file."
@@ -130,6 +129,26 @@ def _netcdf(path: Path, raw: bytes | None) -> "xr.Dataset":
     except BaseException:
         file.close()
         raise
+
+
+def _least_size(file: Any) -> int:
+    """Bytes of a NetCDF 3 file's header and data, by the format's grammar; a lower bound if it has gaps."""
+    count = 8 if file.data_model == "NETCDF3_64BIT_DATA" else 4
+    offset = 4 if file.data_model == "NETCDF3_CLASSIC" else 8
+
+    def sized(entry: Any) -> int:
+        # Text is counted in characters, since its stored encoding is not known.
+        length = len(entry) if isinstance(entry, str | bytes) else entry.nbytes
+        return count + 4 * math.ceil(length / 4)
+
+    def attributes(owner: Any) -> int:
+        return 4 + count + sum(sized(key) + 4 + sized(owner.getncattr(key)) for key in owner.ncattrs())
+
+    size = 12 + 3 * count + attributes(file) + sum(sized(name) + count for name in file.dimensions)
+    for name, variable in file.variables.items():
+        size += sized(name) + count * (2 + variable.ndim) + attributes(variable) + 4 + offset
+        size += math.prod(variable.shape) * variable.dtype.itemsize
+    return size
 
 
 def _zarr(path: Path) -> "xr.Dataset":

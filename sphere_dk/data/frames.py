@@ -94,8 +94,13 @@ def _rows(frame: pd.DataFrame, select: Any) -> tuple[pd.DataFrame, list[str]]:
     for key, wanted in as_selection(select).items():
         name = find_name(key, list(frame.columns), "select")
         column = frame[name]
-        as_spelled = pd.api.types.is_numeric_dtype(column) or (column.astype(str) == str(wanted)).any()
-        dates = iso_dates(column) if is_date(wanted) and not as_spelled else None
+        if pd.api.types.is_numeric_dtype(column):
+            # Numbers are dates only in the form 20200131.
+            compact = column.dropna().between(1e7, 1e8).all() and not (column % 1 > 0).any()
+            text = column.astype("Int64") if compact else None
+        else:
+            text = None if (column.astype(str) == str(wanted)).any() else column
+        dates = iso_dates(text) if text is not None and is_date(wanted) else None
         frame = frame[pick(name, wanted, column.to_numpy(), dates)]
         selected.append(name)
     return frame, selected

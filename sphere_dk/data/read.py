@@ -33,8 +33,8 @@ def read_observations(
         lat: The name of the latitude.
         select: Names and labels, such as ``{"level": 850, "time": "1970-01"}``. They pick one step of
             a dimension (by position from 0 if it has no coordinate), or the matching rows of a table.
-        missing: A code, or a list of codes, for a missing value. If None, a likely code such as -999 is
-            refused; an empty list says that there is none.
+        missing: A code, or a list of codes, for a missing value. A likely code that is not listed, such
+            as -999, is refused; an empty list says that there is none.
         columns: Further variables to read at the same places.
 
     Raises:

@@ -63,11 +63,11 @@ def write_netcdf(
             )
     dataset.attrs.update(Conventions="CF-1.11", sphere_dk_format_version=FORMAT_VERSION)
     encoding: dict[Any, dict[str, Any]] = {name: dict(_COMPRESSION) for name in arrays}
-    for key, coord in dataset.coords.items():
+    for label, coord in dataset.coords.items():
         if coord.dtype.kind == "f":
             # CF allows no fill value on an axis.
-            encoding[key] = {"_FillValue": np.nan if coord.isnull().any() else None}
-            encoding[key].update(_COMPRESSION if coord.ndim and key not in dataset.dims else {})
+            encoding[label] = {"_FillValue": np.nan if coord.isnull().any() else None}
+            encoding[label].update(_COMPRESSION if coord.ndim and label not in dataset.dims else {})
     with atomic_file(path) as partial:
         dataset.to_netcdf(partial, engine="netcdf4", encoding=encoding)
 
