@@ -49,7 +49,10 @@ def _protect(override: str, *, sweep: bool) -> str:
     key, _, text = override.partition("=")
     name = key.lstrip("+")
     quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
-    if name not in _TEXT_KEYS or quoted or text == "null":
+    if name == "select" and not text.isascii():  # beyond Hydra's grammar; the settings parse it later
+        parts = re.split(r"(?<=\}),(?=\{)", text)
+    elif name in _TEXT_KEYS and not quoted and text != "null":
+        parts = text.split(",") if sweep and name != "out" else [text]
+    else:
         return override
-    parts = text.split(",") if sweep and name != "out" else [text]
     return f"{key}={','.join(map(_quote, parts))}"

@@ -29,6 +29,8 @@ _RULES = {
 
 def resolve(config: DictConfig) -> Settings:
     """The config as plain containers, checked."""
+    if isinstance(config.get("select"), str):
+        config.select = _parse_selection(config.select)
     for key, (holds, expected) in _RULES.items():
         value = OmegaConf.select(config, key, default=...)
         if value is not ... and not holds(dict(value) if isinstance(value, DictConfig) else value):
@@ -88,6 +90,14 @@ def destination(settings: Settings, *, folder: bool) -> Path:
         if not settings["overwrite"] and (not folder or any(out.iterdir())):
             raise ValueError(f"{out} already exists; change out=, or pass overwrite=true to replace it.")
     return out
+
+
+def _parse_selection(text: str) -> Any:
+    """``{name:label,...}`` as a dict of text. Anything else is returned as it came, to be refused."""
+    pairs = [part.partition(":") for part in text[1:-1].split(",")]
+    if not (text.startswith("{") and text.endswith("}") and all(colon for _, colon, _ in pairs)):
+        return escape(text)
+    return {name.strip(): escape(label.strip(" '\"")) for name, _, label in pairs}
 
 
 def _expand(path: str) -> Path:

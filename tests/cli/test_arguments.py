@@ -40,6 +40,12 @@ def test_paths_and_names_stay_text(text, tmp_path, monkeypatch):
     assert OmegaConf.to_container(OmegaConf.create(to_yaml(settings)), resolve=True) == settings
 
 
+def test_a_selection_takes_any_letters():
+    assert settings_of("a.nc", "select={level:850}")["data"]["select"] == {"level": 850}
+    selection = settings_of("a.nc", "select={région:Zürich, time:2021-10}")["data"]["select"]
+    assert selection == {"région": "Zürich", "time": "2021-10"}
+
+
 def test_a_sweep_splits_names_but_not_paths():
     *words, flag = hydra_arguments(VERBS["fit"], ["a,b.csv", "-m", "value=u,v", "out=x,y"])
     sweeps = [word.is_sweep_override() for word in OverridesParser.create().parse_overrides(words)]
