@@ -1,0 +1,1 @@
+"""Points, meshes, domains, point location and quadrature."""

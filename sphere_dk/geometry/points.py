@@ -105,6 +105,19 @@ def tangent_frame(x: Tensor) -> Tensor:
     return torch.stack([first, torch.linalg.cross(x, first)], dim=-2)
 
 
+def shuffle_keys(rows: Tensor, seed: int = 0) -> Tensor:
+    """A pseudo-random integer for each row ``(n, k)`` that depends on its numbers alone.
+
+    Samples and folds drawn by these keys are the same for any order, batching or number of processes.
+    """
+    bits = (rows.detach().to(torch.float32) + 0.0).contiguous().view(torch.int32).long()
+    keys = torch.full_like(bits[:, 0], seed % 2**31)
+    for column in (*bits.unbind(1), 1):
+        keys = (keys + column) * 6364136223846793005  # Knuth's multiplier; overflow wraps
+        keys = keys ^ ((keys >> 32) & 0xFFFFFFFF)
+    return keys & (2**62 - 1)
+
+
 def _check_degrees(lon: Tensor, lat: Tensor) -> None:
     if lon.numel() == 0:
         return

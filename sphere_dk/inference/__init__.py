@@ -1,0 +1,1 @@
+"""Choosing smoothness and measuring uncertainty: plain functions on tensors."""

@@ -1,0 +1,1 @@
+"""Sums over groups and sparse factorisations, in torch."""

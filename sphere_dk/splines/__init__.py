@@ -1,0 +1,1 @@
+"""Bernstein–Bézier polynomials, spline spaces and their energies."""

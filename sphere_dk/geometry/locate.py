@@ -1,0 +1,172 @@
+"""Point location: a quadtree on the faces of a cube lists the few triangles each cell can hold.
+
+The lists are conservative, so the search cannot miss, however graded or full of holes the mesh.
+A planar mesh is scaled onto the cube's top face and shares the code.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sphere_dk._float64 import Float64Module
+
+# A float32 point on the boundary of a mesh is off by this much, in radians or in mesh radii.
+_TOLERANCE = 2e-7
+# Cells stop shrinking at a few times the tolerance.
+_MAX_DEPTH = 21
+# A cell is split until its half-width is this share of its triangles' size.
+_FINENESS = 0.2
+# The top levels are flattened into one table of about this many entries a triangle.
+_TABLE_ENTRIES = 32
+
+
+class Locator(Float64Module):
+    """Finds the triangle that holds each point.
+
+    Args:
+        corners: ``(T, 3, 3)``: counter-clockwise corners, as unit vectors or as planar ``(x, y, 1)``.
+        planar: Which of the two they are.
+    """
+
+    frame: Tensor
+    normals: Tensor
+    table: Tensor
+    branches: Tensor
+    first: Tensor
+    count: Tensor
+    candidates: Tensor
+
+    def __init__(self, corners: Tensor, planar: bool = False) -> None:
+        super().__init__()
+        points = corners.cpu().numpy()
+        frame = np.eye(3)
+        if planar:
+            low, high = points[..., :2].min((0, 1)), points[..., :2].max((0, 1))
+            radius = 0.51 * (high - low).max()
+            frame[:2] = np.column_stack([np.eye(2), -(low + high) / 2]) / radius
+            points = points @ frame.T
+        start, end = np.roll(points, -1, 1), np.roll(points, -2, 1)
+        normals = np.cross(start, end - start)
+        normals /= np.linalg.norm(normals, axis=-1, keepdims=True)
+        tables, self.depth, self.table_depth = _build_tree(points, normals)
+        self.planar, self.longest = planar, max(int(tables["count"].max()), 1)
+        tables |= {"frame": frame, "normals": normals}
+        self._keep(**{name: torch.from_numpy(part).to(corners.device) for name, part in tables.items()})
+
+    def forward(self, x: Tensor, static: bool = False) -> Tensor:
+        """The triangle of each of the points ``(n, 3)``, or -1 outside the mesh.
+
+        With ``static`` no shape depends on the data, as ``vmap``, ``compile`` and a GPU want;
+        without it, points leave the search once found, which is faster on a CPU.
+        """
+        x = x.detach().to(torch.float64)
+        if self.planar:
+            x = x @ self.frame.T
+        leaf = self._leaf(x)
+        first, count = self.first[leaf], self.count[leaf]
+        found = self.candidates[first]
+        margin = self._margin(found, x)
+        if static:
+            for rank in range(1, self.longest):
+                rival = self.candidates[first + (count - 1).clamp(0, rank)]
+                gain = self._margin(rival, x)
+                found, margin = torch.where(gain > margin, rival, found), torch.maximum(gain, margin)
+        else:
+            open_ = ((margin < 0) & (count > 1)).nonzero()[:, 0]
+            for rank in range(1, self.longest):
+                if not len(open_):
+                    break
+                rival = self.candidates[first[open_] + rank]
+                gain, held = self._margin(rival, x.index_select(0, open_)), margin[open_]
+                found[open_] = torch.where(gain > held, rival, found[open_])
+                margin[open_] = torch.maximum(gain, held)
+                open_ = open_[(gain < 0) & (count[open_] > rank + 1)]
+        return torch.where((margin >= -_TOLERANCE) & (count > 0), found, -1)
+
+    def _margin(self, triangle: Tensor, x: Tensor) -> Tensor:
+        """Distance to the nearest edge, negative outside."""
+        n = self.normals.index_select(0, triangle)
+        d = n[..., 0] * x[:, 0, None] + n[..., 1] * x[:, 1, None] + n[..., 2] * x[:, 2, None]
+        return torch.minimum(torch.minimum(d[:, 0], d[:, 1]), d[:, 2])
+
+    def _leaf(self, x: Tensor) -> Tensor:
+        a, b, c = x.nan_to_num(0.0, 0.0, 0.0).unbind(-1)
+        on_z = c.abs() >= torch.maximum(a.abs(), b.abs())
+        on_y = b.abs() >= a.abs()
+        w = torch.where(on_z, c, torch.where(on_y, b, a))
+        u = torch.where(on_z, a, torch.where(on_y, c, b))
+        v = torch.where(on_z, b, torch.where(on_y, a, c))
+        face = 2 * torch.where(on_z, 2, on_y.long()) + (w < 0)
+        side, reach = 1 << self.depth, w.abs().clamp(min=1e-300)
+        i = ((u / reach + 1) * (side / 2)).long().clamp(0, side - 1)
+        j = ((v / reach + 1) * (side / 2)).long().clamp(0, side - 1)
+        top, rest = 1 << self.table_depth, self.depth - self.table_depth
+        node = self.table[(face * top + (i >> rest)) * top + (j >> rest)]
+        for bit in range(rest - 1, -1, -1):
+            node = self.branches[4 * node + 2 * ((i >> bit) & 1) + ((j >> bit) & 1)]
+        return node
+
+
+def _on_faces(vectors: np.ndarray) -> np.ndarray:
+    """``(T, 3, 3)`` vectors as ``(3 components, 3 vectors, 6 T)`` in the axes (u, v, w) of each face."""
+    faces = [np.roll(vectors, -axis - 1, -1) * [1, 1, sign] for axis in range(3) for sign in (1, -1)]
+    return np.ascontiguousarray(np.concatenate(faces).T)
+
+
+def _build_tree(corners: np.ndarray, normals: np.ndarray) -> tuple[dict[str, np.ndarray], int, int]:
+    """Search tables, the tree's depth and the depth of the flattened top, one level at a time."""
+    total = len(corners)
+    sides = np.linalg.norm(corners - np.roll(corners, 1, 1), axis=-1)
+    log_size = np.log(np.maximum(sides.min(1), sides.max(1) / 2))
+    planes, (cu, cv, cw) = _on_faces(normals), _on_faces(corners)
+    # Each triangle's bounding box on each face; unbounded if it reaches behind the face.
+    ahead = (cw > 1e-9).all(0)
+    seen = np.stack([cu, cv]) / np.where(ahead, cw, 1)
+    low, high = np.where(ahead, seen.min(1), -2), np.where(ahead, seen.max(1), 2)
+    facing = ((cw + cu).max(0) >= 0) & ((cw - cu).max(0) >= 0) & ((cw + cv).max(0) >= 0)
+    pair = np.flatnonzero(facing & ((cw - cv).max(0) >= 0) & (cw.max(0) > 0))
+
+    node, centre, half = pair // total, np.zeros((2, 6)), 1.0
+    quadrants = np.array([[-1, -1, 1, 1], [-1, 1, -1, 1]])
+    branches, leaves, listed, offset, depth = [], [], [], 0, 0
+    while True:
+        at, reach = centre[:, node], half + 2 * _TOLERANCE
+        boxed = ((low[:, pair] <= at + reach) & (high[:, pair] >= at - reach)).all(0)
+        node, pair, at = node[boxed], pair[boxed], at[:, boxed]
+        a, b, c = planes[:, :, pair]
+        margin = a * at[0] + b * at[1] + c
+        touches = (margin + half * (np.abs(a) + np.abs(b))).min(0) >= -2 * _TOLERANCE
+        node, pair, margin = node[touches], pair[touches], margin.min(0)[touches]
+
+        nodes = centre.shape[1]
+        count = np.bincount(node, minlength=nodes)
+        size = np.exp(np.bincount(node, log_size[pair % total], nodes) / np.maximum(count, 1))
+        split = (count > 2) & (half / (1 + (centre**2).sum(0)) ** 0.75 > _FINENESS * size)
+        split &= depth < _MAX_DEPTH
+        child = 4 * (np.cumsum(split) - 1)
+        itself = offset + np.arange(nodes)[:, None]
+        branches.append(np.where(split[:, None], offset + nodes + child[:, None] + np.arange(4), itself))
+        done = ~split[node]
+        likeliest = np.lexsort((-margin[done], node[done]))
+        leaves.append(np.where(split, 0, count))
+        listed.append(pair[done][likeliest] % total)
+        if not split.any():
+            break
+        offset, half, depth = offset + nodes, half / 2, depth + 1
+        centre = (centre[:, split, None] + half * quadrants[:, None]).reshape(2, -1)
+        node, pair = (child[node[~done], None] + np.arange(4)).ravel(), np.repeat(pair[~done], 4)
+
+    tree, count = np.concatenate(branches), np.concatenate(leaves)
+    table, table_depth = np.arange(6).reshape(6, 1, 1), 0
+    while table_depth < depth and table.size < _TABLE_ENTRIES * total:
+        side = table.shape[1]
+        table = tree[table].reshape(6, side, side, 2, 2).swapaxes(2, 3).reshape(6, 2 * side, 2 * side)
+        table_depth += 1
+    tables = {
+        "table": table.ravel(),
+        "branches": tree.ravel(),
+        "first": np.cumsum(count) - count,
+        "count": count,
+        "candidates": np.concatenate([*listed, [0]]),  # the last empty leaves point past the end
+    }
+    return tables, depth, table_depth

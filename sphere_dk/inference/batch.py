@@ -1,0 +1,141 @@
+"""Observations as every model takes them: checked once, at the door."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sphere_dk.geometry.points import as_float64, as_points, shuffle_keys
+
+# Two sites fix a slope and leave nothing to estimate the noise from.
+MIN_SITES = 3
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Float64 observations without missing values.
+
+    Attributes:
+        x: ``(n, 3)`` unit vectors, or ``(n, 2)`` planar points.
+        y: ``(n, m)``: the values of m maps.
+        weights: ``(n,)``: positive, inversely proportional to the noise variance.
+        covariates: ``(n, p)``, with p = 0 if there are none.
+        missing: How many rows were dropped for a missing value, weight or covariate.
+    """
+
+    x: Tensor
+    y: Tensor
+    weights: Tensor
+    covariates: Tensor
+    missing: int = 0
+
+    @classmethod
+    def checked(
+        cls, x: Any, y: Any, weights: Any = None, covariates: Any = None, *, planar: bool = False
+    ) -> "Batch":
+        """From points ``(..., 3)``, values ``(...)`` or ``(..., m)``, and optional weights and covariates."""
+        x = as_points(x, planar=planar).detach()
+        y = per_point(y, x, "y")
+        weights = torch.ones_like(y[:, :1]) if weights is None else per_point(weights, x, "weights")
+        covariates = y[:, :0] if covariates is None else per_point(covariates, x, "covariates")
+        if not y.shape[1] or weights.shape[1] != 1:
+            raise ValueError("y needs at least one number for each point, and weights exactly one.")
+        if (weights < 0).any():
+            raise ValueError("Some weights are negative; give inverse variances, or 0 to leave a point out.")
+        missing = y.isnan().any(1) | weights[:, 0].isnan() | covariates.isnan().any(1)
+        batch = cls(x.reshape(-1, x.shape[-1]), y, weights[:, 0], covariates)
+        kept = ~missing & (batch.weights > 0)
+        return replace(batch if kept.all() else batch[kept], missing=int(missing.sum()))
+
+    @classmethod
+    def from_loader(cls, batch: Any, *, planar: bool = False) -> "Batch":
+        """From ``(x, y[, weights[, covariates]])``, or a mapping with those keys."""
+        if isinstance(batch, Batch):
+            return batch
+        if isinstance(batch, Mapping) and {"x", "y"} <= set(batch):
+            return cls.checked(*map(batch.get, ("x", "y", "weights", "covariates")), planar=planar)
+        if isinstance(batch, Sequence) and 2 <= len(batch) <= 4:
+            return cls.checked(*batch, planar=planar)
+        raise ValueError(
+            "A batch must be (x, y), (x, y, weights), (x, y, weights, covariates) or such a dict."
+        )
+
+    @classmethod
+    def joined(cls, batches: Sequence["Batch"]) -> "Batch":
+        """All the rows of the batches, in order."""
+        if len(batches) == 1:
+            return batches[0]
+        x, y, weights, covariates = map(torch.cat, zip(*(batch.parts() for batch in batches), strict=True))
+        return cls(x, y, weights, covariates, sum(batch.missing for batch in batches))
+
+    @property
+    def linear(self) -> Tensor:
+        """``(n, 1 + p)``: the intercept and the covariates."""
+        return torch.nn.functional.pad(self.covariates, (1, 0), value=1.0)
+
+    def parts(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The four tensors."""
+        return self.x, self.y, self.weights, self.covariates
+
+    def to(self, device: torch.device) -> "Batch":
+        """The same rows on a device."""
+        x, y, weights, covariates = (part.to(device) for part in self.parts())
+        return Batch(x, y, weights, covariates, self.missing)
+
+    def split(self, size: int) -> Iterator["Batch"]:
+        """Runs of at most ``size`` rows."""
+        return (self[start : start + size] for start in range(0, len(self), size))
+
+    def sample(self, size: int, seed: int = 0) -> "Batch":
+        """At most ``size`` random rows, the same in whatever order or batches the rows came."""
+        if len(self) <= size:
+            return self
+        keys = shuffle_keys(torch.cat([self.x, self.y[:, :1]], 1), seed)
+        return self[keys.topk(size, largest=False).indices]
+
+    def check_enough(self, dropped: int = 0) -> None:
+        """Refuse fewer than ``MIN_SITES`` distinct sites."""
+        rest, sites = self.x, 0
+        while len(rest) and sites < MIN_SITES:
+            rest, sites = rest[(rest != rest[0]).any(1)], sites + 1
+        if sites < MIN_SITES:
+            lost = f" after {dropped:,} were dropped as missing or outside the domain" if dropped else ""
+            raise ValueError(
+                f"A fit needs values at {MIN_SITES} or more distinct sites, but has {sites}{lost}."
+            )
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: Tensor | slice) -> "Batch":
+        return Batch(self.x[rows], self.y[rows], self.weights[rows], self.covariates[rows])
+
+
+def per_point(values: Any, x: Tensor, name: str) -> Tensor:
+    """``(n, k)`` float64 columns from values shaped like the points ``x``, with or without a last axis."""
+    values, shape = as_float64(values, name, x.device).detach(), x.shape[:-1]
+    if values.shape[: len(shape)] != shape or values.ndim > len(shape) + 1:
+        raise ValueError(
+            f"x has shape {tuple(x.shape)} and {name} has shape {tuple(values.shape)}; "
+            f"{name} needs one value, or one row, for each point."
+        )
+    if values.isinf().any():
+        raise ValueError(
+            f"{name} holds {int(values.isinf().sum())} infinite values; set them to NaN to drop them."
+        )
+    return values.reshape(shape.numel(), values.shape[len(shape) :].numel())
+
+
+def check_independent(gram: Tensor, names: Sequence[str] | None = None) -> None:
+    """Refuse collinear covariates, given the Gram matrix of the intercept and the centred covariates."""
+    spread = gram.diagonal().clamp(min=1e-300).sqrt()
+    spread = torch.maximum(spread, 1e-6 * spread[0])  # the covariates are standardised, unless constant
+    spectrum, axes = torch.linalg.eigh(gram / spread / spread[:, None])
+    if spectrum[0] < 1e-10:
+        guilty = (axes[1:, spectrum < 1e-10].abs().amax(1) > 1e-3).nonzero()[:, 0].tolist()
+        listed = ", ".join(repr(names[at]) if names else f"column {at}" for at in guilty)
+        raise ValueError(
+            f"Covariates are constant or collinear: {listed}. Drop one; an intercept is fitted anyway."
+        )

@@ -1,0 +1,13 @@
+"""Sums over groups of rows."""
+
+from torch import Tensor
+
+
+def segment_sum(values: Tensor, index: Tensor, segments: int, out: Tensor | None = None) -> Tensor:
+    """Add row ``i`` of ``values`` ``(n, ...)`` to row ``index[i]`` of a ``(segments, ...)`` result.
+
+    With ``out``, the sums are added to it in place. Sorted indices are several times faster.
+    """
+    if out is None:
+        return values.new_zeros(segments, *values.shape[1:]).index_add(0, index, values)
+    return out.index_add_(0, index, values)

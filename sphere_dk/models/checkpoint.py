@@ -1,0 +1,110 @@
+"""Saving and loading models. A checkpoint holds tensors and plain containers, so loading runs no code."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import lightning
+import numpy as np
+import torch
+
+import sphere_dk
+from sphere_dk.data.atomic import atomic_file
+
+FORMAT_VERSION = 1
+
+
+class StoredModel(lightning.LightningModule):
+    """A model whose fitted state is stored whole, by :meth:`save` or by a trainer's checkpoint.
+
+    Subclasses give their plain arguments to :meth:`_remember` and their fitted state to
+    ``get_extra_state``, whose shapes may depend on the data.
+
+    Attributes:
+        metadata: Plain values of the user's, such as a name and units, kept in the checkpoint.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.metadata: dict[str, Any] = {}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint, atomically, that :func:`load` and ``load_from_checkpoint`` both open."""
+        checkpoint = {
+            "state_dict": self.state_dict(),
+            "hyper_parameters": dict(self.hparams),
+            "pytorch-lightning_version": lightning.__version__,
+        }
+        self.on_save_checkpoint(checkpoint)
+        with atomic_file(path) as temporary:
+            torch.save(checkpoint, temporary)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # A user's subclass is stored as the public model it extends.
+        model = next(kind.__name__ for kind in type(self).__mro__ if kind.__name__ in sphere_dk.__all__)
+        checkpoint["sphere_dk"] = {
+            "format_version": FORMAT_VERSION,
+            "model": model,
+            "metadata": plain(self.metadata),
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.metadata = _header(checkpoint, "The file")["metadata"]
+
+    def _remember(self, **arguments: Any) -> None:
+        """Keep the constructor's arguments, as plain values."""
+        self._set_hparams(plain(arguments))
+        self._hparams_initial = dict(self.hparams)
+        # Loggers would print a mesh number by number.
+        self._log_hyperparams = not any(isinstance(value, dict) for value in self.hparams.values())
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a checkpoint of any model, on the CPU."""
+    if not Path(path).is_file():
+        raise ValueError(f"There is no checkpoint at {path}; give the path of a model.ckpt file.")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # torch raises many kinds, depending on where the damage is
+        raise ValueError(
+            f"{path} is truncated, or is not a sphere-dk checkpoint; copy it again or refit the model."
+        ) from error
+    name = _header(checkpoint, str(path))["model"]
+    kind = getattr(sphere_dk, name) if name in sphere_dk.__all__ else None
+    if not (isinstance(kind, type) and issubclass(kind, StoredModel)):
+        raise ValueError(f"{path} holds a model {name!r} that this version lacks; upgrade sphere-dk.")
+    try:
+        model = kind(**checkpoint["hyper_parameters"])
+        model.on_load_checkpoint(checkpoint)
+        model.load_state_dict(checkpoint["state_dict"])
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise ValueError(f"{path} is damaged: parts of the model are missing. Refit the model.") from error
+    return model
+
+
+def plain(value: Any) -> Any:
+    """The value in the containers that ``weights_only`` loading accepts."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, bool | int | float | str | torch.Tensor):
+        return value
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, Sequence):
+        return [plain(item) for item in value]
+    return plain(value.state()) if hasattr(value, "state") else str(value)
+
+
+def _header(checkpoint: Any, name: str) -> dict[str, Any]:
+    header = checkpoint.get("sphere_dk") if isinstance(checkpoint, dict) else None
+    if not isinstance(header, dict) or not {"format_version", "model", "metadata"} <= set(header):
+        raise ValueError(f"{name} is not a sphere-dk checkpoint; give a file written by a model's save().")
+    if header["format_version"] != FORMAT_VERSION:
+        raise ValueError(
+            f"{name} has format version {header['format_version']}, and this sphere-dk reads up to "
+            f"{FORMAT_VERSION}; upgrade sphere-dk."
+        )
+    return header

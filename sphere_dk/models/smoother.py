@@ -1,0 +1,250 @@
+"""The contract of every model that maps values at points: fit, predict, interval."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from sphere_dk._float64 import full_precision
+from sphere_dk.geometry.points import as_points
+from sphere_dk.inference.batch import Batch, per_point
+from sphere_dk.inference.noise import multiplier
+from sphere_dk.models.checkpoint import StoredModel
+
+# Points predicted at a time, so that memory does not grow with the grid.
+_PREDICT_CHUNK = 65_536
+
+
+@dataclass
+class Survey:
+    """What one pass over the data keeps: counts, and the rows themselves or a random sample of them.
+
+    Attributes:
+        again: Starts another pass over the same batches.
+        progress: Told of each step of the fit.
+    """
+
+    capacity: int | None
+    again: Callable[[], Iterable[Batch]]
+    progress: Callable[[str], None] = lambda stage: None
+    count: int = 0
+    missing: int = 0
+    weight: float = 0.0
+    _kept: list[Batch] = field(default_factory=list)
+    _held: int = 0
+
+    def add(self, batch: Batch) -> None:
+        """Count a batch and keep its share of the sample."""
+        self.count, self.missing = self.count + len(batch), self.missing + batch.missing
+        self.weight += float(batch.weights.sum())
+        self._kept.append(batch)
+        self._held += len(batch)
+        if self.capacity and self._held > 1.5 * self.capacity:
+            self._held = len(self.sample)
+
+    @property
+    def sample(self) -> Batch:
+        """All rows, if they are within the capacity."""
+        if not self._kept:
+            raise ValueError("The data loader gave no batch; a fit needs observations.")
+        self._kept = [Batch.joined(self._kept).sample(self.capacity or self.count)]
+        return self._kept[0]
+
+    def batches(self) -> Iterable[Batch]:
+        """All the data once more, without reading it again if it was all kept."""
+        return [self.sample] if len(self.sample) == self.count else self.again()
+
+
+class Smoother(StoredModel):
+    """A field fitted to values at points.
+
+    A trainer's batches are ``(x, y)``, ``(x, y, weights)``, ``(x, y, weights, covariates)`` or a dict
+    with those keys. Subclasses implement :meth:`_fit` and :meth:`_predict`.
+    """
+
+    # Rows kept in memory to choose settings from; None keeps them all.
+    _capacity: int | None = None
+    _planar = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._report: dict[str, Any] = {}
+        self._quantiles: Tensor | None = None
+        self._survey: Survey | None = None
+
+    def fit(
+        self,
+        x: Any,
+        y: Any,
+        weights: Any = None,
+        covariates: Any = None,
+        *,
+        progress: Callable[[str], None] | None = None,
+    ) -> Self:
+        """Fit on the device of ``x``, replacing any earlier fit.
+
+        Args:
+            x: ``(..., 3)`` unit vectors; see :func:`~sphere_dk.to_xyz`.
+            y: ``(...)`` values. A row with a NaN or masked value is dropped and counted.
+            weights: ``(...)``: inversely proportional to each value's noise variance.
+            covariates: ``(..., p)``: further variables that the values depend on.
+            progress: Called with a few words at each step.
+        """
+        batch = Batch.checked(x, y, weights, covariates, planar=self._planar)
+        self.to(batch.x.device)
+        survey = self._start(lambda: [batch])
+        survey.progress = progress or survey.progress
+        self._observe(survey, batch)
+        self._finish(survey)
+        return self
+
+    def predict(self, x: Any, covariates: Any = None, *, return_std: bool = False) -> Any:
+        """The fitted field at points ``(..., 3)``: float64 of shape ``(...)``, NaN outside the domain.
+
+        With ``return_std``, also the standard error of that estimate, which leaves the noise out.
+        """
+        parts = self._evaluate(x, covariates, return_std)
+        return (parts[0], parts[1].sqrt()) if return_std else parts[0]
+
+    def interval(
+        self, x: Any, level: float = 0.95, kind: str = "field", *, covariates: Any = None, weights: Any = None
+    ) -> tuple[Tensor, Tensor]:
+        """Lower and upper bounds at each point.
+
+        Args:
+            x: ``(..., 3)`` unit vectors.
+            level: The probability that the interval holds its target.
+            kind: ``"field"`` for the field itself, ``"observation"`` for a new noisy value there.
+            covariates: As in :meth:`fit`.
+            weights: The new observations' weights; by default the mean of those fitted.
+        """
+        if kind not in ("field", "observation"):
+            raise ValueError(f"kind must be 'field' or 'observation', not {kind!r}.")
+        width = multiplier(level, self._quantiles if kind == "observation" else None)
+        mean, variance, noise = self._evaluate(x, covariates, True)
+        if kind == "observation":
+            if weights is None:
+                weights = self._report["mean_weight"]
+            else:
+                weights = per_point(weights, as_points(x, planar=self._planar), "weights").to(mean.device)
+                weights = weights.view(mean.shape if self._report["maps"] == 1 else (*mean.shape[:-1], 1))
+            variance = variance + noise / weights
+        return mean - width * variance.sqrt(), mean + width * variance.sqrt()
+
+    def summary(self) -> dict[str, Any]:
+        """What was fitted and chosen, as plain values: ``observations``, ``missing`` and the model's own."""
+        self._check_fitted()
+        return dict(self._report)
+
+    def forward(self, x: Any, covariates: Any = None) -> Tensor:
+        """The same as :meth:`predict`."""
+        return self.predict(x, covariates)
+
+    def configure_optimizers(self) -> Any:
+        return None
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """Check labelled batches on the way, so that a trainer's precision cannot round them."""
+        if self.trainer.predicting:
+            return super().transfer_batch_to_device(batch, device, dataloader_idx)
+        return Batch.from_loader(batch, planar=self._planar).to(device)
+
+    def on_train_epoch_start(self) -> None:
+        def again() -> Iterator[Batch]:
+            count = self.trainer.num_training_batches
+            for batch in islice(
+                self.trainer.train_dataloader or (), None if count == float("inf") else int(count)
+            ):
+                yield self.transfer_batch_to_device(batch, self.device, 0)
+
+        self._survey = self._start(again)
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Any:
+        assert self._survey is not None
+        self._observe(self._survey, batch)
+
+    def on_train_epoch_end(self) -> None:
+        assert self._survey is not None
+        survey, self._survey = self._survey, None
+        self._finish(survey)
+        self.trainer.should_stop = True  # another epoch would find the same answer
+
+    def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        """Predict for a batch of points, or for a batch as in training, whose values are ignored."""
+        if isinstance(batch, Mapping):
+            return self.predict(batch["x"], batch.get("covariates"))
+        if isinstance(batch, list | tuple):
+            return self.predict(batch[0], batch[3] if len(batch) > 3 else None)
+        return self.predict(batch)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        if not self._report:
+            return {}
+        return {"report": self._report, "quantiles": self._quantiles, "fit": self._state()}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self._report, self._quantiles = state.get("report", {}), state.get("quantiles")
+        if state:
+            self._restore(state["fit"])
+            self.to(self.device)
+
+    def _start(self, again: Callable[[], Iterable[Batch]]) -> Survey:
+        return Survey(self._capacity, again)
+
+    def _observe(self, survey: Survey, batch: Batch) -> None:
+        survey.add(batch)
+
+    def _finish(self, survey: Survey) -> None:
+        sample = survey.sample
+        sample.check_enough(survey.missing)
+        with torch.no_grad(), full_precision(sample.x):
+            chosen = self._fit(survey)
+        self._report = {
+            "observations": survey.count,
+            "missing": survey.missing,
+            "maps": sample.y.shape[1],
+            "covariates": sample.covariates.shape[1],
+            "mean_weight": survey.weight / survey.count,
+        } | chosen
+
+    def _fit(self, survey: Survey) -> dict[str, Any]:
+        """Fit to the surveyed data, set ``_quantiles``, and return what was chosen."""
+        raise NotImplementedError
+
+    def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
+        """The mean ``(n, m)`` and, with ``errors``, its variance and that of noise of weight 1."""
+        raise NotImplementedError
+
+    def _state(self) -> dict[str, Any]:
+        """The fit, in plain containers."""
+        raise NotImplementedError
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        """The inverse of :meth:`_state`."""
+        raise NotImplementedError
+
+    def _check_fitted(self) -> None:
+        if not self._report:
+            raise ValueError(f"This {type(self).__name__} has not been fitted; call fit(x, y) first.")
+
+    def _evaluate(self, x: Any, covariates: Any, errors: bool) -> list[Tensor]:
+        self._check_fitted()
+        x = as_points(x, planar=self._planar).detach()
+        points, maps = x.reshape(-1, x.shape[-1]), self._report["maps"]
+        given = points[:, :0] if covariates is None else per_point(covariates, x, "covariates")
+        if given.shape[1] != self._report["covariates"]:
+            raise ValueError(
+                f"The model was fitted with {self._report['covariates']} covariates and is given "
+                f"{given.shape[1]}; pass the same ones, in the same order."
+            )
+        results = [points.new_empty(len(points), maps) for _ in range(3 if errors else 1)]
+        with torch.no_grad(), full_precision(points):
+            for start in range(0, len(points), _PREDICT_CHUNK):
+                rows = slice(start, start + _PREDICT_CHUNK)
+                parts = self._predict(points[rows].to(self.device), given[rows].to(self.device), errors)
+                for result, part in zip(results, parts, strict=True):
+                    result[rows] = part
+        return [result.view(x.shape[:-1] + ((maps,) if maps > 1 else ())) for result in results]

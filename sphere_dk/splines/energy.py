@@ -1,0 +1,65 @@
+"""Roughness of a spline, as one block per triangle acting on its Bernstein coefficients.
+
+Let L₁, L₂, L₃ be the derivatives along rotations about the axes (in the plane, ∂x and ∂y), and
+
+    E_m(f) = Σ ∫ (L_i1 … L_im f)²   over all m-tuples.
+
+On the whole sphere E_m of a harmonic of degree l is (l (l + 1))^m. The L_i keep a polynomial's
+degree, so E_m = Σ L_iᵀ E_(m-1) L_i, and only the mass matrix E_0 needs quadrature. Every such
+energy is unchanged by rotation. Orders above 2 are summed triangle by triangle.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from sphere_dk.geometry.quadrature import triangle_rule
+from sphere_dk.splines.argyris import CHUNK
+from sphere_dk.splines.bernstein import Bernstein, exponents
+from sphere_dk.splines.motions import axis_motions
+
+
+def sobolev_energy(polynomials: Bernstein, corners: Tensor, planar: bool, weights: Tensor) -> Tensor:
+    """Blocks ``(T, size, size)`` of Σ_m ``weights[..., m]`` E_m, with weights for all or for each triangle."""
+    blocks = corners.new_empty(len(corners), polynomials.size, polynomials.size)
+    weights = weights.expand(len(corners), -1)[:, :, None, None]
+    for part, mass, turns in _chunks(polynomials, corners, planar):
+        total = weights[part, -1] * mass
+        for order in range(weights.shape[1] - 2, -1, -1):  # Horner's rule
+            total = _differentiated(total, turns).addcmul_(weights[part, order], mass)
+        blocks[part] = total
+    return blocks
+
+
+def bending_weights(corners: Tensor, planar: bool) -> Tensor:
+    """The weights that give ∫ ‖Hessian‖², which on the sphere is E₂ - E₁."""
+    return corners.new_tensor([0, 0 if planar else -1, 1])
+
+
+def _differentiated(form: Tensor, turns: Tensor) -> Tensor:
+    """Σ_i L_iᵀ form L_i, for ``turns`` ``(T, size, axes, size)``."""
+    count, size = form.shape[:2]
+    return turns.view(count, -1, size).mT @ (form @ turns.view(count, size, -1)).view(count, -1, size)
+
+
+def _chunks(polynomials: Bernstein, corners: Tensor, planar: bool) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """Runs of triangles with their mass matrices and derivative matrices."""
+    # On the sphere the integrand is a polynomial over a power of the radius: large triangles need more nodes.
+    longest = 0.0 if planar else float((corners - corners.roll(1, 1)).norm(dim=-1).max())
+    b, weights = (
+        part.to(corners) for part in triangle_rule(max(polynomials.degrees) + 3 + int(10 * longest))
+    )
+    terms = (polynomials.product_monomials(b) * weights[:, None]).split(
+        [len(exponents(degree)) for degree in polynomials.product_degrees], 1
+    )
+    for start in range(0, len(corners), CHUNK):
+        part = slice(start, start + CHUNK)
+        first, second, third = corners[part].unbind(1)
+        volume = (first * torch.linalg.cross(second - first, third - first)).sum(-1, keepdim=True)
+        radius = volume.new_ones(1, len(b)) if planar else (b @ corners[part]).norm(dim=-1)
+        moments = [
+            radius ** -(d + 3) @ term for d, term in zip(polynomials.product_degrees, terms, strict=True)
+        ]
+        turns = polynomials.derivative(axis_motions(corners[part], planar))
+        yield part, polynomials.gram(volume * torch.cat(moments, 1)), turns.transpose(1, 2).contiguous()
