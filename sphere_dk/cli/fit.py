@@ -12,6 +12,9 @@ from sphere_dk.cli.settings import build, destination, existing, resolve, use_th
 from sphere_dk.data.atomic import atomic_folder
 from sphere_dk.data.records import Observations
 
+# Entries of a model's summary that describe its input, not what the fit chose.
+_UNCHOSEN = ("observations", "missing", "maps", "covariates", "mean_weight")
+
 
 def run(config: DictConfig) -> float | None:
     """Fit, score and write. Returns the held-out RMSE, if any, for Hydra's sweepers."""
@@ -51,7 +54,7 @@ def run(config: DictConfig) -> float | None:
 def _summary(data: Observations, metrics: dict[str, Any], out: Path) -> str:
     dropped = {"missing": metrics["n_missing"], "without coordinates": metrics["n_unplaced"]}
     counts = "".join(f", {count:,} {why}" for why, count in dropped.items() if count)
-    chosen = {key: value for key, value in metrics["model"].items() if key not in ("observations", "missing")}
+    chosen = {key: value for key, value in metrics["model"].items() if key not in _UNCHOSEN}
     lines = {
         "Fitted": f"{data.name}: {metrics['n_train']:,} values{counts}",
         "Model": ", ".join(f"{key.replace('_', ' ')} {_short(value)}" for key, value in chosen.items()),

@@ -1,5 +1,6 @@
 """A progress bar over the phases of a verb."""
 
+import shutil
 import sys
 import time
 from collections.abc import Iterator
@@ -17,7 +18,10 @@ class Progress:
     def __init__(self, phases: int) -> None:
         self.seconds: dict[str, float] = {}
         self._total, self._current = phases, ""
-        self._bar = tqdm(total=self._total, bar_format=_FORMAT, leave=False, disable=None)
+        columns, rows = shutil.get_terminal_size()  # tqdm hides on a terminal that reports no size
+        self._bar = tqdm(
+            total=phases, bar_format=_FORMAT, leave=False, disable=None, ncols=columns - 1, nrows=rows
+        )
 
     def __enter__(self) -> Self:
         return self
