@@ -26,7 +26,7 @@ def as_float64(values: Any, name: str = "values", device: torch.device | None = 
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
-        array = np.ma.asarray(values).astype(np.float64).filled(np.nan)
+        array = np.ma.filled(np.ma.asarray(values).astype(np.float64), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}.") from None
     return torch.from_numpy(np.require(array, requirements=["C", "W"])).to(device or "cpu")
@@ -112,7 +112,7 @@ def shuffle_keys(rows: Tensor, seed: int = 0) -> Tensor:
     """
     bits = (rows.detach().to(torch.float32) + 0.0).contiguous().view(torch.int32).long()
     keys = torch.full_like(bits[:, 0], seed % 2**31)
-    for column in (*bits.unbind(1), 1):
+    for column in (*bits.unbind(1), keys):
         keys = (keys + column) * 6364136223846793005  # Knuth's multiplier; overflow wraps
         keys = keys ^ ((keys >> 32) & 0xFFFFFFFF)
     return keys & (2**62 - 1)

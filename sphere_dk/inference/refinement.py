@@ -51,10 +51,11 @@ def choose_mesh(
         else:
             prior, solution = solve(space, sums, prior.on(mesh))
         prior = with_fitted_decay(adapted(prior, solution), solution)
+        demand = torch.maximum(prior.demand(sums), pooled(mesh, solution.leverage))
         del solution, space
 
         more = count / len(sample)
-        share = _TRIANGLES_PER_FREEDOM[prior.order] * more ** (1 / prior.order) * prior.demand(sums)
+        share = _TRIANGLES_PER_FREEDOM[prior.order] * more ** (1 / prior.order) * demand
         share = torch.minimum(share, _TRIANGLES_PER_POINT * more * pooled(mesh, sums.count))
         wanted = triangles or min(int(share.sum()), _LARGEST)
         if wanted <= (size if triangles else _LEAST_GROWTH * size):

@@ -25,6 +25,9 @@ from sphere_dk.splines.space import SplineSpace
 ORDERS = (2, 3, 4, 5)
 # Up to this many triangles, trying several orders costs about a second.
 SMALL_MESH = 1500
+# A fit that uses more than these shares of its space is limited by the mesh, not the penalty, and
+# says nothing about the order: a higher one is not accepted, or not even tried.
+_RESOLVED, _SATURATED = 0.5, 0.75
 # Degrees of freedom a triangle that vote for leaving λ_t as it is, against noise in the update.
 _INERTIA = 0.1
 # How far λ_t may stray from the typical strength, either way: keeps the matrix well conditioned.
@@ -98,9 +101,12 @@ def choose_prior(space: SplineSpace, sums: Sums, compare_orders: bool = True) ->
         if best:  # the strength that spends as many degrees of freedom as the last order did
             start = float(prior.demand(sums).sum() / best[0].demand(sums).sum()) ** order
         solution = best_strength(problem, Solution.gcv, start)
-        if best and solution.gcv() >= best[1].gcv():
+        used = solution.freedom / space.dimension
+        if best and (solution.gcv() >= best[1].gcv() or used > _RESOLVED):
             break
         best = replace(prior, strengths=ones * solution.strength), solution
+        if used > _SATURATED:
+            break
     assert best is not None
     return best
 

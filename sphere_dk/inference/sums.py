@@ -39,7 +39,7 @@ class Sums:
         return cls(*(pieces.dual.new_zeros(len(pieces.dual), *shape) for shape in shapes))
 
     def add(self, pieces: Pieces, cell: Tensor, b: Tensor, y: Tensor, weights: Tensor, z: Tensor) -> "Sums":
-        """Add points in place, given their triangles, coordinates, ``y (n, m)``, ``weights`` and ``z (n, q)``."""
+        """Add located points in place, with ``y (n, m)``, ``weights`` and ``z (n, q)``."""
         step = max(POINT_CHUNK // max(z.shape[1] + y.shape[1], 2), 64)
         for rows in cell.argsort().split(step):
             at, values, linear, w = b[rows], y[rows], z[rows], weights[rows, None]
@@ -75,7 +75,7 @@ class Sums:
         return Sums(self.count, self.moments, cross, linear, squares / scale[q:] ** 2)
 
     def centre_and_scale(self) -> tuple[Tensor, Tensor]:
-        """The weighted mean and spread of each of [z, y], for :meth:`rescaled`; 1 where there is no spread."""
+        """The weighted mean and spread of each of [z, y], for :meth:`rescaled`; no spread counts as 1."""
         linear = self.linear.sum(0)
         centre = linear[0] / linear[0, 0]
         centre[0] = 0
@@ -83,7 +83,7 @@ class Sums:
         return centre, torch.where(variance > 1e-13 * centre**2, variance, 1).sqrt()
 
     def squared_error(self, pieces: Pieces, coefficients: Tensor, slopes: Tensor) -> Tensor:
-        """``(T, m)``: Σ w (y - spline - z · slopes)² for ``coefficients (T, size, m)`` and ``slopes (q, m)``."""
+        """``(T, m)``: Σ w (y - spline - z · slopes)² for splines ``(T, size, m)`` and slopes ``(q, m)``."""
         q = len(slopes)
         pull = pieces.polynomials.gram(self.moments) @ coefficients
         pull += 2 * (self.cross[..., :q] @ slopes - self.cross[..., q:])

@@ -61,7 +61,7 @@ class Bernstein(Float64Module):
             for j, k in np.ndindex(3, 3):
                 if powers[j]:
                     moved = tuple(p - (axis == j) + (axis == k) for axis, p in enumerate(powers))
-                    flows[j, k, terms.index(moved), column] = moved[k]  # type: ignore[arg-type]
+                    flows[j, k, terms.index(moved), column] = moved[k]
         product = [[products[a[0] + b[0], a[1] + b[1], a[2] + b[2]] for a in terms] for b in terms]
         self._keep(
             scale=torch.from_numpy(np.array([multinomial(powers) for powers in terms], float)),

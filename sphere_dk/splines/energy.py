@@ -21,7 +21,7 @@ from sphere_dk.splines.motions import axis_motions
 
 
 def sobolev_energy(polynomials: Bernstein, corners: Tensor, planar: bool, weights: Tensor) -> Tensor:
-    """Blocks ``(T, size, size)`` of Σ_m ``weights[..., m]`` E_m, with weights for all or for each triangle."""
+    """Blocks ``(T, size, size)`` of Σ_m ``weights[..., m]`` E_m, weighted alike or by triangle."""
     blocks = corners.new_empty(len(corners), polynomials.size, polynomials.size)
     weights = weights.expand(len(corners), -1)[:, :, None, None]
     for part, mass, turns in _chunks(polynomials, corners, planar):
