@@ -26,6 +26,7 @@ class Locator(Float64Module):
     Args:
         corners: ``(T, 3, 3)``: counter-clockwise corners, as unit vectors or as planar ``(x, y, 1)``.
         planar: Which of the two they are.
+        owners: ``(T,)``: if the triangles are only tiles, the index to report for each.
     """
 
     frame: Tensor
@@ -35,8 +36,9 @@ class Locator(Float64Module):
     first: Tensor
     count: Tensor
     candidates: Tensor
+    owners: Tensor
 
-    def __init__(self, corners: Tensor, planar: bool = False) -> None:
+    def __init__(self, corners: Tensor, planar: bool = False, owners: Tensor | None = None) -> None:
         super().__init__()
         points = corners.cpu().numpy()
         frame = np.eye(3)
@@ -51,6 +53,7 @@ class Locator(Float64Module):
         tables, self.depth, self.table_depth = _build_tree(points, normals)
         self.planar, self.longest = planar, max(int(tables["count"].max()), 1)
         tables |= {"frame": frame, "normals": normals}
+        tables["owners"] = np.arange(len(points)) if owners is None else owners.cpu().numpy()
         self._keep(**{name: torch.from_numpy(part).to(corners.device) for name, part in tables.items()})
 
     def forward(self, x: Tensor, static: bool = False) -> Tensor:
@@ -81,7 +84,11 @@ class Locator(Float64Module):
                 found[open_] = torch.where(gain > held, rival, found[open_])
                 margin[open_] = torch.maximum(gain, held)
                 open_ = open_[(gain < 0) & (count[open_] > rank + 1)]
-        return torch.where((margin >= -_TOLERANCE) & (count > 0), found, -1)
+        return torch.where((margin >= -_TOLERANCE) & (count > 0), self.owners[found], -1)
+
+    def clearance(self, tile: Tensor, x: Tensor) -> Tensor:
+        """How far the points ``(n, 3)`` lie within the given triangles, in radians or in mesh radii."""
+        return self._margin(tile, x @ self.frame.T)
 
     def _margin(self, triangle: Tensor, x: Tensor) -> Tensor:
         """Distance to the nearest edge, negative outside."""

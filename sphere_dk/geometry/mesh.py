@@ -27,11 +27,17 @@ class Mesh:
     Attributes:
         vertices: Float64 unit vectors, or planar points.
         triangles: Vertex indices, counter-clockwise seen from outside.
+        tiles: None, unless the mesh is cut to a domain. Its triangles then reach past the boundary and
+            may overlap, and these corners ``(n, 3, 3)`` of smaller triangles fill the part that counts.
+        owners: ``(n,)``: the triangle to which each tile belongs.
 
     Examples:
         >>> Mesh.octahedron(refinements=1)
         Mesh(18 vertices, 32 triangles, on the sphere)
     """
+
+    tiles: Tensor | None = None
+    owners: Tensor | None = None
 
     def __init__(self, vertices: Any, triangles: Any) -> None:
         self.vertices = _checked_vertices(vertices)
@@ -69,6 +75,16 @@ class Mesh:
         x = as_points(x).reshape(-1, 3).cpu()
         return graded_mesh(x, triangles).holding(x)
 
+    @classmethod
+    def from_polygon(cls, polygon: Any, triangles: int = 2000, planar: bool = False) -> "Mesh":
+        """About ``triangles`` well-shaped triangles, cut to a GeoJSON path, a shapely geometry or a mask.
+
+        Coordinates are longitude and latitude in degrees, or x and y if ``planar``.
+        """
+        from sphere_dk.geometry.domain import Domain  # only domains need shapely
+
+        return Domain.of(polygon, planar).mesh(triangles)
+
     @property
     def planar(self) -> bool:
         """Whether the mesh lies in the plane."""
@@ -100,7 +116,7 @@ class Mesh:
     @cached_property
     def locator(self) -> Locator:
         """The search tables, built on first use."""
-        return Locator(self.corners, self.planar)
+        return Locator(self.corners if self.tiles is None else self.tiles, self.planar, self.owners)
 
     def locate(self, x: Any) -> Tensor:
         """The index of the triangle that holds each point, or -1 outside the mesh."""
@@ -111,18 +127,42 @@ class Mesh:
     def holding(self, x: Tensor) -> "Mesh":
         """The triangles that hold at least one of the points."""
         held = self.locate(x).unique().cpu()
-        used, triangles = self.triangles[held[held >= 0]].unique(return_inverse=True)
-        return Mesh(self.vertices[used], triangles)
+        if not (held >= 0).any():
+            raise ValueError("No point lies on the mesh; check that both cover the same place.")
+        return self._only(held[held >= 0])
+
+    def subset(self, keep: Any) -> "Mesh":
+        """The mesh without a masked region. Triangles left touching at a point no longer share it.
+
+        Args:
+            keep: A boolean for each vertex, of which a triangle needs all three, or for each triangle.
+                If there are as many vertices as triangles, it is read by vertex.
+        """
+        keep = as_float64(keep, "keep").cpu()
+        if keep.shape not in ((len(self.vertices),), (len(self),)) or ((keep != 0) & (keep != 1)).any():
+            raise ValueError(
+                f"A mesh's mask must be true or false for each of its {len(self.vertices)} vertices or "
+                f"{len(self)} triangles; this one has shape {tuple(keep.shape)}, or holds other values."
+            )
+        kept = keep.bool()[self.triangles].all(1) if len(keep) == len(self.vertices) else keep.bool()
+        if not kept.any():
+            raise ValueError("The mask leaves no triangle; it must be true where the mesh is kept.")
+        return self._only(kept.nonzero()[:, 0])
 
     def state(self) -> dict[str, Tensor]:
         """Plain tensors from which :meth:`from_state` rebuilds the mesh."""
-        return {"vertices": self.vertices, "triangles": self.triangles}
+        state = {"vertices": self.vertices, "triangles": self.triangles}
+        if self.tiles is not None and self.owners is not None:
+            state |= {"tiles": self.tiles, "owners": self.owners}
+        return state
 
     @classmethod
     def from_state(cls, state: dict[str, Tensor]) -> "Mesh":
         """The mesh that :meth:`state` described, bit for bit."""
         mesh = cls.__new__(cls)
         mesh.vertices, mesh.triangles = state["vertices"].cpu().clone(), state["triangles"].cpu().clone()
+        if "tiles" in state:
+            mesh.tiles, mesh.owners = state["tiles"].cpu().clone(), state["owners"].cpu().clone()
         return mesh
 
     def __len__(self) -> int:
@@ -131,6 +171,19 @@ class Mesh:
     def __repr__(self) -> str:
         where = "in the plane" if self.planar else "on the sphere"
         return f"Mesh({len(self.vertices)} vertices, {len(self)} triangles, {where})"
+
+    def _only(self, kept: Tensor) -> "Mesh":
+        """The triangles with these ascending indices, joined through their edges alone."""
+        edge = self.edge_table[1][kept].numpy().ravel()
+        order = edge.argsort()
+        shared = np.flatnonzero(np.diff(edge[order]) == 0)
+        joined = triangulate.joined_corners(self.triangles[kept].numpy(), order[shared], order[shared + 1])
+        used, triangles = map(torch.from_numpy, joined)
+        state = {"vertices": self.vertices[used], "triangles": triangles}
+        if self.tiles is not None and self.owners is not None:
+            stays = torch.isin(self.owners, kept)
+            state |= {"tiles": self.tiles[stays], "owners": torch.searchsorted(kept, self.owners[stays])}
+        return Mesh.from_state(state)
 
     def _lift(self, x: Tensor) -> Tensor:
         return lift(x) if self.planar else x

@@ -3,6 +3,8 @@
 import itertools
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull, cKDTree
 
 # Below about 20 m on the Earth a convex hull no longer resolves the sphere's curvature.
@@ -45,6 +47,28 @@ def edge_table(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     base = triangles.max() + 1
     keys, opposite = np.unique(np.minimum(start, end) * base + np.maximum(start, end), return_inverse=True)
     return np.column_stack(np.divmod(keys, base)), opposite.reshape(-1, 3)
+
+
+def joined_corners(
+    triangles: np.ndarray, one: np.ndarray, other: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Renumber vertices, so that triangles share one only if a chain of joins around it links them.
+
+    Args:
+        triangles: ``(T, 3)`` vertex indices.
+        one: For each join, ``3 * triangle + the corner opposite the shared edge``.
+        other: The same for the triangle it is joined to.
+
+    Returns:
+        The old index of each new vertex, and the triangles in the new indices.
+    """
+    old = triangles.ravel()
+    here, there = (side[:, None] // 3 * 3 + (side[:, None] + [1, 2]) % 3 for side in (one, other))
+    there = np.where(old[here] == old[there], there, there[:, ::-1])
+    joins = coo_array((np.ones(here.size), (here.ravel(), there.ravel())), shape=(old.size, old.size))
+    count, fan = connected_components(joins, directed=False)
+    keys, new = np.unique(old * count + fan, return_inverse=True)
+    return keys // count, new.reshape(-1, 3)
 
 
 def quarter(vertices: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
