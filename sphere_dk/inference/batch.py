@@ -1,7 +1,7 @@
 """Observations as every model takes them: checked once, at the door."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -22,14 +22,14 @@ class Batch:
         y: ``(n, m)``: the values of m maps.
         weights: ``(n,)``: positive, inversely proportional to the noise variance.
         covariates: ``(n, p)``, with p = 0 if there are none.
-        missing: How many rows were dropped for a missing value, weight or covariate.
+        tally: Counts of rows that were dropped or changed on the way, such as ``missing``.
     """
 
     x: Tensor
     y: Tensor
     weights: Tensor
     covariates: Tensor
-    missing: int = 0
+    tally: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def checked(
@@ -47,7 +47,7 @@ class Batch:
         missing = y.isnan().any(1) | weights[:, 0].isnan() | covariates.isnan().any(1)
         batch = cls(x.reshape(-1, x.shape[-1]), y, weights[:, 0], covariates)
         kept = ~missing & (batch.weights > 0)
-        return replace(batch if kept.all() else batch[kept], missing=int(missing.sum()))
+        return replace(batch if kept.all() else batch[kept], tally={"missing": int(missing.sum())})
 
     @classmethod
     def from_loader(cls, batch: Any, *, planar: bool = False) -> "Batch":
@@ -68,7 +68,7 @@ class Batch:
         if len(batches) == 1:
             return batches[0]
         x, y, weights, covariates = map(torch.cat, zip(*(batch.parts() for batch in batches), strict=True))
-        return cls(x, y, weights, covariates, sum(batch.missing for batch in batches))
+        return cls(x, y, weights, covariates)
 
     @property
     def linear(self) -> Tensor:
@@ -82,7 +82,7 @@ class Batch:
     def to(self, device: torch.device) -> "Batch":
         """The same rows on a device."""
         x, y, weights, covariates = (part.to(device) for part in self.parts())
-        return Batch(x, y, weights, covariates, self.missing)
+        return Batch(x, y, weights, covariates, self.tally)
 
     def split(self, size: int) -> Iterator["Batch"]:
         """Runs of at most ``size`` rows."""

@@ -17,6 +17,8 @@ from sphere_dk.splines.space import SplineSpace
 # A spline space holds the constants almost or exactly, so the intercept needs this slight ridge,
 # as a share of the total weight. The data is centred, so it biases nothing.
 _LINEAR_RIDGE = 1e-8
+# Just above rounding, and added to the penalty in place: a lake without data still has one answer.
+_PENALTY_RIDGE = 1e-13
 # Residuals from sums are differences of large numbers; below this share of Σ y² they are rounding.
 _RESOLUTION = 1e-12
 
@@ -26,6 +28,8 @@ class Problem:
 
     def __init__(self, space: SplineSpace, sums: Sums, penalty: Tensor) -> None:
         self.space, self.sums, self.penalty = space, sums, penalty
+        diagonal = penalty.diagonal(dim1=1, dim2=2)
+        diagonal += _PENALTY_RIDGE * diagonal.mean(1, keepdim=True)
         self.gram = space.restrict(space.pieces.polynomials.gram(sums.moments))
         self.roughness = space.restrict(penalty)
         self.right, self.linear = space.gather(sums.cross), sums.linear.sum(0)

@@ -1,6 +1,6 @@
 """A fitted spline with its uncertainty: all that prediction needs, and all that a checkpoint keeps."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -13,19 +13,15 @@ from sphere_dk.inference.penalised import Solution
 from sphere_dk.splines.space import Pieces
 
 
-class SplinePosterior(Float64Module):
-    """Polynomials on triangles for the mean and the variance, whatever basis they were solved in.
+class SplineMean(Float64Module):
+    """Fitted maps as polynomials on triangles, whatever basis they were solved in.
 
-    Covariates and maps are standardised by ``centre`` and ``scale``, the intercept first. The tables
-    are as in :class:`~sphere_dk.inference.penalised.Solution`; ``noise`` is ``(V, m)``, at the vertices.
+    Covariates and maps are standardised by ``centre`` and ``scale``, the intercept first. The other
+    tables are those of :class:`~sphere_dk.inference.penalised.Solution`.
     """
 
     coefficients: Tensor
     slopes: Tensor
-    lean: Tensor
-    slope_covariance: Tensor
-    variance: Tensor
-    noise: Tensor
     centre: Tensor
     scale: Tensor
 
@@ -35,55 +31,67 @@ class SplinePosterior(Float64Module):
         self._keep(**tables)
 
     @classmethod
-    def of(cls, solution: Solution, centre: Tensor, scale: Tensor) -> "SplinePosterior":
+    def of(cls, solution: Solution, centre: Tensor, scale: Tensor) -> Self:
         """From a solution for standardised sums."""
-        space, sums = solution.problem.space, solution.problem.sums
-        return cls(
-            space.pieces,
-            coefficients=solution.coefficients,
-            slopes=solution.slopes,
-            lean=space.coefficients(solution.lean),
-            slope_covariance=solution.slope_covariance,
-            variance=solution.variance,
-            noise=local_noise(space.mesh, solution.residual, sums.count - solution.leverage, solution.noise),
-            centre=centre,
-            scale=scale,
-        )
+        return cls(solution.problem.space.pieces, centre=centre, scale=scale, **cls._tables(solution))
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """What :meth:`state` described."""
+        return cls(Pieces(Mesh.from_state(state["mesh"]), tuple(state["degrees"])), **state["tables"])
+
+    def state(self) -> dict[str, Any]:
+        """Plain containers from which :meth:`from_state` rebuilds this."""
+        degrees, tables = list(self.pieces.polynomials.degrees), dict(self.named_buffers(recurse=False))
+        return {"mesh": self.pieces.mesh.state(), "degrees": degrees, "tables": tables}
 
     def forward(self, x: Tensor, covariates: Tensor, errors: bool = False) -> tuple[Tensor, ...]:
         """The mean ``(n, m)``, NaN off the mesh; with ``errors`` also its variance and the noise's."""
-        pieces, q = self.pieces, len(self.slopes)
-        cell, b = pieces.locate(x)
+        q = len(self.slopes)
+        cell, b = self.pieces.locate(x)
         linear = (torch.nn.functional.pad(covariates, (1, 0), value=1.0) - self.centre[:q]) / self.scale[:q]
-        outside = (cell < 0)[:, None]
-        mean = pieces.evaluate(self.coefficients, cell, b) + linear @ self.slopes
-        mean = (self.centre[q:] + self.scale[q:] * mean).masked_fill(outside, torch.nan)
-        if not errors:
-            return (mean,)
-        rest = linear - pieces.evaluate(self.lean, cell, b)
-        spread = pieces.evaluate_form(self.variance, cell, b).clamp(min=0) + (
-            rest @ self.slope_covariance * rest
-        ).sum(1)
-        share = b.clamp(min=0)[..., None]
-        noise = (self.noise[pieces.triangles[cell]] * share).sum(1) / share.sum(1) * self.scale[q:] ** 2
-        noise = noise.masked_fill(outside, torch.nan)
-        return mean, noise * spread[:, None], noise
+        mean = self.pieces.evaluate(self.coefficients, cell, b) + linear @ self.slopes
+        parts = (self.centre[q:] + self.scale[q:] * mean, *(self._errors(cell, b, linear) if errors else ()))
+        return tuple(part.masked_fill((cell < 0)[:, None], torch.nan) for part in parts)
+
+    @staticmethod
+    def _tables(solution: Solution) -> dict[str, Tensor]:
+        return {"coefficients": solution.coefficients, "slopes": solution.slopes}
+
+    def _errors(self, cell: Tensor, b: Tensor, linear: Tensor) -> tuple[Tensor, ...]:
+        return ()
+
+
+class SplinePosterior(SplineMean):
+    """The maps with their errors. ``noise`` is ``(V, m)``, at the vertices."""
+
+    lean: Tensor
+    slope_covariance: Tensor
+    variance: Tensor
+    noise: Tensor
 
     def held_out_errors(self, batch: Batch) -> Tensor:
         """``(n, m)``: the leave-one-out errors of fitted rows, over their predicted deviations."""
         mean, variance, noise = self(batch.x, batch.covariates, errors=True)
         return (batch.y - mean) / (noise / batch.weights[:, None] - variance).sqrt()
 
-    def state(self) -> dict[str, Any]:
-        """Plain containers from which :meth:`from_state` rebuilds this."""
-        tables = dict(self.named_buffers(recurse=False))
-        return {
-            "mesh": self.pieces.mesh.state(),
-            "degrees": list(self.pieces.polynomials.degrees),
-            "tables": tables,
+    @staticmethod
+    def _tables(solution: Solution) -> dict[str, Tensor]:
+        space, freedom = solution.problem.space, solution.problem.sums.count - solution.leverage
+        return SplineMean._tables(solution) | {
+            "lean": space.coefficients(solution.lean),
+            "slope_covariance": solution.slope_covariance,
+            "variance": solution.variance,
+            "noise": local_noise(space.mesh, solution.residual, freedom, solution.noise),
         }
 
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "SplinePosterior":
-        """The posterior that :meth:`state` described."""
-        return cls(Pieces(Mesh.from_state(state["mesh"]), tuple(state["degrees"])), **state["tables"])
+    def _errors(self, cell: Tensor, b: Tensor, linear: Tensor) -> tuple[Tensor, ...]:
+        rest = linear - self.pieces.evaluate(self.lean, cell, b)
+        spread = self.pieces.evaluate_form(self.variance, cell, b).clamp(min=0)
+        spread += (rest @ self.slope_covariance * rest).sum(1)
+        share = b.clamp(min=0)[..., None]
+        noise = (self.noise[self.pieces.triangles.index_select(0, cell.clamp(min=0))] * share).sum(
+            1
+        ) / share.sum(1)
+        noise = noise * self.scale[len(self.slopes) :] ** 2
+        return noise * spread[:, None], noise

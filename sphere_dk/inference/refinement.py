@@ -6,10 +6,10 @@ import torch
 
 from sphere_dk.geometry.mesh import Mesh, graded_mesh, remeshed
 from sphere_dk.inference.batch import Batch
+from sphere_dk.inference.estimator import Estimator, Settings
 from sphere_dk.inference.noise import pooled
-from sphere_dk.inference.smoothness import SMALL_MESH, Prior, adapted, choose_prior, solve, with_fitted_decay
-from sphere_dk.inference.sums import Accumulator
-from sphere_dk.splines.space import SplineSpace
+from sphere_dk.inference.posterior import SplinePosterior
+from sphere_dk.inference.smoothness import SMALL_MESH, Prior, adapted
 
 # The first mesh: enough for a smooth field, and fitted in a few hundredths of a second.
 _FIRST = 80
@@ -23,45 +23,58 @@ _TRIANGLES_PER_FREEDOM = {2: 1.5, 3: 0.7, 4: 0.5, 5: 0.5}
 # A triangle carries 4.5 unknowns, so more than this for each observation adds nothing.
 _TRIANGLES_PER_POINT = 0.7
 
+# Steps toward Huber's estimate on the first mesh, and on each later one.
+_CLIPPING_STEPS = (4, 2)
+# Coefficients of a general space chosen unasked: its dense algebra then takes a few seconds.
+_GENERAL_COEFFICIENTS = 1200
+
 
 def choose_mesh(
     sample: Batch,
     count: int,
     triangles: int | None,
     restrict: Callable[[Mesh], Mesh],
+    robust: bool,
     progress: Callable[[str], None],
-) -> tuple[Mesh, Prior]:
-    """A mesh for the data, and the prior that the trial fits arrived at.
+) -> tuple[Mesh, Prior, SplinePosterior | None]:
+    """A mesh for the data, the prior that the trial fits arrived at and, if ``robust``, the last of them.
 
     Args:
         sample: The observations, or a random sample of them.
         count: How many there are in all.
         triangles: The size wanted, or None to choose it.
         restrict: Cuts a mesh of the whole sphere down to the domain.
+        robust: Whether to use Huber's loss.
         progress: Told of each step.
     """
     size = min(_FIRST, triangles or _FIRST)
-    mesh, prior = restrict(graded_mesh(sample.x, size)), None
+    mesh, prior, about = restrict(graded_mesh(sample.x, size)), None, None
     while True:
         progress(f"trying {len(mesh):,} triangles")
-        space = SplineSpace(mesh).to(sample.x.device)
-        sums = Accumulator(space.pieces).add(sample).standardised()[0]
-        if prior is None or size <= SMALL_MESH:
-            prior, solution = choose_prior(space, sums)
-        else:
-            prior, solution = solve(space, sums, prior.on(mesh))
-        prior = with_fitted_decay(adapted(prior, solution), solution)
-        demand = torch.maximum(prior.demand(sums), pooled(mesh, solution.leverage))
-        del solution, space
+        estimator, start = Estimator(mesh, Settings(), sample.x.device), None if size <= SMALL_MESH else prior
+        if about is None:
+            fit = estimator.add([sample]).fit(start, steps=0)
+        for _ in range(_CLIPPING_STEPS[about is not None] if robust else 0):
+            fit = estimator.refit([sample], about or fit.posterior, reject=False).fit(start, steps=0)
+            about = fit.posterior
+        assert fit.prior is not None
+        prior, sums = adapted(fit.prior, fit.solution), fit.solution.problem.sums
+        demand = torch.maximum(prior.demand(sums), pooled(mesh, fit.solution.leverage))
+        del fit, estimator
 
         more = count / len(sample)
         share = _TRIANGLES_PER_FREEDOM[prior.order] * more ** (1 / prior.order) * demand
         share = torch.minimum(share, _TRIANGLES_PER_POINT * more * pooled(mesh, sums.count))
         wanted = triangles or min(int(share.sum()), _LARGEST)
         if wanted <= (size if triangles else _LEAST_GROWTH * size):
-            return mesh, prior
+            return mesh, prior, about
         last = wanted <= _GROWTH * size
         size = min(wanted, int(_GROWTH * size))
         mesh = restrict(remeshed(mesh, share, size))
         if size > SMALL_MESH and last:
-            return mesh, prior
+            return mesh, prior, about
+
+
+def rule_of_thumb(count: int, degree: int) -> int:
+    """Triangles for a general space: as many points in each as it has coefficients (Gu et al., §4.1)."""
+    return max(min(2 * count // ((degree + 1) * (degree + 2)), 2 * _GENERAL_COEFFICIENTS // degree**2), 1)

@@ -6,7 +6,6 @@ the marginal likelihood (MacKay, 1992): λ = noise × degrees of freedom / energ
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -14,11 +13,10 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from sphere_dk.geometry.mesh import Mesh
+from sphere_dk.inference.criteria import best_strength
 from sphere_dk.inference.noise import pooled
 from sphere_dk.inference.penalised import Problem, Solution
-from sphere_dk.inference.search import minimise
 from sphere_dk.inference.sums import Sums
-from sphere_dk.linalg.cholesky import NotPositiveDefinite
 from sphere_dk.splines.space import SplineSpace
 
 # 2 is the thin plate, for rough fields. A quintic has nothing left to penalise above 5.
@@ -74,27 +72,40 @@ class Prior:
         return torch.where(sums.count > 0, demand, demand / 4)
 
 
-def best_strength(
-    problem: Problem, score: Callable[[Solution], float], start: float | None = None
-) -> Solution:
-    """The solution at the strength that minimises ``score``."""
+def fit_adaptively(space: SplineSpace, sums: Sums, prior: Prior | None, steps: int) -> tuple[Prior, Solution]:
+    """The fit to standardised sums after ``steps`` updates of a prior, which is first chosen if None."""
+    if prior is None:
+        prior, solution = _choose_prior(space, sums)
+        if not steps:
+            return prior, solution
+        prior = adapted(prior, solution)
+        del solution
+    prior = prior.on(space.mesh)
+    problem = Problem(space, sums, prior.penalty(space).mul_(prior.strengths[:, None, None]))
+    for _ in range(steps):
+        strengths = _updated(prior, Solution(problem, 1.0))
+        problem.reweight(strengths / prior.strengths)
+        prior = replace(prior, strengths=strengths)
+    return prior, Solution(problem, 1.0)
 
-    def evaluate(strength: float) -> tuple[float, Solution | None]:
-        try:
-            solution = Solution(problem, strength)
-        except NotPositiveDefinite:
-            return math.inf, None
-        return score(solution), solution
 
-    balance = problem.balance()
-    return minimise(evaluate, start or balance, *problem.bounds(), flat=1e-7) or Solution(problem, balance)
+def adapted(prior: Prior, solution: Solution) -> Prior:
+    """The prior that a fit suggests: updated strengths, and a κ to match.
+
+    A thin plate's κ is raised until its variance, noise / (4π λ κ²), is no more than the data's.
+    """
+    strengths, sums = _updated(prior, solution), solution.problem.sums
+    if prior.order > 2:
+        return replace(prior, strengths=strengths)
+    matched = math.sqrt(float(solution.noise.mean()) / (4 * math.pi * typical_strength(strengths, sums)))
+    return replace(prior, strengths=strengths, decay=max(matched, 1 / _extent(solution.problem.space, sums)))
 
 
-def choose_prior(space: SplineSpace, sums: Sums, compare_orders: bool = True) -> tuple[Prior, Solution]:
+def _choose_prior(space: SplineSpace, sums: Sums) -> tuple[Prior, Solution]:
     """The best order, with one strength for all triangles, for standardised sums."""
     ones = torch.ones_like(sums.count)
     best: tuple[Prior, Solution] | None = None
-    for order in ORDERS if compare_orders else ORDERS[:1]:
+    for order in ORDERS if len(space.mesh) <= 2 * SMALL_MESH else ORDERS[:1]:
         prior = Prior(space.mesh, order, 1 / _extent(space, sums), ones)
         problem = Problem(space, sums, prior.penalty(space))
         start = None
@@ -111,34 +122,14 @@ def choose_prior(space: SplineSpace, sums: Sums, compare_orders: bool = True) ->
     return best
 
 
-def solve(space: SplineSpace, sums: Sums, prior: Prior, steps: int = 0) -> tuple[Prior, Solution]:
-    """The fit under a prior whose strengths first take ``steps`` steps toward their fixed point."""
-    problem = Problem(space, sums, prior.penalty(space).mul_(prior.strengths[:, None, None]))
-    for _ in range(steps):
-        before, prior = prior, adapted(prior, Solution(problem, 1.0))
-        problem.reweight(prior.strengths / before.strengths)
-    return prior, Solution(problem, 1.0)
-
-
-def adapted(prior: Prior, solution: Solution) -> Prior:
+def _updated(prior: Prior, solution: Solution) -> Tensor:
     """One step of the local fixed point: weaker where the fit spent much energy, stronger where little."""
     mesh = prior.mesh
     spent = solution.strength * (solution.energy / solution.noise).mean(1)
     ratio = (pooled(mesh, solution.leverage) + _INERTIA) / (pooled(mesh, spent) + _INERTIA)
     strengths = _blurred(mesh, prior.strengths * ratio)
     typical = typical_strength(strengths, solution.problem.sums)
-    return replace(prior, strengths=strengths.clamp(typical / _SPREAD, typical * _SPREAD))
-
-
-def with_fitted_decay(prior: Prior, solution: Solution) -> Prior:
-    """Raise κ until a thin plate's prior variance, noise / (4π λ κ²), is no more than the data's."""
-    if prior.order > 2:
-        return prior
-    sums = solution.problem.sums
-    matched = math.sqrt(
-        float(solution.noise.mean()) / (4 * math.pi * typical_strength(prior.strengths, sums))
-    )
-    return replace(prior, decay=max(matched, 1 / _extent(solution.problem.space, sums)))
+    return strengths.clamp(typical / _SPREAD, typical * _SPREAD)
 
 
 def typical_strength(strengths: Tensor, sums: Sums) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
+from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.inference.batch import Batch, check_independent
 from sphere_dk.linalg.segment import segment_sum
 from sphere_dk.splines.space import POINT_CHUNK, Pieces
@@ -32,11 +33,11 @@ class Sums:
     squares: Tensor
 
     @classmethod
-    def zeros(cls, pieces: Pieces, terms: int, maps: int) -> "Sums":
-        """The sums over no points."""
+    def zeros(cls, pieces: Pieces, terms: int, maps: int, folds: int = 1) -> "Sums":
+        """The sums over no points. Folds stand one after the other, as if the mesh were repeated."""
         size, width = pieces.polynomials.size, terms + maps
         shapes = (), (pieces.polynomials.products,), (size, width), (terms, width), (maps,)
-        return cls(*(pieces.dual.new_zeros(len(pieces.dual), *shape) for shape in shapes))
+        return cls(*(pieces.dual.new_zeros(folds * len(pieces.dual), *shape) for shape in shapes))
 
     def add(self, pieces: Pieces, cell: Tensor, b: Tensor, y: Tensor, weights: Tensor, z: Tensor) -> "Sums":
         """Add located points in place, with ``y (n, m)``, ``weights`` and ``z (n, q)``."""
@@ -58,6 +59,10 @@ class Sums:
     def parts(self) -> list[Tensor]:
         """The five tensors, in order."""
         return [getattr(self, field.name) for field in fields(self)]
+
+    def split(self, folds: int) -> list["Sums"]:
+        """The sums of each fold."""
+        return [Sums(*parts) for parts in zip(*(part.chunk(folds) for part in self.parts()), strict=True)]
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(*map(torch.add, self.parts(), other.parts()))
@@ -94,8 +99,8 @@ class Sums:
 class Accumulator:
     """Adds batches to sums, about an offset taken from the first, so that large means cost no digits."""
 
-    def __init__(self, pieces: Pieces) -> None:
-        self.pieces = pieces
+    def __init__(self, pieces: Pieces, folds: int = 1, seed: int = 0) -> None:
+        self.pieces, self.folds, self.seed = pieces, folds, seed
         self.sums: Sums | None = None
 
     def add(self, batch: Batch) -> "Accumulator":
@@ -108,9 +113,11 @@ class Accumulator:
             if not len(part):
                 continue
             if self.sums is None:
-                self.sums = Sums.zeros(self.pieces, q, part.y.shape[1])
+                self.sums = Sums.zeros(self.pieces, q, part.y.shape[1], self.folds)
                 self.offset = torch.cat([linear[:1000], part.y[:1000]], 1).median(0).values
                 self.offset[0] = 0
+            if self.folds > 1:
+                cell = cell + len(self.pieces.dual) * (shuffle_keys(part.x, self.seed) % self.folds)
             self.sums.add(
                 self.pieces, cell, b, part.y - self.offset[q:], part.weights, linear - self.offset[:q]
             )

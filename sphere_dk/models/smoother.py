@@ -1,5 +1,7 @@
 """The contract of every model that maps values at points: fit, predict, interval."""
 
+import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import islice
@@ -31,14 +33,15 @@ class Survey:
     again: Callable[[], Iterable[Batch]]
     progress: Callable[[str], None] = lambda stage: None
     count: int = 0
-    missing: int = 0
+    tally: Counter[str] = field(default_factory=Counter)
     weight: float = 0.0
     _kept: list[Batch] = field(default_factory=list)
     _held: int = 0
 
     def add(self, batch: Batch) -> None:
         """Count a batch and keep its share of the sample."""
-        self.count, self.missing = self.count + len(batch), self.missing + batch.missing
+        self.count += len(batch)
+        self.tally.update(batch.tally)
         self.weight += float(batch.weights.sum())
         self._kept.append(batch)
         self._held += len(batch)
@@ -93,7 +96,7 @@ class Smoother(StoredModel):
             covariates: ``(..., p)``: further variables that the values depend on.
             progress: Called with a few words at each step.
         """
-        batch = Batch.checked(x, y, weights, covariates, planar=self._planar)
+        batch = self._admit(Batch.checked(x, y, weights, covariates, planar=self._planar))
         self.to(batch.x.device)
         survey = self._start(lambda: [batch])
         survey.progress = progress or survey.progress
@@ -150,7 +153,7 @@ class Smoother(StoredModel):
         """Check labelled batches on the way, so that a trainer's precision cannot round them."""
         if self.trainer.predicting:
             return super().transfer_batch_to_device(batch, device, dataloader_idx)
-        return Batch.from_loader(batch, planar=self._planar).to(device)
+        return self._admit(Batch.from_loader(batch, planar=self._planar).to(device))
 
     def on_train_epoch_start(self) -> None:
         def again() -> Iterator[Batch]:
@@ -191,6 +194,9 @@ class Smoother(StoredModel):
             self._restore(state["fit"])
             self.to(self.device)
 
+    def _admit(self, batch: Batch) -> Batch:
+        return batch
+
     def _start(self, again: Callable[[], Iterable[Batch]]) -> Survey:
         return Survey(self._capacity, again)
 
@@ -199,12 +205,14 @@ class Smoother(StoredModel):
 
     def _finish(self, survey: Survey) -> None:
         sample = survey.sample
-        sample.check_enough(survey.missing)
+        sample.check_enough(survey.tally["missing"] + survey.tally["outside"])
+        if outside := survey.tally["outside"]:
+            warnings.warn(f"{outside:,} observations lie outside the domain and are left out.", stacklevel=3)
         with torch.no_grad(), full_precision(sample.x):
             chosen = self._fit(survey)
         self._report = {
             "observations": survey.count,
-            "missing": survey.missing,
+            **survey.tally,
             "maps": sample.y.shape[1],
             "covariates": sample.covariates.shape[1],
             "mean_weight": survey.weight / survey.count,
@@ -231,20 +239,28 @@ class Smoother(StoredModel):
             raise ValueError(f"This {type(self).__name__} has not been fitted; call fit(x, y) first.")
 
     def _evaluate(self, x: Any, covariates: Any, errors: bool) -> list[Tensor]:
+        parts = self._in_chunks(lambda points, given: self._predict(points, given, errors), x, covariates)
+        return [part.squeeze(-1) for part in parts]
+
+    def _in_chunks(
+        self, compute: Callable[[Tensor, Tensor], tuple[Tensor, ...]], x: Any, covariates: Any
+    ) -> list[Tensor]:
+        """Check points and covariates, and shape what ``compute`` makes of them like the points."""
         self._check_fitted()
         x = as_points(x, planar=self._planar).detach()
-        points, maps = x.reshape(-1, x.shape[-1]), self._report["maps"]
+        points = x.reshape(-1, x.shape[-1])
         given = points[:, :0] if covariates is None else per_point(covariates, x, "covariates")
         if given.shape[1] != self._report["covariates"]:
             raise ValueError(
                 f"The model was fitted with {self._report['covariates']} covariates and is given "
                 f"{given.shape[1]}; pass the same ones, in the same order."
             )
-        results = [points.new_empty(len(points), maps) for _ in range(3 if errors else 1)]
+        results: list[Tensor] = []
         with torch.no_grad(), full_precision(points):
-            for start in range(0, len(points), _PREDICT_CHUNK):
+            for start in range(0, max(len(points), 1), _PREDICT_CHUNK):
                 rows = slice(start, start + _PREDICT_CHUNK)
-                parts = self._predict(points[rows].to(self.device), given[rows].to(self.device), errors)
+                parts = compute(points[rows].to(self.device), given[rows].to(self.device))
+                results = results or [points.new_empty(len(points), part.shape[1]) for part in parts]
                 for result, part in zip(results, parts, strict=True):
                     result[rows] = part
-        return [result.view(x.shape[:-1] + ((maps,) if maps > 1 else ())) for result in results]
+        return [result.view(*x.shape[:-1], result.shape[1]) for result in results]

@@ -1,29 +1,60 @@
 """Triangulated spherical spline smoothing (Gu, Yu, Wang, Lai and Wang, 2025)."""
 
-import math
-from collections.abc import Callable, Iterable
-from numbers import Real
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from sphere_dk.geometry.mesh import Mesh, check_triangle_count
-from sphere_dk.inference import smoothness as tuning
+from sphere_dk.geometry.mesh import Mesh, graded_mesh
 from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.noise import error_quantiles
-from sphere_dk.inference.penalised import Problem, Solution
-from sphere_dk.inference.posterior import SplinePosterior
-from sphere_dk.inference.refinement import choose_mesh
-from sphere_dk.inference.sums import Accumulator
+from sphere_dk.inference.bootstrap import wild_bootstrap
+from sphere_dk.inference.estimator import Estimator, Fit, Settings, clipped
+from sphere_dk.inference.noise import error_quantiles, multiplier
+from sphere_dk.inference.posterior import SplineMean, SplinePosterior
+from sphere_dk.inference.refinement import choose_mesh, rule_of_thumb
+from sphere_dk.inference.smoothness import Prior, typical_strength
+from sphere_dk.models.region import Region
 from sphere_dk.models.smoother import Smoother, Survey
-from sphere_dk.splines.space import SplineSpace
 
 # Rows whose leave-one-out errors calibrate the observation interval: 0.1% error in its level.
 _CALIBRATION_ROWS = 50_000
+# Steps toward Huber's estimate from least squares, then steps that also reject gross outliers.
+_CLIPPING_STEPS, _REJECTING_STEPS = 4, 2
 
 
 class SplineSmoother(Smoother):
-    """A penalised spline on a triangulation, solved in closed form."""
+    """A penalised spline on a triangulation, solved in closed form from sums over the data.
+
+    With no arguments it chooses the mesh, the order of the penalty and a strength for each triangle.
+    ``y`` may be ``(n, m)``: m maps on the same points share one smoothness and one factorisation.
+
+    Args:
+        mesh: None to choose it, a number of triangles, or a :class:`~sphere_dk.Mesh`.
+        domain: None for the whole sphere; ``"data"`` for the triangles that cover the data; a GeoJSON
+            path or shapely geometry; a gridded mask ``(lon, lat, mask)``; or, with a ``Mesh``, a boolean
+            for each vertex or triangle. The fit does not cross its boundary and is NaN outside.
+        degree: Of the polynomials; a list, or ``"cv"`` for 2 to 5, is chosen from by cross-validation.
+        smoothness: The number of continuous derivatives.
+        strength: ``"auto"``, or one strength for all triangles: ``"gcv"``, ``"reml"``, ``"cv"`` or λ itself.
+        loss: ``"squared"``, or ``"huber"`` for data with outliers.
+        space: ``"local"`` (the fast C¹ quintic, the default where it exists), ``"full"`` (all of S^r_d)
+            or ``"sum"`` (degrees d and d - 1 together).
+        energy: The penalty: ``"hessian"``, ``"slope"`` or ``"paper"``, equation (3). By default
+            the Hessian in the local space, the slope for C⁰ splines, and otherwise the paper's.
+        folds: Of the cross-validation.
+        bootstrap: Replicates of the wild bootstrap to keep, for :meth:`replicates` and :meth:`interval`.
+        tolerance_km: How far outside the domain an observation may lie and still count.
+        seed: Of the folds and the bootstrap.
+
+    Examples:
+        >>> from sphere_dk.data.simulate import random_points
+        >>> x = random_points(500)
+        >>> model = SplineSmoother().fit(x, 3 * x[:, 2])
+        >>> round(model.predict([0, 0, 1]).item(), 2)
+        3.0
+    """
 
     _capacity = 1_000_000
 
@@ -31,79 +62,154 @@ class SplineSmoother(Smoother):
         self,
         mesh: Mesh | int | None = None,
         domain: Any = None,
-        degree: int = 5,
+        degree: int | str | Sequence[int] = 5,
         smoothness: int = 1,
         strength: str | float = "auto",
         loss: str = "squared",
+        *,
+        space: str | None = None,
+        energy: str | None = None,
+        folds: int = 5,
+        bootstrap: int = 0,
+        tolerance_km: float | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__()
-        if isinstance(mesh, dict):
-            mesh = Mesh.from_state(mesh)
-        if mesh is not None and not isinstance(mesh, Mesh):
-            check_triangle_count(mesh)
-        if strength != "auto" and not (isinstance(strength, Real) and 0 < strength < math.inf):
-            raise ValueError(f"strength must be 'auto' or a positive number, not {strength!r}.")
-        if (domain, degree, smoothness, loss) != (None, 5, 1, "squared"):
-            raise ValueError("Only the C¹ quintic with squared loss on the whole sphere is available.")
-        self._remember(
-            mesh=mesh,
-            domain=domain,
-            degree=degree,
-            smoothness=smoothness,
-            strength=strength,
-            loss=loss,
-            seed=seed,
-        )
-        self._mesh, self._strength = mesh, strength
-        self._planar = isinstance(mesh, Mesh) and mesh.planar
-        self.posterior: SplinePosterior | None = None
-        self._running: tuple[SplineSpace, Accumulator] | None = None
+        self._settings = Settings(degree, smoothness, strength, loss, space, energy, folds, bootstrap, seed)
+        self._region = Region(mesh, domain, tolerance_km)
+        self._remember(**self._region.arguments, **asdict(self._settings))
+        self._planar = self._region.planar
+        self._posterior: SplinePosterior | None = None
+        self._replicates: SplineMean | None = None
+        self._running: Estimator | None = None
+
+    @property
+    def fitted_mesh(self) -> Mesh:
+        """The mesh of the fit, cut to the domain."""
+        self._check_fitted()
+        assert self._posterior is not None
+        return self._posterior.pieces.mesh
+
+    def replicates(self, x: Any, covariates: Any = None) -> Tensor:
+        """``(..., bootstrap)``: the bootstrap refits at points ``(..., 3)``."""
+        self._check_fitted()
+        if self._replicates is None:
+            raise ValueError("This fit kept no bootstrap replicates; use SplineSmoother(bootstrap=100).")
+        return self._in_chunks(self._replicates, x, covariates)[0]
+
+    def interval(
+        self, x: Any, level: float = 0.95, kind: str = "field", *, covariates: Any = None, weights: Any = None
+    ) -> tuple[Tensor, Tensor]:
+        """Lower and upper bounds: for the ``"field"`` or a new ``"observation"``, as for every model.
+
+        With ``bootstrap``, ``kind`` may also be ``"bootstrap"`` or ``"percentile"``: equations (8) and (9).
+        """
+        if kind not in ("bootstrap", "percentile"):
+            return super().interval(x, level, kind, covariates=covariates, weights=weights)
+        width, draws = multiplier(level), self.replicates(x, covariates)
+        if kind == "bootstrap":
+            mean, spread = self.predict(x, covariates), width * draws.std(-1, correction=0)
+            return mean - spread, mean + spread
+        return draws.quantile((1 - level) / 2, -1), draws.quantile((1 + level) / 2, -1)
+
+    def _admit(self, batch: Batch) -> Batch:
+        return self._region.admit(batch)
 
     def _start(self, again: Callable[[], Iterable[Batch]]) -> Survey:
-        self._running = self._begin(self._mesh) if isinstance(self._mesh, Mesh) else None
+        mesh = self._region.fixed
+        self._running = None if mesh is None else Estimator(mesh, self._settings, self.device)
         return super()._start(again)
-
-    def _begin(self, mesh: Mesh) -> tuple[SplineSpace, Accumulator]:
-        space = SplineSpace(mesh).to(self.device)
-        return space, Accumulator(space.pieces)
 
     def _observe(self, survey: Survey, batch: Batch) -> None:
         survey.add(batch)
         if self._running:
-            self._running[1].add(batch)
+            self._running.add([batch])
 
     def _fit(self, survey: Survey) -> dict[str, Any]:
-        prior, running, self._running = None, self._running, None
-        if running is None:
-            mesh, prior = choose_mesh(survey.sample, survey.count, self._mesh, lambda m: m, survey.progress)
-            running = self._begin(mesh)
-            for batch in survey.batches():
-                running[1].add(batch)
-        space, accumulator = running
-        survey.progress(f"solving on {len(space.mesh):,} triangles")
-        sums, centre, scale = accumulator.standardised()
-        if self._strength == "auto":
-            if prior is None:
-                prior, solution = tuning.choose_prior(space, sums, len(space.mesh) <= tuning.SMALL_MESH)
-                prior = tuning.with_fitted_decay(tuning.adapted(prior, solution), solution)
-            prior, solution = tuning.solve(space, sums, prior.on(space.mesh), steps=1)
-            chosen = {"order": prior.order, "strength": tuning.typical_strength(prior.strengths, sums)}
-        else:
-            solution = Solution(Problem(space, sums, space.pieces.energy()), self._strength)
-            chosen = {"order": 2, "strength": solution.strength}
+        settings, estimator, self._running = self._settings, self._running, None
+        if settings.bootstrap and survey.sample.y.shape[1] > 1:
+            raise ValueError("The bootstrap takes one map at a time; pass one column of y.")
+        prior = about = None
+        if estimator is None:
+            mesh, prior, about = self._choose_mesh(survey)
+            estimator = Estimator(mesh, settings, self.device)
+            if about is None:
+                estimator.add(survey.batches())
+        survey.progress(f"solving on {len(estimator.mesh):,} triangles")
+        fit = self._solve(estimator, survey, prior, about)
+
         survey.progress("estimating errors")
-        self.posterior = SplinePosterior.of(solution, centre, scale)
+        self._posterior, self._replicates = fit.posterior, None
         self._quantiles = error_quantiles(
-            self.posterior.held_out_errors(survey.sample.sample(_CALIBRATION_ROWS))
+            fit.posterior.held_out_errors(survey.sample.sample(_CALIBRATION_ROWS))
         )
-        return {"triangles": len(space.mesh), "freedom": solution.freedom} | chosen
+        if settings.bootstrap:
+            batches = survey.batches()
+            if settings.loss == "huber":
+                batches = (clipped(batch, fit.posterior, reject=True) for batch in batches)
+            self._replicates = wild_bootstrap(
+                fit.solution, fit.posterior, batches, settings.bootstrap, settings.seed
+            )
+        return _described(fit)
+
+    def _choose_mesh(self, survey: Survey) -> tuple[Mesh, Prior | None, SplinePosterior | None]:
+        region, settings, x = self._region, self._settings, survey.sample.x
+        if region.given is not None:
+            return region.restrict(region.given, x), None, None
+        if settings.kind != "local":
+            size = region.triangles or rule_of_thumb(survey.count, max(settings.degrees))
+            return region.restrict(graded_mesh(x, size), x), None, None
+        return choose_mesh(
+            survey.sample,
+            survey.count,
+            region.triangles,
+            lambda mesh: region.restrict(mesh, x),
+            settings.loss == "huber",
+            survey.progress,
+        )
+
+    def _solve(
+        self, estimator: Estimator, survey: Survey, prior: Prior | None, about: SplinePosterior | None
+    ) -> Fit:
+        if self._settings.loss == "squared":
+            return estimator.fit(prior)
+        if about is None:
+            about = estimator.fit(steps=0).posterior
+            for _ in range(_CLIPPING_STEPS):
+                about = estimator.refit(survey.batches(), about, reject=False).fit(steps=0).posterior
+        for _ in range(_REJECTING_STEPS):
+            fit = estimator.refit(survey.batches(), about, reject=True).fit(prior)
+            about, prior = fit.posterior, fit.prior
+        return fit
 
     def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
-        return self.posterior(x, covariates, errors)
+        assert self._posterior is not None
+        return self._posterior(x, covariates, errors)
 
     def _state(self) -> dict[str, Any]:
-        return self.posterior.state()
+        parts = {"posterior": self._posterior, "replicates": self._replicates}
+        return {name: part.state() for name, part in parts.items() if part is not None}
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self.posterior = SplinePosterior.from_state(state)
+        self._posterior = SplinePosterior.from_state(state["posterior"])
+        self._replicates = SplineMean.from_state(state["replicates"]) if "replicates" in state else None
+
+
+def _described(fit: Fit) -> dict[str, Any]:
+    """What was chosen, and the covariates' effects in the data's units."""
+    solution, prior, space = fit.solution, fit.prior, fit.solution.problem.space
+    report: dict[str, Any] = {
+        "triangles": len(space.mesh),
+        "degree": space.pieces.polynomials.degrees[0],
+        "dimension": space.dimension,
+        "freedom": solution.freedom,
+        "strength": typical_strength(prior.strengths, solution.problem.sums) if prior else solution.strength,
+    }
+    if prior:
+        report["order"] = prior.order
+    if (q := len(solution.slopes)) > 1:
+        units = fit.posterior.scale[q:] / fit.posterior.scale[1:q, None]
+        errors = torch.outer(solution.slope_covariance.diagonal()[1:], solution.noise).sqrt()
+        report["effects"] = (solution.slopes[1:] * units).squeeze(1).tolist()
+        report["effects_std"] = (errors * units).squeeze(1).tolist()
+    return report

@@ -11,15 +11,15 @@ from sphere_dk.splines.space import SplineSpace
 class SplineBasis(nn.Module):
     """The basis functions of a spline space: ``(..., 3) -> (..., num_basis)``, zero outside the mesh."""
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, degree: int = 5, smoothness: int = 1, space: str | None = None) -> None:
         super().__init__()
-        self.space = SplineSpace(mesh)
+        self.space = SplineSpace(mesh, degree, smoothness, space)
         self.num_basis = self.space.dimension
 
     @property
     def penalty(self) -> Tensor:
         """Sparse ``(num_basis, num_basis)``: cᵀ P c is the integral of the squared Hessian."""
-        return self.space.assemble(self.space.restrict(self.space.pieces.energy()))
+        return self.space.assemble(self.space.restrict(self.space.pieces.roughness()))
 
     def forward(self, x: Tensor) -> Tensor:
         columns, values = self._local(x)
@@ -39,4 +39,6 @@ class SplineBasis(nn.Module):
         check_point_shape(x, planar=self.space.mesh.planar)
         cell, b = self.space.pieces.locate(x.reshape(-1, x.shape[-1]), static=True)
         values = (self.space.pieces.polynomials(b)[:, None] @ self.space.transform[cell])[:, 0]
-        return self.space.unknowns[cell], (values * (cell >= 0)[:, None]).to(x.dtype)
+        return self.space.unknowns.expand(len(self.space.transform), -1)[cell], (
+            values * (cell >= 0)[:, None]
+        ).to(x.dtype)

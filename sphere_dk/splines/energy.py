@@ -32,9 +32,21 @@ def sobolev_energy(polynomials: Bernstein, corners: Tensor, planar: bool, weight
     return blocks
 
 
-def bending_weights(corners: Tensor, planar: bool) -> Tensor:
-    """The weights that give ∫ ‖Hessian‖², which on the sphere is E₂ - E₁."""
-    return corners.new_tensor([0, 0 if planar else -1, 1])
+def extension_energy(polynomials: Bernstein, corners: Tensor) -> Tensor:
+    """Blocks of equation (3) of Gu et al. on the sphere, with mixed derivatives counted twice.
+
+    It is ∫ ‖Hessian‖² of the extension to space that is homogeneous of degree d mod 2: for even d
+    E₂ + E₁, and for odd d E₂ - E₁ + 2 ∫ f (Δf + f). In a sum of two spaces each part has its own.
+    """
+    odd = corners.new_tensor([degree % 2 for degree in polynomials.degrees for _ in exponents(degree)])
+    blocks = corners.new_empty(len(corners), polynomials.size, polynomials.size)
+    for part, mass, turns in _chunks(polynomials, corners, planar=False):
+        slope = _differentiated(mass, turns)
+        curvature = _differentiated(slope, turns)
+        mixed = mass @ torch.einsum("tiaj,tjak->tik", turns, turns)
+        blocks[part] = torch.outer(odd, odd) * (curvature - slope + mixed + mixed.mT + 2 * mass)
+        blocks[part] += torch.outer(1 - odd, 1 - odd) * (curvature + slope)
+    return blocks
 
 
 def _differentiated(form: Tensor, turns: Tensor) -> Tensor:

@@ -53,7 +53,7 @@ def test_the_fit_equals_the_dense_formula():
     )  # the intercept has a slight ridge
     hat = torch.linalg.solve(matrix, design.T @ design)
     assert model.summary()["freedom"] == pytest.approx(float(hat.trace()), abs=0.1)
-    _, variance, level = model.posterior(NEW, NEW[:, :0], errors=True)
+    _, variance, level = model._posterior(NEW, NEW[:, :0], errors=True)
     wanted = (new * torch.linalg.solve(matrix, new.T).T).sum(1)
     torch.testing.assert_close((variance / level)[:, 0], wanted, atol=0, rtol=0.01)
 

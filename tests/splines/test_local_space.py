@@ -35,12 +35,12 @@ def test_value_and_gradient_are_continuous_across_every_edge():
 
 @pytest.mark.parametrize(
     ("weights", "spectrum"),
-    [(None, lambda k: k * k - k), ([0, 1.0], lambda k: k)],
+    [([0, -1.0, 1], lambda k: k * k - k), ([0, 1.0], lambda k: k)],
 )
 def test_energies_have_the_spectrum_of_the_laplacian(weights, spectrum):
     space = SplineSpace(sdk.Mesh.icosahedron(1))
     energy, mass = (
-        space.assemble(space.restrict(space.pieces.energy(w and torch.tensor(w).double()))).to_dense()
+        space.assemble(space.restrict(space.pieces.energy(torch.tensor(w).double()))).to_dense()
         for w in (weights, [1.0])
     )
     wanted = [spectrum(degree * (degree + 1)) for degree in range(4) for _ in range(2 * degree + 1)]

@@ -1,0 +1,30 @@
+"""Huber's loss by pseudo-data (Oh, Nychka and Lee, 2007).
+
+Replace each value by the last fit plus its clipped residual, and fit by least squares again. The
+fixed point is Huber's estimate, and since pseudo-data has light tails, the usual rules choose its
+smoothness and give its standard errors.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from sphere_dk.inference.batch import Batch
+
+# Huber's threshold, in standard deviations: 95% efficient under normal noise.
+THRESHOLD = 1.345
+# Residuals beyond this many standard deviations are not noise. Clipped, a run of one-sided
+# outliers would still shift the map, so the last steps leave them no influence at all.
+GROSS = 6.0
+_UNCLIPPED = math.erf(THRESHOLD / math.sqrt(2))
+
+
+def pseudo_data(batch: Batch, mean: Tensor, noise: Tensor, reject: bool = False) -> Batch:
+    """The batch with values clipped about a fit, given its ``mean`` and ``noise`` variance ``(n, m)``."""
+    residual, deviation = batch.y - mean, (noise / batch.weights[:, None]).sqrt()
+    pull = residual.clamp(-THRESHOLD * deviation, THRESHOLD * deviation) / _UNCLIPPED
+    if reject:
+        pull = torch.where(residual.abs() > GROSS * deviation, 0, pull)
+    return replace(batch, y=torch.where(mean.isnan(), batch.y, mean + pull))

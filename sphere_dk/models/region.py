@@ -1,0 +1,77 @@
+"""Where a spline model lives: its ``mesh`` and ``domain`` arguments, resolved."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sphere_dk.geometry.domain import Domain
+from sphere_dk.geometry.mesh import Mesh, check_triangle_count
+from sphere_dk.inference.batch import Batch
+
+# With domain="data" and a mesh of our choosing, the outline is drawn by triangles that hold this
+# many sites each, so that the gaps between neighbouring sites do not become holes.
+_SITES_PER_OUTLINE_TRIANGLE = 30
+_OUTLINE_TRIANGLES = (8, 4000)
+
+
+class Region:
+    """A mesh or a wish for one, and the domain to restrict it to.
+
+    Attributes:
+        triangles: The size asked for, if one was.
+        fixed: The mesh to fit on, if it does not depend on the data.
+    """
+
+    def __init__(self, mesh: Any, domain: Any, tolerance_km: float | None) -> None:
+        if isinstance(mesh, dict):
+            mesh = Mesh.from_state(mesh)
+        if mesh is not None and not isinstance(mesh, Mesh):
+            check_triangle_count(mesh)
+        if tolerance_km is not None and not tolerance_km >= 0:
+            raise ValueError(f"tolerance_km must be 0 or more, not {tolerance_km!r}.")
+        if isinstance(domain, np.ndarray | Tensor) or (isinstance(domain, list) and np.isscalar(domain[0])):
+            if not isinstance(mesh, Mesh):
+                raise ValueError(
+                    "A bare array is a mask on the vertices or triangles of a Mesh: pass mesh= too. "
+                    "For a grid, pass domain=(lon, lat, mask)."
+                )
+            mesh, domain = mesh.subset(domain), None
+        self.given = mesh if isinstance(mesh, Mesh) else None
+        self.triangles: int | None = None if isinstance(mesh, Mesh) else mesh
+        self.planar = self.given is not None and self.given.planar
+        self.follows_data = isinstance(domain, str) and domain == "data"
+        self.domain = None if domain is None or self.follows_data else Domain.of(domain, planar=self.planar)
+        self.tolerance_km = tolerance_km
+        self.arguments = {
+            "mesh": mesh,
+            "domain": "data" if self.follows_data else self.domain,
+            "tolerance_km": tolerance_km,
+        }
+        self.fixed = None
+        if self.given is not None and not self.follows_data:
+            self.fixed = self.domain.cut(self.given) if self.domain else self.given
+
+    def admit(self, batch: Batch) -> Batch:
+        """The rows inside; those just outside the domain are moved in. Both kinds are counted."""
+        inside, moved = torch.ones_like(batch.weights, dtype=torch.bool), 0
+        if self.domain is not None:
+            x, inside, shifted = self.domain.admit(batch.x, self.tolerance_km)
+            batch, moved = replace(batch, x=x), int(shifted.sum())
+        if self.given is not None:
+            inside &= self.given.locate(batch.x) >= 0
+        kept = batch if inside.all() else batch[inside]
+        return replace(kept, tally=batch.tally | {"outside": len(batch) - len(kept), "moved": moved})
+
+    def restrict(self, mesh: Mesh, x: Tensor) -> Mesh:
+        """The part of a mesh that lies in the domain, given the data's points."""
+        if not self.follows_data:
+            return self.domain.cut(mesh) if self.domain else mesh
+        if self.given is not None or self.triangles:
+            return mesh.holding(x)
+        outline = Mesh.covering(x, int(np.clip(len(x) // _SITES_PER_OUTLINE_TRIANGLE, *_OUTLINE_TRIANGLES)))
+        keep = outline.locate(torch.nn.functional.normalize(mesh.corners.mean(1), dim=-1)) >= 0
+        keep[mesh.locate(x).cpu()] = True
+        return mesh.subset(keep)
