@@ -4,11 +4,14 @@ The lists are conservative, so the search cannot miss, however graded or full of
 A planar mesh is scaled onto the cube's top face and shares the code.
 """
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from sphere_dk._float64 import Float64Module
+from sphere_dk.geometry.triangulate import unit
 
 # A float32 point on the boundary of a mesh is off by this much, in radians or in mesh radii.
 _TOLERANCE = 2e-7
@@ -50,6 +53,8 @@ class Locator(Float64Module):
         start, end = np.roll(points, -1, 1), np.roll(points, -2, 1)
         normals = np.cross(start, end - start)
         normals /= np.linalg.norm(normals, axis=-1, keepdims=True)
+        if owners is not None:
+            normals = np.concatenate([normals, _blunting(points)], 1)
         tables, self.depth, self.table_depth = _build_tree(points, normals)
         self.planar, self.longest = planar, max(int(tables["count"].max()), 1)
         tables |= {"frame": frame, "normals": normals}
@@ -94,7 +99,7 @@ class Locator(Float64Module):
         """Distance to the nearest edge, negative outside."""
         n = self.normals.index_select(0, triangle)
         d = n[..., 0] * x[:, 0, None] + n[..., 1] * x[:, 1, None] + n[..., 2] * x[:, 2, None]
-        return torch.minimum(torch.minimum(d[:, 0], d[:, 1]), d[:, 2])
+        return functools.reduce(torch.minimum, d.unbind(1))
 
     def _leaf(self, x: Tensor) -> Tensor:
         a, b, c = x.nan_to_num(0.0, 0.0, 0.0).unbind(-1)
@@ -114,8 +119,21 @@ class Locator(Float64Module):
         return node
 
 
+def _blunting(corners: np.ndarray) -> np.ndarray:
+    """Normals ``(T, 2, 3)`` of planes across the two sharpest corners.
+
+    Tiles can be needles, and the tolerance around the sides of a needle reaches far beyond its tips.
+    """
+    corners = unit(corners)
+    opposite = np.linalg.norm(np.roll(corners, 1, 1) - np.roll(corners, -1, 1), axis=-1)
+    rows, sharp = np.arange(len(corners))[:, None], opposite.argsort(1)[:, :2]
+    tips = corners[rows, sharp]
+    inward = sum(unit(corners[rows, (sharp + turn) % 3] - tips) for turn in (1, 2))
+    return unit(inward - (inward * tips).sum(-1, keepdims=True) * tips)
+
+
 def _on_faces(vectors: np.ndarray) -> np.ndarray:
-    """``(T, 3, 3)`` vectors as ``(3 components, 3 vectors, 6 T)`` in the axes (u, v, w) of each face."""
+    """``(T, k, 3)`` vectors as ``(3 components, k vectors, 6 T)`` in the axes (u, v, w) of each face."""
     faces = [np.roll(vectors, -axis - 1, -1) * [1, 1, sign] for axis in range(3) for sign in (1, -1)]
     return np.ascontiguousarray(np.concatenate(faces).T)
 

@@ -1,7 +1,8 @@
 """Maps, drawn with matplotlib alone. Degrees and NumPy arrays go in; a ``Figure`` comes out."""
 
 from sphere_dk.plot.fit_map import fit_map
+from sphere_dk.plot.mesh_map import mesh_map
 from sphere_dk.plot.panel import Panel
 from sphere_dk.plot.view import View
 
-__all__ = ["Panel", "View", "fit_map"]
+__all__ = ["Panel", "View", "fit_map", "mesh_map"]
