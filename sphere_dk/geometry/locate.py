@@ -148,8 +148,8 @@ def _build_tree(corners: np.ndarray, normals: np.ndarray) -> tuple[dict[str, np.
     ahead = (cw > 1e-9).all(0)
     seen = np.stack([cu, cv]) / np.where(ahead, cw, 1)
     low, high = np.where(ahead, seen.min(1), -2), np.where(ahead, seen.max(1), 2)
-    facing = ((cw + cu).max(0) >= 0) & ((cw - cu).max(0) >= 0) & ((cw + cv).max(0) >= 0)
-    pair = np.flatnonzero(facing & ((cw - cv).max(0) >= 0) & (cw.max(0) > 0))
+    facing = np.min([(cw + side).max(0) for side in (cu, -cu, cv, -cv)], 0) >= -2 * _TOLERANCE
+    pair = np.flatnonzero(facing & (cw.max(0) > 0))
 
     node, centre, half = pair // total, np.zeros((2, 6)), 1.0
     quadrants = np.array([[-1, -1, 1, 1], [-1, 1, -1, 1]])

@@ -187,6 +187,12 @@ def test_a_masks_cells_count_whole(lon, lat):
     assert pieces(Domain.of((lon, lat, np.ones_like(mask))).cut(closed)) == 1
 
 
+def test_a_corner_on_the_edge_of_the_locators_cube_is_inside():
+    for west in (-135, -45, 45, 135):
+        mesh = Domain.of(box(west, 7, west + 9, 20)).cut(sdk.Mesh.icosahedron(1))
+        assert (at(mesh, west, np.linspace(7, 20, 50)) >= 0).all()
+
+
 def test_cells_that_touch_at_a_corner_share_nothing():
     mesh = Domain.of(([-5, 5], [-5, 5], np.eye(2, dtype=bool))).cut(sdk.Mesh.octahedron(2))
     assert shared(mesh, at(mesh, [-1], [-1]), at(mesh, [1], [1])) == 0
