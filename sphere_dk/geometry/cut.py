@@ -11,6 +11,7 @@ import torch
 
 from sphere_dk.geometry.coast import Coast, ranks, ring_edges
 from sphere_dk.geometry.mesh import Mesh
+from sphere_dk.geometry.tiling import tiled
 from sphere_dk.geometry.triangulate import joined_corners
 
 # Barycentric coordinates sum to this: finer than the locator's tolerance, coarser than rounding errors.
@@ -30,8 +31,8 @@ def cut(mesh: Mesh, coast: Coast) -> Mesh:
     whole = whole[coast.encloses(coast.placed(corners[whole].sum(1)))]
     faces, parent = _wet_faces(home, lines, corners, coast)
     tiles, face = _tiles(faces, corners[parent], coast)
-    tiled, face = np.unique(face, return_inverse=True)
-    faces, parent = faces[tiled], np.concatenate([whole, parent[tiled]])
+    filled, face = np.unique(face, return_inverse=True)
+    faces, parent = faces[filled], np.concatenate([whole, parent[filled]])
     if not len(parent):
         raise ValueError(
             "No triangle of the mesh lies in the domain. Check that both cover the same place, "
@@ -125,14 +126,13 @@ def _barycentric(points: np.ndarray) -> np.ndarray:
 
 def _tiles(faces: np.ndarray, corners: np.ndarray, coast: Coast) -> tuple[np.ndarray, np.ndarray]:
     """Counter-clockwise triangles ``(n, 3, 3)`` that fill the faces, and the face of each."""
-    points, face = shapely.get_coordinates(shapely.constrained_delaunay_triangles(faces), return_index=True)
-    face = face[::4]
-    tiles = coast.placed(_barycentric(points.reshape(-1, 4, 2)[:, :3]) / _WHOLE @ corners[face])
+    points, face = tiled(faces)
+    tiles = coast.placed(_barycentric(points) / _WHOLE @ corners[face])
     a, b, c = tiles.swapaxes(0, 1)
     volume = (a * np.cross(b - a, c - a)).sum(1)
     tiles[volume < 0] = tiles[volume < 0, ::-1]
     longest = np.linalg.norm(tiles - np.roll(tiles, 1, 1), axis=-1).max(1)
-    thick = np.abs(volume) > _THINNEST * coast.size * longest
+    thick = np.abs(volume) > np.maximum(_THINNEST * coast.size * longest, (_ON_EDGE * coast.size) ** 2)
     return tiles[thick], face[thick]
 
 

@@ -187,6 +187,19 @@ def test_a_masks_cells_count_whole(lon, lat):
     assert pieces(Domain.of((lon, lat, np.ones_like(mask))).cut(closed)) == 1
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_speckled_mask_is_tiled_exactly_even_if_the_library_gives_up(seed, monkeypatch):
+    def give_up(polygons):
+        raise shapely.errors.GEOSException("Unable to find a convex corner")
+
+    if seed % 2:
+        monkeypatch.setattr(shapely, "constrained_delaunay_triangles", give_up)
+    axis, mask = np.arange(40.0), np.random.default_rng(seed).random((40, 40)) < 0.8
+    mesh = sdk.Mesh.from_polygon((axis, axis, mask), 10, planar=True)
+    assert wet_area(mesh) == pytest.approx(mask.sum())
+    assert np.array_equal(mesh.locate(np.stack(np.meshgrid(axis, axis), -1)) >= 0, mask)
+
+
 def test_a_corner_on_the_edge_of_the_locators_cube_is_inside():
     for west in (-135, -45, 45, 135):
         mesh = Domain.of(box(west, 7, west + 9, 20)).cut(sdk.Mesh.icosahedron(1))
