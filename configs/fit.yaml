@@ -6,7 +6,10 @@ defaults:
   - logger: local
   - _self_
 
-value: null       # the variable or column to fit; needed when the file has several
+value: null       # the variable or column to fit; a list, as in 'value=[a,b]', shares one fit
+covariates: []    # variables with a linear effect, as in 'covariates=[depth,day]'
+weights: null     # a variable inversely proportional to each value's noise variance
+domain: null      # a GeoJSON file; mask (the grid's cells with values); or data
 lon: null         # the names of the coordinates, if they are not recognised
 lat: null
 select: null      # one slice of any further dimensions, as in 'select={level:850}'

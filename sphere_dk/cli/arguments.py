@@ -11,7 +11,17 @@ from sphere_dk.cli.verbs import VERBS, Verb
 
 # Hydra's ~key, which deletes a setting, is left out: every setting is needed, and files may start with ~.
 _OVERRIDE = re.compile(r"\+{0,2}[A-Za-z_][\w.@/]*=.*", re.DOTALL)
-_TEXT_KEYS = {"value", "lon", "lat", "out", *(key for verb in VERBS.values() for key in verb.files)}
+_TEXT_KEYS = {
+    "value",
+    "lon",
+    "lat",
+    "out",
+    "domain",
+    "weights",
+    "covariates",
+    *(key for verb in VERBS.values() for key in verb.files),
+}
+_LIST_KEYS = {"value", "covariates"}
 
 
 def hydra_arguments(verb: Verb, arguments: list[str]) -> list[str]:
@@ -51,6 +61,11 @@ def _protect(override: str, *, sweep: bool) -> str:
     quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
     if name == "select" and not text.isascii():  # beyond Hydra's grammar; the settings parse it later
         parts = re.split(r"(?<=\}),(?=\{)", text)
+    elif name in _LIST_KEYS and text.startswith("[") and text.endswith("]"):
+        if re.search("['\"]", text):
+            return override
+        lists = (filter(None, map(str.strip, part.split(","))) for part in text[1:-1].split("],["))
+        return f"{key}=" + ",".join(f"[{','.join(map(_quote, items))}]" for items in lists)
     elif name in _TEXT_KEYS and not quoted and text != "null":
         parts = text.split(",") if sweep and name != "out" else [text]
     else:

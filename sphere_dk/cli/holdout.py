@@ -18,12 +18,27 @@ def split(values: np.ndarray, share: float, seed: int) -> tuple[np.ndarray, np.n
     return known[~held], known[held]
 
 
-def score(model: Any, x: Any, values: np.ndarray) -> dict[str, float]:
-    """Errors at held-out points ``(n, 3)``, and the share of their values in the 95% interval."""
-    error = model.predict(x).cpu().numpy() - values
-    lower, upper = (end.cpu().numpy() for end in model.interval(x, level=0.95, kind="observation"))
-    return {
-        "rmse": float(np.sqrt(np.mean(error**2))),
-        "mae": float(np.mean(np.abs(error))),
-        "coverage95": float(np.mean((lower <= values) & (values <= upper))),
+def score(model: Any, held: dict[str, Any], others: list[str]) -> dict[str, Any]:
+    """Errors on held-out rows, and the share of their values in the 95% interval.
+
+    The figures are the first map's; those of the ``others`` stand under their names.
+    """
+    lower, upper = (
+        end.reshape(len(held["y"]), -1).cpu().numpy()
+        for end in model.interval(
+            held["x"], 0.95, "observation", covariates=held["covariates"], weights=held["weights"]
+        )
+    )
+    inside = ~np.isnan(lower[:, 0])
+    if not inside.any():
+        raise ValueError("No held-out value lies in the domain; check the domain, or raise holdout.")
+    lower, upper, values = lower[inside], upper[inside], held["y"].reshape(lower.shape)[inside]
+    error = (lower + upper) / 2 - values
+    figures = {
+        "rmse": np.sqrt(np.mean(error**2, 0)),
+        "mae": np.mean(np.abs(error), 0),
+        "coverage95": np.mean((lower <= values) & (values <= upper), 0),
     }
+    first, *rest = ({key: float(row[at]) for key, row in figures.items()} for at in range(values.shape[1]))
+    extra = {"n_holdout_outside": int((~inside).sum())} if not inside.all() else {}
+    return first | extra | ({"others": dict(zip(others, rest, strict=True))} if others else {})

@@ -19,12 +19,14 @@ def run(config: DictConfig) -> None:
     if not settings["out"].lower().endswith((".csv", ".nc")):
         raise ValueError(f"out={settings['out']} must name a .csv or .nc file.")
     out = destination(settings, folder=False)
-    sites = sdk.data.read_sites(path, **{key: settings[key] for key in ("lon", "lat", "select", "missing")})
     with Progress(phases=2) as progress:
         with progress.phase("predict"):
             use_threads(settings)
             model = sdk.load(checkpoint)
-            fields = predict_fields(model, sites.lon, sites.lat)
+            options = {key: settings[key] for key in ("lon", "lat", "select", "missing")}
+            columns = list(model.metadata.get("covariates", ()))
+            sites = sdk.data.read_sites(path, columns=columns, **options)
+            fields = predict_fields(model, sites.lon, sites.lat, columns=sites.columns)
         with progress.phase("write"):
             if out.suffix.lower() == ".nc":
                 write_fields(out, sites, fields, model)

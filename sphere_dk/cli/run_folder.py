@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sphere_dk import __version__
-from sphere_dk.cli.fields import predict_fields
+from sphere_dk.cli.fields import field_names, predict_fields
 from sphere_dk.cli.settings import Settings, build, to_yaml
 from sphere_dk.data.grid import Grid
 from sphere_dk.data.records import Observations
@@ -32,23 +32,33 @@ def write_prediction(folder: Path, model: Any, data: Observations, *, fill: bool
         grid = Grid.covering(data.lon[known], data.lat[known])
         fields = predict_fields(model, *grid.points())
     else:
-        grid, fields = data.grid, predict_fields(model, data.lon, data.lat, fill | ~np.isnan(data.values))
+        grid, fields = (
+            data.grid,
+            predict_fields(model, data.lon, data.lat, fill | ~np.isnan(data.values), data.columns),
+        )
     write_fields(folder / "prediction.nc", grid, fields, model)
 
 
 def write_map(folder: Path, model: Any, data: Observations, *, fill: bool) -> None:
-    """``map.png``. The cells of a curvilinear grid are drawn as scattered values."""
+    """``map.png``, then ``map-2.png`` and so on for further maps. A curvilinear grid is drawn as dots."""
     from sphere_dk.plot import fit_map
 
-    def predict(lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        fields = predict_fields(model, lon, lat)
-        return fields["mean"], fields["std"]
+    maps = [(data.long_name or data.name, data.units, data.values)]
+    maps += [(name, None, data.columns[name]) for name in model.metadata["others"]]
+    note = ", covariates at their means" if model.metadata["covariates"] else ""
+    for number, ((title, units, values), keys) in enumerate(zip(maps, field_names(model), strict=True), 1):
 
-    places = data.lon, data.lat, data.values
-    if data.grid is not None and data.grid.lon.ndim == 1:
-        places = data.grid.lon, data.grid.lat, data.values.reshape(data.grid.shape)
-    figure = fit_map(*places, predict, title=data.long_name or data.name, units=data.units or "", fill=fill)
-    figure.savefig(folder / "map.png", dpi="figure")
+        def predict(
+            lon: np.ndarray, lat: np.ndarray, keys: tuple[str, str] = keys
+        ) -> tuple[np.ndarray, np.ndarray]:
+            fields = predict_fields(model, lon, lat)
+            return fields[keys[0]], fields[keys[1]]
+
+        places = data.lon, data.lat, values
+        if data.grid is not None and data.grid.lon.ndim == 1:
+            places = data.grid.lon, data.grid.lat, values.reshape(data.grid.shape)
+        figure = fit_map(*places, predict, title=title + note, units=units or "", fill=fill)
+        figure.savefig(folder / ("map.png" if number == 1 else f"map-{number}.png"), dpi="figure")
 
 
 def write_record(folder: Path, settings: Settings, metrics: dict[str, Any], logger: Any) -> None:

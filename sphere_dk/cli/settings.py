@@ -57,6 +57,11 @@ def build(node: Settings, **extra: Any) -> Any:
     return target(**keywords, **extra)
 
 
+def names(setting: Any) -> list[str]:
+    """A setting that is no name, one name or a list of them, as a list."""
+    return [str(name) for name in (setting if isinstance(setting, list) else [setting]) if name is not None]
+
+
 def use_threads(settings: Settings) -> None:
     """Apply ``trainer.threads``."""
     if threads := settings["trainer"]["threads"]:

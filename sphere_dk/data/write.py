@@ -33,7 +33,7 @@ def write_netcdf(
         path: The file, which appears whole or not at all.
         where: A grid, or sites or observations: on their grid if they have one, else along ``point``.
         fields: Flat arrays by name, such as ``mean`` and ``std``; NaN where missing.
-        units: The units of every field.
+        units: The units of every field but those of further variables, ``mean_*`` and ``std_*``.
         long_name: What was fitted.
         attrs: Further global attributes. Those that NetCDF cannot hold are written as text.
     """
@@ -48,6 +48,8 @@ def write_netcdf(
     else:
         dataset = grid.to_dataset(arrays)
     for name in arrays:
+        if name.startswith(("mean_", "std_")):  # another variable, whose units are not these
+            continue
         titles = {"mean": long_name, "std": f"standard error of {long_name or 'mean'}"}
         dataset[name].attrs["long_name"] = titles.get(name) or (
             f"{name} of {long_name}" if long_name else name

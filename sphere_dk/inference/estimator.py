@@ -104,14 +104,13 @@ class Estimator:
 
     def __init__(self, mesh: Mesh, settings: Settings, device: torch.device) -> None:
         self.mesh, self.settings = mesh, settings
-        self.spaces = [
-            SplineSpace(mesh, d, settings.smoothness, settings.kind).to(device) for d in settings.degrees
-        ]
-        self.reset()
+        self.spaces = [SplineSpace(mesh, d, settings.smoothness, settings.kind) for d in settings.degrees]
+        self.reset(device)
 
-    def reset(self) -> None:
-        """Forget the data."""
+    def reset(self, device: torch.device) -> None:
+        """Forget the data, and expect more on this device."""
         settings = self.settings
+        self.spaces = [space.to(device) for space in self.spaces]
         folds = settings.folds if settings.strength == "cv" or len(self.spaces) > 1 else 1
         self.accumulators = [Accumulator(space.pieces, folds, settings.seed) for space in self.spaces]
 
@@ -139,7 +138,7 @@ class Estimator:
 
     def refit(self, batches: Iterable[Batch], about: SplinePosterior, reject: bool) -> "Estimator":
         """Replace the sums by those of pseudo-data about an earlier fit: one step toward Huber's estimate."""
-        self.reset()
+        self.reset(about.centre.device)
         return self.add(clipped(batch, about, reject) for batch in batches)
 
 

@@ -10,6 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from sphere_dk.inference.noise import local_noise
 from sphere_dk.inference.sums import Sums
 from sphere_dk.linalg.cholesky import SparseCholesky
 from sphere_dk.splines.space import SplineSpace
@@ -118,6 +119,12 @@ class Solution:
         """``(m,)``: the noise variance of each map, for unit weight."""
         total = torch.maximum(self.residual.sum(0), self.problem.floor)
         return total / max(self.problem.count - self.freedom, 0.1)
+
+    @cached_property
+    def local_noise(self) -> Tensor:
+        """``(V, m)``: the noise variance at each vertex."""
+        freedom = self.problem.sums.count - self.leverage
+        return local_noise(self.problem.space.mesh, self.residual, freedom, self.noise)
 
     def gcv(self) -> float:
         """The logarithm of generalised cross-validation, averaged over the maps."""

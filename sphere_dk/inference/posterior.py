@@ -8,7 +8,6 @@ from torch import Tensor
 from sphere_dk._float64 import Float64Module
 from sphere_dk.geometry.mesh import Mesh
 from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.noise import local_noise
 from sphere_dk.inference.penalised import Solution
 from sphere_dk.splines.space import Pieces
 
@@ -77,12 +76,11 @@ class SplinePosterior(SplineMean):
 
     @staticmethod
     def _tables(solution: Solution) -> dict[str, Tensor]:
-        space, freedom = solution.problem.space, solution.problem.sums.count - solution.leverage
         return SplineMean._tables(solution) | {
-            "lean": space.coefficients(solution.lean),
+            "lean": solution.problem.space.coefficients(solution.lean),
             "slope_covariance": solution.slope_covariance,
             "variance": solution.variance,
-            "noise": local_noise(space.mesh, solution.residual, freedom, solution.noise),
+            "noise": solution.local_noise,
         }
 
     def _errors(self, cell: Tensor, b: Tensor, linear: Tensor) -> tuple[Tensor, ...]:

@@ -48,7 +48,8 @@ def choose_mesh(
         progress: Told of each step.
     """
     size = min(_FIRST, triangles or _FIRST)
-    mesh, prior, about = restrict(graded_mesh(sample.x, size)), None, None
+    mesh, about = restrict(graded_mesh(sample.x, size)), None
+    prior: Prior | None = None
     while True:
         progress(f"trying {len(mesh):,} triangles")
         estimator, start = Estimator(mesh, Settings(), sample.x.device), None if size <= SMALL_MESH else prior

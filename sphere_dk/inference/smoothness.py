@@ -26,8 +26,12 @@ SMALL_MESH = 1500
 # A fit that uses more than these shares of its space is limited by the mesh, not the penalty, and
 # says nothing about the order: a higher one is not accepted, or not even tried.
 _RESOLVED, _SATURATED = 0.5, 0.75
+# A higher order extrapolates more boldly, so it must gain this much in n log GCV: half a parameter.
+_MARGIN = 1.0
 # Degrees of freedom a triangle that vote for leaving λ_t as it is, against noise in the update.
 _INERTIA = 0.1
+# Degrees of freedom a triangle, of the 4.5 it has, from which the mesh starts to limit the fit.
+_BUSY = 1.5
 # How far λ_t may stray from the typical strength, either way: keeps the matrix well conditioned.
 _SPREAD = 1e4
 
@@ -113,7 +117,7 @@ def _choose_prior(space: SplineSpace, sums: Sums) -> tuple[Prior, Solution]:
             start = float(prior.demand(sums).sum() / best[0].demand(sums).sum()) ** order
         solution = best_strength(problem, Solution.gcv, start)
         used = solution.freedom / space.dimension
-        if best and (solution.gcv() >= best[1].gcv() or used > _RESOLVED):
+        if best and (solution.gcv() >= best[1].gcv() - _MARGIN / problem.count or used > _RESOLVED):
             break
         best = replace(prior, strengths=ones * solution.strength), solution
         if used > _SATURATED:
@@ -125,8 +129,12 @@ def _choose_prior(space: SplineSpace, sums: Sums) -> tuple[Prior, Solution]:
 def _updated(prior: Prior, solution: Solution) -> Tensor:
     """One step of the local fixed point: weaker where the fit spent much energy, stronger where little."""
     mesh = prior.mesh
-    spent = solution.strength * (solution.energy / solution.noise).mean(1)
-    ratio = (pooled(mesh, solution.leverage) + _INERTIA) / (pooled(mesh, spent) + _INERTIA)
+    freedom = pooled(mesh, solution.leverage)
+    # A noisier place must not pass for a sharper one; but where the mesh is busy, residuals are misfit.
+    busy = (freedom / _BUSY).clamp(max=1)[:, None]
+    noise = torch.lerp(solution.local_noise[mesh.triangles].mean(1).log(), solution.noise.log(), busy).exp()
+    spent = solution.strength * (solution.energy / noise).mean(1)
+    ratio = (freedom + _INERTIA) / (pooled(mesh, spent) + _INERTIA)
     strengths = _blurred(mesh, prior.strengths * ratio)
     typical = typical_strength(strengths, solution.problem.sums)
     return strengths.clamp(typical / _SPREAD, typical * _SPREAD)

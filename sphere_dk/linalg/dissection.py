@@ -67,7 +67,9 @@ class Dissection:
         dofs = unknowns.cpu().numpy()
         self.size = size = int(dofs.max()) + 1
         depth = max(int(np.ceil(np.log2(len(dofs) / _LEAF_ELEMENTS))), 0)
-        leaf = _halve(centres.cpu().numpy(), vertices.cpu().numpy(), depth)[: len(dofs)]
+        leaf = _halve(centres.cpu().numpy(), vertices.cpu().numpy(), depth)[
+            : len(dofs)
+        ]  # one element may span the mesh
         low, high = np.full(size, 1 << depth), np.zeros(size, np.int64)
         np.minimum.at(low, dofs.ravel(), leaf.repeat(dofs.shape[1]))
         np.maximum.at(high, dofs.ravel(), leaf.repeat(dofs.shape[1]))

@@ -65,6 +65,10 @@ class Region:
         kept = batch if inside.all() else batch[inside]
         return replace(kept, tally=batch.tally | {"outside": len(batch) - len(kept), "moved": moved})
 
+    def onto(self, x: Tensor) -> Tensor:
+        """The points, with those on the domain's very edge nudged inside."""
+        return x if self.domain is None or not len(x) else self.domain.admit(x, 0)[0]
+
     def restrict(self, mesh: Mesh, x: Tensor) -> Mesh:
         """The part of a mesh that lies in the domain, given the data's points."""
         if not self.follows_data:

@@ -93,9 +93,11 @@ class SplineSmoother(Smoother):
     def replicates(self, x: Any, covariates: Any = None) -> Tensor:
         """``(..., bootstrap)``: the bootstrap refits at points ``(..., 3)``."""
         self._check_fitted()
-        if self._replicates is None:
+        if (refits := self._replicates) is None:
             raise ValueError("This fit kept no bootstrap replicates; use SplineSmoother(bootstrap=100).")
-        return self._in_chunks(self._replicates, x, covariates)[0]
+        return self._in_chunks(lambda points, given: refits(self._region.onto(points), given), x, covariates)[
+            0
+        ]
 
     def interval(
         self, x: Any, level: float = 0.95, kind: str = "field", *, covariates: Any = None, weights: Any = None
@@ -116,8 +118,10 @@ class SplineSmoother(Smoother):
         return self._region.admit(batch)
 
     def _start(self, again: Callable[[], Iterable[Batch]]) -> Survey:
-        mesh = self._region.fixed
-        self._running = None if mesh is None else Estimator(mesh, self._settings, self.device)
+        if self._running:  # the spaces of a given mesh serve every fit
+            self._running.reset(self.device)
+        elif self._region.fixed is not None:
+            self._running = Estimator(self._region.fixed, self._settings, self.device)
         return super()._start(again)
 
     def _observe(self, survey: Survey, batch: Batch) -> None:
@@ -126,7 +130,7 @@ class SplineSmoother(Smoother):
             self._running.add([batch])
 
     def _fit(self, survey: Survey) -> dict[str, Any]:
-        settings, estimator, self._running = self._settings, self._running, None
+        settings, estimator = self._settings, self._running
         if settings.bootstrap and survey.sample.y.shape[1] > 1:
             raise ValueError("The bootstrap takes one map at a time; pass one column of y.")
         prior = about = None
@@ -184,7 +188,7 @@ class SplineSmoother(Smoother):
 
     def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
         assert self._posterior is not None
-        return self._posterior(x, covariates, errors)
+        return self._posterior(self._region.onto(x), covariates, errors)
 
     def _state(self) -> dict[str, Any]:
         parts = {"posterior": self._posterior, "replicates": self._replicates}

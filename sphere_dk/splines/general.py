@@ -33,8 +33,8 @@ def general_basis(mesh: Mesh, degrees: tuple[int, ...], smoothness: int) -> tupl
     if max(counts) > MAX_COEFFICIENTS:
         name = " + ".join(f"S^{smoothness}_{degree}" for degree in degrees)
         raise ValueError(
-            f"The space {name} on {len(mesh):,} triangles has {max(counts):,} coefficients, past the limit of "
-            f"{MAX_COEFFICIENTS:,}. Use at most about {len(mesh) * MAX_COEFFICIENTS // max(counts):,} "
+            f"The space {name} on {len(mesh):,} triangles has {max(counts):,} coefficients, past the limit "
+            f"of {MAX_COEFFICIENTS:,}. Use at most about {len(mesh) * MAX_COEFFICIENTS // max(counts):,} "
             "triangles, or the local quintic (degree=5, smoothness=1, space='local')."
         )
     bases = [

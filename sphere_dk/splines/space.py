@@ -157,7 +157,7 @@ class SplineSpace(Float64Module):
 
 
 def space_kind(degree: Any, smoothness: Any, space: str | None) -> str:
-    """Check a space's description and name its kind: local (Argyris'), full (S^r_d) or sum (with S^r_(d-1))."""
+    """Check a description and name its kind: local (Argyris'), full (S^r_d) or sum (with S^r_(d-1))."""
     if not (isinstance(degree, Integral) and 1 <= int(degree) <= MAX_DEGREE):
         raise ValueError(f"degree must be a whole number from 1 to {MAX_DEGREE}, not {degree!r}.")
     if not (isinstance(smoothness, Integral) and 0 <= int(smoothness) <= int(degree)):
