@@ -96,7 +96,8 @@ def coverage(grid: Tensor, model: sdk.SplineSmoother, replications: int) -> None
 def standard_errors(grid: Tensor, model: sdk.SplineSmoother, replications: int) -> Figure:
     x, fits, errors = sites(3065, 0), [], []
     for seed in range(1, replications + 1):
-        fits.append(model.fit(x, values(x, 0.5, seed)).predict(grid))
+        lower, upper = model.fit(x, values(x, 0.5, seed)).interval(grid, kind="bootstrap")
+        fits.append((lower + upper) / 2)
         errors.append(model.replicates(grid).std(-1))
     panels = {
         "Monte Carlo": torch.stack(fits).std(0),
@@ -122,8 +123,10 @@ def main() -> None:
     paper = {"mesh": 58, "domain": DOMAIN, "space": "sum", "strength": "cv"}
     print(f"PMSE × 10³ ± Monte-Carlo error, {args.replications} replications")
     leakage(grid, paper, args.replications)
-    model = sdk.SplineSmoother(degree=3, bootstrap=100, **paper)
-    coverage(grid, model, args.replications)
+    for undersmooth in (1, 100):
+        print(f"\nThe bootstrap at the cross-validated strength divided by {undersmooth}:")
+        model = sdk.SplineSmoother(degree=3, bootstrap=100, undersmooth=undersmooth, **paper)
+        coverage(grid, model, args.replications)
     save(standard_errors(grid, model, 2 * args.replications), args.out, "horseshoe-errors.png")
 
 

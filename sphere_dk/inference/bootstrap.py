@@ -28,16 +28,25 @@ def multipliers(batch: Batch, replicates: int, seed: int) -> Tensor:
 
 
 def wild_bootstrap(
-    solution: Solution, fitted: SplineMean, batches: Iterable[Batch], replicates: int, seed: int
+    solution: Solution,
+    fitted: SplineMean,
+    batches: Iterable[Batch],
+    replicates: int,
+    undersmooth: float,
+    seed: int,
 ) -> SplineMean:
-    """Refits of one map, at the same strength, to the fit plus its residuals times random multipliers."""
-    space = solution.problem.space
+    """A fit of one map at the strength λ / ``undersmooth``, then its refits to resampled residuals.
+
+    The algorithm measures variance and not bias, so its intervals hold only where the penalty is
+    weaker than the one that minimises the error.
+    """
+    space, strength = solution.problem.space, solution.strength / undersmooth
+    fitted = SplineMean.of(Solution(solution.problem, strength), fitted.centre, fitted.scale)
     accumulator = Accumulator(space.pieces)
     for batch in batches:
         for part in batch.split(max(_ENTRIES // replicates, 1)):
             mean = fitted(part.x, part.covariates)[0]
-            accumulator.add(replace(part, y=mean + multipliers(part, replicates, seed) * (part.y - mean)))
+            resampled = mean + multipliers(part, replicates, seed) * (part.y - mean)
+            accumulator.add(replace(part, y=torch.cat([part.y, resampled], 1)))
     sums, centre, scale = accumulator.standardised()
-    return SplineMean.of(
-        Solution(Problem(space, sums, solution.problem.penalty), solution.strength), centre, scale
-    )
+    return SplineMean.of(Solution(Problem(space, sums, solution.problem.penalty), strength), centre, scale)

@@ -34,6 +34,7 @@ class Settings:
     energy: str | None = None
     folds: int = 5
     bootstrap: int = 0
+    undersmooth: float = 100.0
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -47,6 +48,7 @@ class Settings:
                 number or self.strength in ("auto", *CRITERIA),
                 "'auto', 'gcv', 'reml', 'cv' or a number from 0",
             ),
+            "undersmooth": (isinstance(self.undersmooth, Real) and self.undersmooth >= 1, "1 or more"),
             "loss": (self.loss in ("squared", "huber"), "'squared' or 'huber'"),
             "energy": (self.energy in (None, *ENERGIES), f"one of {ENERGIES}"),
             "folds": (

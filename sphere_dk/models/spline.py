@@ -45,6 +45,8 @@ class SplineSmoother(Smoother):
             the Hessian in the local space, the slope for C⁰ splines, and otherwise the paper's.
         folds: Of the cross-validation.
         bootstrap: Replicates of the wild bootstrap to keep, for :meth:`replicates` and :meth:`interval`.
+        undersmooth: The bootstrap works at the strength divided by this, since it cannot see bias. The
+            default makes its intervals about 1.8 times as wide; 1 is the paper's Algorithm 1 as printed.
         tolerance_km: How far outside the domain an observation may lie and still count.
         seed: Of the folds and the bootstrap.
 
@@ -71,11 +73,14 @@ class SplineSmoother(Smoother):
         energy: str | None = None,
         folds: int = 5,
         bootstrap: int = 0,
+        undersmooth: float = 100.0,
         tolerance_km: float | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self._settings = Settings(degree, smoothness, strength, loss, space, energy, folds, bootstrap, seed)
+        self._settings = Settings(
+            degree, smoothness, strength, loss, space, energy, folds, bootstrap, undersmooth, seed
+        )
         self._region = Region(mesh, domain, tolerance_km)
         self._remember(**self._region.arguments, **asdict(self._settings))
         self._planar = self._region.planar
@@ -92,6 +97,9 @@ class SplineSmoother(Smoother):
 
     def replicates(self, x: Any, covariates: Any = None) -> Tensor:
         """``(..., bootstrap)``: the bootstrap refits at points ``(..., 3)``."""
+        return self._bootstrapped(x, covariates)[..., 1:]
+
+    def _bootstrapped(self, x: Any, covariates: Any) -> Tensor:
         self._check_fitted()
         if (refits := self._replicates) is None:
             raise ValueError("This fit kept no bootstrap replicates; use SplineSmoother(bootstrap=100).")
@@ -108,9 +116,10 @@ class SplineSmoother(Smoother):
         """
         if kind not in ("bootstrap", "percentile"):
             return super().interval(x, level, kind, covariates=covariates, weights=weights)
-        width, draws = multiplier(level), self.replicates(x, covariates)
+        width, fits = multiplier(level), self._bootstrapped(x, covariates)
+        mean, draws = fits[..., 0], fits[..., 1:]
         if kind == "bootstrap":
-            mean, spread = self.predict(x, covariates), width * draws.std(-1, correction=0)
+            spread = width * draws.std(-1, correction=0)
             return mean - spread, mean + spread
         return draws.quantile((1 - level) / 2, -1), draws.quantile((1 + level) / 2, -1)
 
@@ -152,7 +161,7 @@ class SplineSmoother(Smoother):
             if settings.loss == "huber":
                 batches = (clipped(batch, fit.posterior, reject=True) for batch in batches)
             self._replicates = wild_bootstrap(
-                fit.solution, fit.posterior, batches, settings.bootstrap, settings.seed
+                fit.solution, fit.posterior, batches, settings.bootstrap, settings.undersmooth, settings.seed
             )
         return _described(fit)
 

@@ -110,7 +110,9 @@ def test_huber_withstands_gross_outliers(mesh):
 def test_the_bootstrap_gives_the_sandwich_variance(tmp_path):
     draws = multipliers(Batch.checked(X, Y), 400, seed=0)
     np.testing.assert_allclose([(draws**k).mean() for k in (1, 2, 3)], [0, 1, 1], atol=0.02)
-    sdk.SplineSmoother(MESH, strength=0.01, bootstrap=400).fit(X, Y).save(tmp_path / "model.ckpt")
+    sdk.SplineSmoother(MESH, strength=0.01, bootstrap=400, undersmooth=1).fit(X, Y).save(
+        tmp_path / "model.ckpt"
+    )
     model, basis = sdk.load(tmp_path / "model.ckpt"), sdk.nn.SplineBasis(MESH)
     design = basis(X)
     smoother = basis(NEW) @ torch.linalg.solve(design.T @ design + 0.01 * basis.penalty.to_dense(), design.T)
