@@ -2,12 +2,20 @@
 
 from torch import Tensor
 
+try:
+    from torch_scatter import scatter_sum
+except (ImportError, OSError):  # OSError: built for another version of torch
+    scatter_sum = None
+
 
 def segment_sum(values: Tensor, index: Tensor, segments: int, out: Tensor | None = None) -> Tensor:
     """Add row ``i`` of ``values`` ``(n, ...)`` to row ``index[i]`` of a ``(segments, ...)`` result.
 
     With ``out``, the sums are added to it in place. Sorted indices are several times faster.
+    Uses torch-scatter if it is installed.
     """
+    if scatter_sum is not None:
+        return scatter_sum(values, index, dim=0, out=out, dim_size=segments)
     if out is None:
         return values.new_zeros(segments, *values.shape[1:]).index_add(0, index, values)
     return out.index_add_(0, index, values)

@@ -1,5 +1,18 @@
 """Layers for fields on the sphere. They need only torch, NumPy and SciPy."""
 
-from sphere_dk.nn.spline import SplineBasis
+from sphere_dk.nn.calculus import surface_gradient, surface_laplacian
+from sphere_dk.nn.harmonics import Harmonics
+from sphere_dk.nn.heads import KrigingHead, SmoothingHead
+from sphere_dk.nn.mrts import MRTS
+from sphere_dk.nn.spline import SplineBasis, SplineField
 
-__all__ = ["SplineBasis"]
+__all__ = [
+    "MRTS",
+    "Harmonics",
+    "KrigingHead",
+    "SmoothingHead",
+    "SplineBasis",
+    "SplineField",
+    "surface_gradient",
+    "surface_laplacian",
+]

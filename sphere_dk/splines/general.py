@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from sphere_dk.geometry.mesh import Mesh, lift
+from sphere_dk.linalg.canonical import canonical_basis
 from sphere_dk.splines.bernstein import Bernstein, exponents
 from sphere_dk.splines.motions import motion
 
@@ -78,4 +79,4 @@ def _null_space(matrix: Tensor) -> Tensor:
     if not len(matrix):
         return torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
     _, values, right = torch.linalg.svd(matrix, full_matrices=len(matrix) < matrix.shape[1])
-    return right[int((values > _RANK_TOLERANCE * values[0]).sum()) :].T
+    return canonical_basis(right[int((values > _RANK_TOLERANCE * values[0]).sum()) :].T)

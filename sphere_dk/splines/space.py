@@ -51,7 +51,7 @@ class Pieces(Float64Module):
 
     def evaluate(self, coefficients: Tensor, cell: Tensor, b: Tensor) -> Tensor:
         """Values ``(n, m)`` of the polynomials ``(T, size, m)`` at located points."""
-        step = max(POINT_CHUNK // coefficients.shape[2], 64)
+        step = max(POINT_CHUNK // max(coefficients.shape[2], 1), 64)
         parts = zip(cell.clamp(min=0).split(step), b.split(step), strict=True)
         return torch.cat(
             [

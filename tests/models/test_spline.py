@@ -46,7 +46,7 @@ def test_the_fit_equals_the_dense_formula():
     (x, y), mesh = data(500), sdk.Mesh.octahedron(1)
     basis = sdk.nn.SplineBasis(mesh)
     design, new = (torch.nn.functional.pad(basis(points), (0, 1), value=1.0) for points in (x, NEW))
-    matrix = design.T @ design + 0.01 * torch.block_diag(basis.penalty.to_dense(), torch.zeros(1, 1))
+    matrix = design.T @ design + 0.01 * torch.block_diag(basis.double().penalty.to_dense(), torch.zeros(1, 1))
     model = sdk.SplineSmoother(mesh, strength=0.01).fit(x, y)
     same(
         model.predict(NEW), new @ torch.linalg.solve(matrix, design.T @ y), 1e-4

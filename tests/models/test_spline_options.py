@@ -41,7 +41,7 @@ def test_cross_validation_from_sums_equals_refitting():
 def test_criteria_find_the_minimum_of_their_dense_formulas(criterion):
     x, y = X[:300], Y[:300]
     basis = sdk.nn.SplineBasis(MESH, degree=4, space="full")  # even, so it holds the intercept
-    design, penalty = basis(x), basis.penalty.to_dense()
+    design, penalty = basis(x), basis.double().penalty.to_dense()
 
     def score(strength):
         matrix = design.T @ design + strength * penalty
@@ -115,7 +115,9 @@ def test_the_bootstrap_gives_the_sandwich_variance(tmp_path):
     )
     model, basis = sdk.load(tmp_path / "model.ckpt"), sdk.nn.SplineBasis(MESH)
     design = basis(X)
-    smoother = basis(NEW) @ torch.linalg.solve(design.T @ design + 0.01 * basis.penalty.to_dense(), design.T)
+    smoother = basis(NEW) @ torch.linalg.solve(
+        design.T @ design + 0.01 * basis.double().penalty.to_dense(), design.T
+    )
     ratio = model.replicates(NEW).std(-1) / (smoother * (Y - model.predict(X))).norm(dim=1)
     assert abs(ratio.mean() - 1) < 0.02 and ratio.std() < 0.06
     widths = [torch.sub(*model.interval(NEW, 0.9, kind)).mean() for kind in ("bootstrap", "percentile")]

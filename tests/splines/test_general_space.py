@@ -90,7 +90,9 @@ def test_the_planar_energy_of_a_quadratic():
     mesh = planar_mesh()
     basis, x = sdk.nn.SplineBasis(mesh), mesh_rule(mesh)[0].flatten(0, 1)
     values = torch.linalg.lstsq(basis(x), x[:, :1] * x[:, 1:] + x[:, :1] ** 2, driver="gelsd").solution
-    assert float(values.T @ (basis.penalty @ values)) == pytest.approx(6 * float(mesh.areas.sum()), rel=1e-5)
+    assert float(values.T @ (basis.double().penalty @ values)) == pytest.approx(
+        6 * float(mesh.areas.sum()), rel=1e-5
+    )
 
 
 def test_a_space_too_large_is_refused_by_name():

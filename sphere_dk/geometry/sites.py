@@ -1,0 +1,45 @@
+"""Choosing well-spread sites, and finding near ones."""
+
+import numpy as np
+import torch
+from scipy.spatial import cKDTree
+from torch import Tensor
+
+from sphere_dk.geometry.points import shuffle_keys
+
+# Candidates for each site chosen: more make the spacing hardly more even.
+_CANDIDATES = 20
+# Distances held at a time by the exhaustive search; past this many, a CPU builds a tree instead.
+_DISTANCES = 4_000_000
+
+
+def fibonacci(count: int) -> Tensor:
+    """``(count, 3)`` unit vectors spread evenly over the whole sphere."""
+    index = np.arange(count) + 0.5
+    z, angle = 1 - 2 * index / count, np.pi * (3 - 5**0.5) * index
+    return torch.from_numpy(
+        np.column_stack([np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z])
+    )
+
+
+def spread(x: Tensor, count: int) -> Tensor:
+    """At most ``count`` distinct rows of ``x`` that cover it evenly: each is farthest from those before."""
+    pool = x[shuffle_keys(x).argsort()[: _CANDIDATES * count]]
+    columns = pool.detach().cpu().numpy().T.copy()
+    gap, chosen = np.full(len(pool), np.inf), [0]
+    for _ in range(count - 1):
+        np.minimum(gap, ((columns - columns[:, chosen[-1], None]) ** 2).sum(0), out=gap)
+        if gap.max() == 0:
+            break
+        chosen.append(int(gap.argmax()))
+    return pool[chosen]
+
+
+def nearest(x: Tensor, x_new: Tensor, count: int) -> Tensor:
+    """``(..., m, count)``: the rows of ``x (..., n, d)`` nearest each of ``x_new (..., m, d)``."""
+    x, x_new, n = x.detach(), x_new.detach(), x.shape[-2]
+    if x.device.type == "cpu" and x.ndim == 2 and x_new[..., 0].numel() * n > _DISTANCES:
+        found = cKDTree(x.numpy()).query(x_new.numpy(), range(1, count + 1), workers=torch.get_num_threads())
+        return torch.from_numpy(found[1])
+    parts = x_new.split(max(_DISTANCES // max(x[..., 0].numel(), 1), 1), -2)
+    return torch.cat([torch.cdist(part, x).topk(count, largest=False).indices for part in parts], -2)

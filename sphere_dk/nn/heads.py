@@ -1,0 +1,181 @@
+"""Layers that fit values at some points and answer at others, inside ``forward``."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from sphere_dk.geometry.sites import nearest
+from sphere_dk.linalg.segment import segment_sum
+from sphere_dk.linalg.solve import sparse_solve
+from sphere_dk.nn.covariance import check_smoothness, chords, matern
+from sphere_dk.nn.layer import SpectralBasis, layer_points, result_dtype
+from sphere_dk.nn.spline import SplineBasis
+
+# Relative to the diagonal: just enough for an answer where there is no data and no penalty.
+_RIDGE = 1e-12
+# Entries of neighbours' covariance matrices built at a time.
+_KRIGING_ENTRIES = 1_000_000
+
+
+class _Head(nn.Module):
+    """The call that both heads share. They work in float64, which autocast leaves alone."""
+
+    def forward(self, x: Tensor, y: Tensor, x_new: Tensor, weights: Tensor | None = None) -> Tensor:
+        """Fit ``y`` at ``x`` and evaluate at ``x_new``. Leading dimensions broadcast.
+
+        Args:
+            x: ``(..., n, 3)`` unit vectors.
+            y: ``(n,)`` or ``(..., n, channels)``.
+            x_new: ``(..., m, 3)``.
+            weights: ``(..., n)``, not negative. Give padding and missing values the weight 0.
+
+        Returns:
+            ``(..., m)`` or ``(..., m, channels)``, in the precision of ``y``.
+        """
+        values = (y[:, None] if y.ndim == 1 else y).double()
+        if min(x.ndim, values.ndim, x_new.ndim) < 2 or x.shape[-2] != values.shape[-2]:
+            raise ValueError(
+                f"x has shape {tuple(x.shape)}, y {tuple(y.shape)} and x_new {tuple(x_new.shape)}; "
+                "they must be (..., n, 3), (n,) or (..., n, channels), and (..., m, 3)."
+            )
+        if weights is not None and weights.shape[-1:] != x.shape[-2:-1]:
+            raise ValueError(
+                f"x has shape {tuple(x.shape)} and weights {tuple(weights.shape)}; give one a point."
+            )
+        w = values.new_ones(x.shape[-2], 1) if weights is None else weights.double()[..., None]
+        values = torch.where((w == 0) & values.isnan(), 0, values)
+        mean = (w * values).sum(-2, keepdim=True) / w.sum(-2, keepdim=True).clamp(min=1e-100)
+        fitted = (mean + self._fit(x.double(), values - mean, x_new.double(), w)).to(result_dtype(y))
+        return fitted[..., 0] if y.ndim == 1 else fitted
+
+    def _fit(self, x: Tensor, y: Tensor, x_new: Tensor, w: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class SmoothingHead(_Head):
+    """Minimises Σ w (y - ȳ - f(x))² + strength · cᵀ P c over a basis, differentiably in everything.
+
+    A :class:`SplineBasis` is solved sparsely, and gives NaN outside its mesh.
+
+    Args:
+        basis: Any module with ``num_basis`` and ``penalty`` that maps ``(..., n, 3)`` to ``(..., n, num_basis)``.
+        strength: Where the learnable strength starts.
+
+    Examples:
+        >>> from sphere_dk.nn import Harmonics
+        >>> x = torch.nn.functional.normalize(torch.randn(200, 3), dim=-1)
+        >>> SmoothingHead(Harmonics(4))(x, x[:, 2], torch.eye(3)).round().abs().tolist()
+        [0.0, 0.0, 1.0]
+    """
+
+    def __init__(self, basis: nn.Module, strength: float = 1e-3) -> None:
+        super().__init__()
+        self.basis, self.log_strength = basis, _positive("strength", strength)
+
+    @property
+    def strength(self) -> Tensor:
+        """The weight of the penalty."""
+        return self.log_strength.double().exp()
+
+    def extra_repr(self) -> str:
+        return f"strength={self.strength.item():.3g}"
+
+    def _fit(self, x: Tensor, y: Tensor, x_new: Tensor, w: Tensor) -> Tensor:
+        basis = self.basis
+        if isinstance(basis, SplineBasis):
+            return self._fit_spline(basis, x, y, x_new, w)
+        if isinstance(basis, SpectralBasis):
+            penalty = basis.roughness.diag()
+        else:  # a user's own basis expects its own precision
+            penalty = torch.as_tensor(basis.penalty).to_dense()
+            x, x_new = x.to(penalty.dtype), x_new.to(penalty.dtype)
+        design = basis(x).double()
+        weighted = (design * w).mT
+        matrix = weighted @ design + self.strength * penalty.double()
+        matrix = matrix + torch.diag_embed(_RIDGE * matrix.diagonal(dim1=-2, dim2=-1) + 1e-100)
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        factor = factor.masked_fill((failed > 0)[..., None, None], torch.nan)
+        return basis(x_new).double() @ torch.cholesky_solve(weighted @ y, factor)
+
+    def _fit_spline(self, basis: SplineBasis, x: Tensor, y: Tensor, x_new: Tensor, w: Tensor) -> Tensor:
+        if x.ndim > 2 or w.ndim > 2 or (y.ndim > 2 and x_new.ndim > 2):  # the items are separate problems
+            shape = torch.broadcast_shapes(*(part.shape[:-2] for part in (x, y, x_new, w)))
+            parts = (part.expand(*shape, -1, -1).flatten(0, -3) for part in (x, y, x_new, w))
+            fits = [self._fit_spline(basis, *item) for item in zip(*parts, strict=True)]
+            return (torch.stack(fits) if fits else y.new_zeros(0)).view(*shape, x_new.shape[-2], y.shape[-1])
+
+        space, polynomials = basis.space, basis.space.pieces.polynomials
+        cell, b = basis.locate(x)
+        cell, w, count = cell.clamp(min=0), w * (cell >= 0)[:, None], len(space.transform)
+        maps = y.movedim(-2, 0).flatten(1)  # all batch items share the one factorisation
+        gram = polynomials.gram(segment_sum(w * polynomials.product_monomials(b), cell, count))
+        right = space.gather(segment_sum((w * polynomials(b))[..., None] * maps[:, None], cell, count))
+        blocks = space.restrict(gram) + self.strength * basis.penalty_blocks()
+        blocks = blocks + torch.diag_embed(_RIDGE * blocks.diagonal(dim1=1, dim2=2))
+        solution = sparse_solve(space.plan, space.unknowns, blocks, right)
+
+        cell, b = basis.locate(x_new)
+        fitted = space.pieces.evaluate(space.coefficients(solution), cell, b).masked_fill(
+            (cell < 0)[:, None], torch.nan
+        )
+        fitted = fitted.view(*x_new.shape[:-1], *y.shape[:-2], y.shape[-1])
+        return fitted.movedim(0, -2) if y.ndim > 2 else fitted
+
+
+class KrigingHead(_Head):
+    """Ordinary kriging from each new point's nearest neighbours, with a learnable Matérn covariance.
+
+    The choice of neighbours has no gradient, and the result jumps slightly where it changes.
+
+    Args:
+        neighbours: How many of the given points each prediction uses.
+        smoothness: The Matérn ν: 0.5, 1.5 or 2.5.
+        scale: Where the learnable range starts, as a chord of the unit sphere.
+        nugget: Where the learnable ratio of noise to signal variance starts.
+    """
+
+    def __init__(
+        self, neighbours: int = 30, smoothness: float = 1.5, scale: float = 0.5, nugget: float = 0.01
+    ) -> None:
+        super().__init__()
+        check_smoothness(smoothness)
+        if not isinstance(neighbours, int) or neighbours < 1:
+            raise ValueError(f"neighbours must be a whole number from 1, not {neighbours!r}.")
+        self.neighbours, self.smoothness = neighbours, smoothness
+        self.log_scale, self.log_nugget = _positive("scale", scale), _positive("nugget", nugget)
+
+    def extra_repr(self) -> str:
+        scale, nugget = math.exp(self.log_scale.item()), math.exp(self.log_nugget.item())
+        return f"neighbours={self.neighbours}, smoothness={self.smoothness}, {scale=:.3g}, {nugget=:.3g}"
+
+    def _fit(self, x: Tensor, y: Tensor, x_new: Tensor, w: Tensor) -> Tensor:
+        x, x_new, count = layer_points(x), layer_points(x_new), min(self.neighbours, x.shape[-2])
+        scale, nugget = self.log_scale.double().exp(), self.log_nugget.double().exp()
+        index, fits = nearest(x, x_new, count), []
+        step = max(_KRIGING_ENTRIES // max(count**2 * index.shape[:-2].numel(), 1), 1)
+        for near, target in zip(index.split(step, -2), x_new.split(step, -2), strict=True):
+            sites, weight = _rows(x, near), _rows(w, near)
+            # (W K + nugget I)⁻¹ W is the inverse covariance, and stays finite where a weight is 0.
+            matrix = weight * matern(chords(sites, sites) / scale, self.smoothness)
+            matrix = matrix + nugget * torch.eye(count, dtype=x.dtype, device=x.device)
+            cross = matern(chords(sites, target[..., None, :]) / scale, self.smoothness)
+            simple, level = torch.linalg.solve_ex(
+                matrix, weight * torch.cat([cross, torch.ones_like(cross)], -1)
+            )[0].split(1, -1)
+            rest = (1 - simple.sum(-2, keepdim=True)) / level.sum(-2, keepdim=True).clamp(min=1e-100)
+            fits.append(((simple + rest * level) * _rows(y, near)).sum(-2))
+        return torch.cat(fits, -2)
+
+
+def _rows(table: Tensor, index: Tensor) -> Tensor:
+    """Rows ``index (..., m, k)`` of ``table (..., n, c)``, broadcasting the leading dimensions."""
+    shape = torch.broadcast_shapes(table.shape[:-2], index.shape[:-2])
+    flat = index.flatten(-2)[..., None].expand(*shape, -1, table.shape[-1])
+    return table.expand(*shape, -1, -1).gather(-2, flat).unflatten(-2, index.shape[-2:])
+
+
+def _positive(name: str, value: float) -> nn.Parameter:
+    if not 0 < value < math.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return nn.Parameter(torch.tensor(math.log(value)))
