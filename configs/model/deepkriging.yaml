@@ -1,0 +1,13 @@
+# Null is chosen from the data.
+_target_: sphere_dk.DeepKriging
+num_basis: null     # or a number, or a list to choose from on validation data
+loss: huber         # squared or quantile
+quantile: 0.5
+num_knots: null
+hidden: null        # layer widths, such as [64, 64]
+weight_decay: null  # or a number, or a list
+learning_rate: null
+epochs: null
+batch_size: null
+validation: 0.15
+seed: ${seed}

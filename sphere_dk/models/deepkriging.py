@@ -1,0 +1,319 @@
+"""DeepKriging on the sphere (Huang, Wang, Chiang and Wu, arXiv:2604.01689)."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from sphere_dk._float64 import full_precision
+from sphere_dk.inference.batch import Batch
+from sphere_dk.inference.held_out import HeldOutErrors
+from sphere_dk.models import network as net
+from sphere_dk.models.checkpoint import plain
+from sphere_dk.models.features import ENTRIES, Basis, Features, basis_from_state, basis_state
+from sphere_dk.models.selection import (
+    Choice,
+    Rows,
+    Settings,
+    choose,
+    first_plan,
+    make_features,
+    site_keys,
+    validation_cut,
+)
+from sphere_dk.models.smoother import Smoother, Survey
+
+# Training rows whose residuals are measured, and training sites that a checkpoint keeps to measure gaps from.
+_SEEN_ROWS, _SITES = 5000, 50_000
+# The last steps, which take in the held-out rows too: their share of a run, and of its learning rate.
+_LAST_STEPS, _LAST_RATE = 0.4, 0.5
+# A trainer's loader is read into memory up to this many rows, to choose the settings from.
+_SURVEYED_ROWS = 500_000
+
+
+@dataclass
+class _Study:
+    """What choosing the settings leaves for the training of the final network."""
+
+    table: Rows
+    rows: Tensor
+    held: Tensor
+    cut: int
+    choice: Choice
+    report: dict[str, Any]
+
+
+class DeepKriging(Smoother):
+    """A neural network on basis functions of the sphere.
+
+    With no arguments it builds an MRTS basis on the data's sites, and chooses its size and the weight
+    decay on a validation split. That split also stops the training and calibrates the intervals.
+
+    Args:
+        basis: An ``MRTS``, ``Harmonics`` or ``SplineBasis`` of ``sphere_dk.nn``; by default MRTS on the data.
+        num_basis: How many of its leading functions to use, or a list to choose from.
+        loss: ``"huber"``, ``"squared"`` or ``"quantile"``.
+        quantile: The level that ``loss="quantile"`` estimates.
+        num_knots: Of the default basis.
+        hidden: The widths of the hidden layers.
+        weight_decay: Of AdamW, or a list to choose from.
+        learning_rate: At its peak.
+        epochs: The most passes over the data in :meth:`fit`; a trainer has its own.
+        batch_size: In :meth:`fit` and in the trials.
+        validation: The share of the sites held out, up to 10,000, unless a trainer has a validation loader.
+        published: The paper's configuration: random knots, raw features and values, wide layers with batch
+            normalisation, and no training on the held-out rows. The arguments above still override it.
+        seed: Of the split, the initial weights and the batches.
+
+    Attributes:
+        network: The layers that are trained, on standardised features and values.
+
+    Examples:
+        >>> from sphere_dk.data.simulate import random_points
+        >>> x = random_points(300)
+        >>> model = DeepKriging(num_basis=10, weight_decay=0.01).fit(x, 3 * x[:, 2])
+        >>> round(model.predict([0.6, 0, 0.8]).item(), 1)
+        2.4
+    """
+
+    def __init__(
+        self,
+        basis: Basis | None = None,
+        num_basis: int | Sequence[int] | None = None,
+        loss: str = "huber",
+        *,
+        quantile: float = 0.5,
+        num_knots: int | None = None,
+        hidden: Sequence[int] | None = None,
+        weight_decay: float | Sequence[float] | None = None,
+        learning_rate: float | None = None,
+        epochs: int | None = None,
+        batch_size: int | None = None,
+        validation: float = 0.15,
+        published: bool = False,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        sizes = (num_knots, hidden, weight_decay, learning_rate, epochs, batch_size)
+        self._settings = Settings(*plain((num_basis, loss, quantile, *sizes, validation, published, seed)))
+        stored = basis if basis is None or isinstance(basis, dict) else basis_state(basis)
+        self._remember(basis=stored, **asdict(self._settings))
+        self.network: nn.Module | None = None
+        self._study: _Study | None = None
+        self._fitted: _Fitted | None = None
+        self._flat = 0
+
+    def setup(self, stage: str) -> None:
+        """Read a trainer's data once and choose the settings, since the network's shape depends on them."""
+        if stage != "fit":
+            return
+        trainer, device = self.trainer, self.trainer.strategy.root_device
+        # The loaders as the user gave them, before a distributed sampler cuts and pads them.
+        sources = trainer.fit_loop._data_source, trainer.fit_loop.epoch_loop.val_loop._data_source
+        survey, batches = self._surveyed(sources[0].dataloader(), device)
+        survey.sample.check_enough(survey.tally["missing"])
+        given = self._surveyed(sources[1].dataloader(), device)[0].sample if sources[1].is_defined() else None
+        epochs, steps = trainer.max_epochs or -1, trainer.max_steps
+        most = steps if steps > 0 else epochs * batches if epochs > 0 else None
+        with full_precision(survey.sample.x), net.seeded(self._settings.seed, device):
+            study = self._choose(survey, given, most) if trainer.is_global_zero else None
+            if study:  # from here on the batches bring their own features
+                study.choice.network = None
+                study.table.shorten(len(study.held) + _SEEN_ROWS)
+            self._study = study = trainer.strategy.broadcast(study)
+            assert study is not None
+            study.table.move(device)
+            study.rows, study.held = study.rows.to(device), study.held.to(device)
+            torch.default_generator.manual_seed(self._settings.seed)
+            self.network, self._flat = study.choice.plan.network().to(device), 0
+            self._report = study.report | self._calibrate(study, math.inf)
+
+    def configure_optimizers(self) -> Any:
+        assert self._study is not None and self.network is not None
+        plan, steps = self._study.choice.plan, self.trainer.estimated_stepping_batches
+        optimiser = plan.optimiser(self.network)
+        if plan.published or not 0 < steps < math.inf:
+            return optimiser
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: net.annealed(step, int(steps)))
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_train_epoch_start(self) -> None:
+        """Unlike a closed-form fit, this needs no survey of each epoch."""
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        assert self._study is not None
+        # Held-out rows are masked, since dropping them would read their count back from the device.
+        trained = site_keys(batch.x, self._settings.seed) >= self._study.cut
+        loss = (self._losses(batch) * trained).sum() / trained.sum().clamp(min=1)
+        self.log("train_loss", loss.detach(), batch_size=len(batch))
+        return loss
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        if len(batch):
+            self.log("val_loss", self._losses(batch).mean(), batch_size=len(batch), sync_dist=True)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if self._settings.published:
+            nn.utils.clip_grad_norm_(self.parameters(), net.PUBLISHED_CLIP)
+
+    def on_train_epoch_end(self) -> None:
+        """Keep and calibrate the best network so far, so that every checkpoint is a fitted model."""
+        study, trainer = self._study, self.trainer
+        assert study is not None and self.network is not None
+        with full_precision(study.held):
+            loss = net.evaluate(self.network, study.choice.plan, study.table, study.held)[1]
+            self._flat = 0 if loss < self._report["validation_loss"] else self._flat + 1
+            if not self._flat:
+                self._report |= self._calibrate(study, loss)
+        self.log("held_out_loss", loss, sync_dist=True)
+        patience = max(net.PATIENCE * (trainer.max_epochs or 0), net.PUBLISHED_PATIENCE)
+        if self._settings.published:
+            patience = net.PUBLISHED_PATIENCE
+            for group in trainer.optimizers[0].param_groups:
+                group["lr"] /= 2 if self._flat and self._flat % net.PLATEAU == 0 else 1
+        trainer.should_stop |= trainer.strategy.reduce_boolean_decision(self._flat >= patience, all=False)
+
+    def on_train_end(self) -> None:
+        assert self.network is not None and self._fitted is not None
+        self.network.load_state_dict(self._fitted.network.state_dict())
+        self._study = None
+
+    def _admit(self, batch: Batch) -> Batch:
+        if batch.y.shape[1] != 1:
+            raise ValueError(f"DeepKriging fits one map at a time, not {batch.y.shape[1]}; pass one column.")
+        return batch
+
+    def _surveyed(self, loader: Any, device: torch.device) -> tuple[Survey, int]:
+        survey, count, limit = Survey(_SURVEYED_ROWS, list), 0, self.trainer.limit_train_batches
+        with net.seeded(self._settings.seed, device):
+            for batch in islice(loader, limit if isinstance(limit, int) else None):
+                survey.add(self._admit(Batch.from_loader(batch).to(device)))
+                count += 1
+        return survey, count
+
+    def _losses(self, batch: Batch) -> Tensor:
+        assert self._fitted is not None and self.network is not None
+        features, plan = self._fitted.features.to(batch.x.device), self._fitted.plan
+        mean = self.network(features(batch.x, batch.covariates, next(self.parameters()).dtype))
+        weights = (batch.weights / self._report["mean_weight"]).float()
+        return plan.losses(mean, features.standardised(batch.y), weights)
+
+    def _fit(self, survey: Survey) -> dict[str, Any]:
+        with net.seeded(self._settings.seed, self.device):
+            return self._train(self._choose(survey), survey.progress)
+
+    def _choose(self, survey: Survey, given: Batch | None = None, most_steps: int | None = None) -> _Study:
+        """Split the data, build the features, and choose the settings by trials."""
+        settings, data = self._settings, survey.sample
+        keys = site_keys(data.x, settings.seed)
+        cut = validation_cut(data.x, settings) if given is None else 0
+        # In the order of their keys the held-out rows come first, and any run of rows is a random sample.
+        data, count = data[keys.argsort(stable=True)], int((keys < cut).sum())
+        survey.progress("computing features")
+        stored = self.hparams["basis"]
+        features = make_features(stored and basis_from_state(stored), data, settings)
+        plan = first_plan(features, data[count:], settings)
+        plan = replace(plan, steps=min(plan.steps, most_steps or plan.steps))
+        if given is not None:
+            if not len(given) or given.covariates.shape[1] != data.covariates.shape[1]:
+                raise ValueError(
+                    "The validation loader needs values, and the covariates of the training one."
+                )
+            data, count = Batch.joined([given, data]), len(given)
+        table = Rows(features, data, survey.weight / survey.count)
+        held, rows = torch.arange(len(data), device=data.x.device).tensor_split([count])
+        report = {"observations": survey.count, **survey.tally, "maps": 1}
+        report |= {"covariates": data.covariates.shape[1], "mean_weight": survey.weight / survey.count}
+        choice = choose(table, rows, held, plan, settings, survey.progress)
+        return _Study(table, rows, held, cut, choice, report)
+
+    def _train(self, study: _Study, progress: Callable[[str], None]) -> dict[str, Any]:
+        """Train the final network, calibrate it, and then let it learn from the held-out rows too."""
+        progress("training the network")
+        table, plan, trial = study.table, study.choice.plan, study.choice.network
+        self.network = copy.deepcopy(trial) or plan.network().to(self.device)
+        loss, step = math.inf, plan.steps
+        if not (trial and plan.published):
+            loss, step = net.descend(self.network, plan, table, study.rows, study.held)
+        if trial and (before := net.evaluate(trial, plan, table, study.held)[1]) < loss:
+            self.network, loss, step = trial, before, 0
+        if not math.isfinite(loss):
+            raise ValueError("The network's training diverged; lower learning_rate, or use loss='huber'.")
+        report = self._calibrate(study, loss)
+        if not plan.published:
+            steps = math.ceil(_LAST_STEPS * min(max(step, plan.steps / 4), 3000))
+            rate = plan.learning_rate * _LAST_RATE * min(len(study.held) / len(study.rows) / 0.15, 1)
+            every = torch.cat([study.held, study.rows])
+            net.descend(self.network, replace(plan, steps=steps, learning_rate=rate), table, every)
+            assert self._fitted is not None
+            self._fitted.network.load_state_dict(self.network.state_dict())
+        return report
+
+    def _calibrate(self, study: _Study, loss: float) -> dict[str, Any]:
+        """Make the present network the fitted one, with error bars from the held-out rows."""
+        assert self.network is not None
+        table, plan, seen = study.table, study.choice.plan, study.rows[:_SEEN_ROWS]
+        centre, spread = table.features.units
+        means = [net.evaluate(self.network, plan, table, rows)[0].double() for rows in (seen, study.held)]
+        errors, self._quantiles = HeldOutErrors.measured(
+            table.data[seen],
+            centre + spread * means[0],
+            table.data[study.held],
+            centre + spread * means[1],
+            table.data.x[study.rows[:_SITES]],
+        )
+        network = copy.deepcopy(self.network).double().eval().requires_grad_(False)
+        self._fitted = _Fitted(table.features.first(plan.inputs), plan, network, errors)
+        return {
+            "num_basis": plan.inputs - table.data.covariates.shape[1],
+            "weight_decay": plan.weight_decay,
+            "hidden": list(plan.hidden),
+            "validation_rows": len(study.held),
+            "validation_loss": loss,
+            "trials": study.choice.trials,
+        }
+
+    def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
+        fitted = self._fitted
+        assert fitted is not None
+        features, network = fitted.features.to(x.device), fitted.network.to(x.device)
+        step = max(ENTRIES // max([fitted.plan.inputs, *fitted.plan.hidden]), 1)
+        parts = [network(features(*part)) for part in zip(x.split(step), covariates.split(step), strict=True)]
+        mean = features.units[0] + features.units[1] * torch.cat(parts)
+        return tuple(part[:, None] for part in (mean, *(fitted.errors(x) if errors else ())))
+
+    def _state(self) -> dict[str, Any]:
+        assert self._fitted is not None
+        return self._fitted.state()
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._fitted = _Fitted.from_state(state)
+        if self._study is None:  # on resuming, an optimiser may already hold the parameters
+            self.network = copy.deepcopy(self._fitted.network).float().requires_grad_(True)
+
+
+@dataclass
+class _Fitted:
+    """What predicts: apart from the module's own parameters, so that it stays in float64 through any cast."""
+
+    features: Features
+    plan: net.Plan
+    network: nn.Module
+    errors: HeldOutErrors
+
+    def state(self) -> dict[str, Any]:
+        parts = {"features": self.features.state(), "errors": self.errors.state()}
+        return parts | {"plan": plain(asdict(self.plan)), "weights": dict(self.network.state_dict())}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "_Fitted":
+        plan = net.Plan(**state["plan"])
+        with net.seeded(0, torch.device("cpu")):
+            network = plan.network().double().eval().requires_grad_(False)
+        network.load_state_dict(state["weights"])
+        return cls(Features.from_state(state["features"]), plan, network, HeldOutErrors(**state["errors"]))

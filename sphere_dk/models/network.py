@@ -1,0 +1,151 @@
+"""The network of DeepKriging, its loss and its gradient descent."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+# The share of the steps over which the learning rate rises, before it falls linearly to zero.
+_WARM_UP = 0.1
+# Validations in an annealed run, and the share of them without progress that ends it.
+_CHECKS, PATIENCE = 20, 0.5
+# The published schedule, in epochs: halve the rate after 20 flat ones and stop after 40.
+PLATEAU, PUBLISHED_PATIENCE = 20, 40
+PUBLISHED_DROPOUT, PUBLISHED_CLIP = 0.01, 1.0
+# Rows put through the network at a time when it is only evaluated.
+_ROWS = 4096
+
+# Features ``(b, k)``, targets ``(b,)`` and weights ``(b,)`` of the rows with the given indices.
+Table = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that fixes one training run.
+
+    Attributes:
+        inputs: The leading feature columns used.
+        threshold: Huber's δ, in the units of the targets.
+        published: The paper's layers and schedule instead of SiLU and an annealed rate.
+    """
+
+    inputs: int
+    hidden: Sequence[int]
+    weight_decay: float
+    learning_rate: float
+    steps: int
+    batch_size: int
+    loss: str
+    threshold: float
+    quantile: float = 0.5
+    published: bool = False
+
+    def network(self) -> nn.Sequential:
+        """A new float32 network ``(n, inputs) -> (n,)``, drawn from torch's global generator."""
+        layers: list[nn.Module] = []
+        for before, after in pairwise([self.inputs, *self.hidden]):
+            linear = nn.Linear(before, after, bias=not self.published, device="cpu", dtype=torch.float32)
+            if self.published:
+                nn.init.kaiming_normal_(linear.weight, nonlinearity="relu")
+                norm = nn.BatchNorm1d(after, device="cpu", dtype=torch.float32)
+                layers += [linear, norm, nn.ReLU(), nn.Dropout(PUBLISHED_DROPOUT)]
+            else:
+                if not layers:  # features fade along a row, so their count says nothing of its length
+                    nn.init.normal_(linear.weight, std=0.03)
+                layers += [linear, nn.SiLU()]
+        last = nn.Linear([self.inputs, *self.hidden][-1], 1, device="cpu", dtype=torch.float32)
+        return nn.Sequential(*layers, last, nn.Flatten(0))
+
+    def losses(self, mean: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        """``(n,)``: the loss of each residual, measured in its own standard deviations."""
+        residual = (y - mean.to(y.dtype)) * weights.sqrt()
+        if self.loss == "squared":
+            return residual**2 / 2
+        if self.loss == "quantile":
+            return torch.maximum(self.quantile * residual, (self.quantile - 1) * residual)
+        return nn.functional.huber_loss(residual, torch.zeros_like(y), "none", self.threshold)
+
+    def optimiser(self, network: nn.Module, fused: bool = False) -> torch.optim.AdamW:
+        """AdamW, with decay on the weight matrices alone."""
+        groups = [
+            {"params": [part for part in network.parameters() if part.ndim > 1]},
+            {"params": [part for part in network.parameters() if part.ndim == 1], "weight_decay": 0.0},
+        ]
+        betas = (0.9, 0.999 if self.published else 0.99)
+        return torch.optim.AdamW(
+            groups, self.learning_rate, betas, weight_decay=self.weight_decay, fused=fused or None
+        )
+
+
+def annealed(step: int, steps: int) -> float:
+    """The learning rate at a step, as a share of its peak."""
+    return max(min((step + 1) / (_WARM_UP * steps), (1 - step / steps) / (1 - _WARM_UP), 1.0), 0.0)
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Gradients on and random numbers from ``seed``; the caller's generators are put back afterwards."""
+    gpus = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(gpus), torch.inference_mode(False), torch.enable_grad():
+        torch.default_generator.manual_seed(seed)
+        for gpu in gpus:
+            torch.cuda.default_generators[gpu.index].manual_seed(seed)
+        yield
+
+
+def evaluate(network: nn.Module, plan: Plan, table: Table, rows: Tensor) -> tuple[Tensor, float]:
+    """The network's values ``(n,)`` at some rows, and their mean loss."""
+    training, means, total = network.training, [], 0.0
+    network.eval()
+    with torch.no_grad():
+        for part in rows.split(_ROWS):
+            features, y, weights = table(part)
+            means.append(network(features[:, : plan.inputs].to(next(network.parameters()).dtype)))
+            total += float(plan.losses(means[-1], y.double(), weights).sum())
+    network.train(training)
+    return torch.cat(means), total / len(rows)
+
+
+def descend(
+    network: nn.Module, plan: Plan, table: Table, rows: Tensor, held: Tensor | None = None
+) -> tuple[float, int]:
+    """Train on ``rows``, stop early by the loss on ``held``, and restore the best weights.
+
+    Returns:
+        The best held-out loss and the step that reached it.
+    """
+    optimiser, size = plan.optimiser(network, fused=True), min(plan.batch_size, len(rows))
+    epoch = len(rows) // size
+    every = epoch if plan.published else math.ceil(plan.steps / _CHECKS)
+    patience = PUBLISHED_PATIENCE if plan.published else PATIENCE * _CHECKS
+    best, best_step, weights, flat, share = math.inf, plan.steps, None, 0, 1.0
+    network.train()
+    for step in range(plan.steps):
+        if not (place := step % epoch):
+            order = rows[torch.randperm(len(rows), device="cpu").to(rows.device)]
+        for group in optimiser.param_groups:
+            group["lr"] = plan.learning_rate * (share if plan.published else annealed(step, plan.steps))
+        features, y, row_weights = table(order[place * size : (place + 1) * size])
+        optimiser.zero_grad()
+        plan.losses(network(features[:, : plan.inputs]), y, row_weights).mean().backward()
+        if plan.published:
+            nn.utils.clip_grad_norm_(network.parameters(), PUBLISHED_CLIP)
+        optimiser.step()
+        if held is None or ((step + 1) % every and step + 1 < plan.steps):
+            continue
+        if (loss := evaluate(network, plan, table, held)[1]) < best:
+            best, best_step, weights, flat = loss, step + 1, copy.deepcopy(network.state_dict()), 0
+        elif (flat := flat + 1) >= patience:
+            break
+        elif flat % PLATEAU == 0:
+            share /= 2
+    if weights is not None:
+        network.load_state_dict(weights)
+    optimiser.zero_grad()
+    network.eval()
+    return best, best_step
