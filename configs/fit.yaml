@@ -15,6 +15,7 @@ lat: null
 select: null      # one slice of any further dimensions, as in 'select={level:850}'
 missing: null     # a number that stands for "no value", such as -999
 holdout: 0.0      # the share of values to keep out of the fit and score it on
+blocks: null      # hold out whole regions, of this many (200, say), rather than single values
 seed: 0           # of the held-out split and the model
 fill: false       # predict on a grid's missing cells too
 out: run          # the run's folder

@@ -10,13 +10,29 @@ if TYPE_CHECKING:
     from sphere_dk import nn
     from sphere_dk.geometry.mesh import Mesh
     from sphere_dk.geometry.points import to_lonlat, to_xyz
+    from sphere_dk.models.auto import AutoSmoother
     from sphere_dk.models.checkpoint import load
+    from sphere_dk.models.deepkriging import DeepKriging
+    from sphere_dk.models.kriging import Kriging
     from sphere_dk.models.spline import SplineSmoother
 
 __version__ = "0.1.0"
-__all__ = ["Mesh", "SplineSmoother", "load", "nn", "to_lonlat", "to_xyz"]
+__all__ = [
+    "AutoSmoother",
+    "DeepKriging",
+    "Kriging",
+    "Mesh",
+    "SplineSmoother",
+    "load",
+    "nn",
+    "to_lonlat",
+    "to_xyz",
+]
 
 _HOMES = {
+    "AutoSmoother": "models.auto",
+    "DeepKriging": "models.deepkriging",
+    "Kriging": "models.kriging",
     "Mesh": "geometry.mesh",
     "SplineSmoother": "models.spline",
     "load": "models.checkpoint",

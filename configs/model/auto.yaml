@@ -1,3 +1,3 @@
-# The spline, while it is the only model.
-defaults:
-  - spline
+# Tries kriging and the spline on held-out values, and blends the best.
+_target_: sphere_dk.AutoSmoother
+seed: ${seed}

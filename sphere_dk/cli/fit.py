@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 from sphere_dk.cli import holdout, run_folder
 from sphere_dk.cli.progress import Progress
 from sphere_dk.cli.rows import Rows, domain_of
-from sphere_dk.cli.settings import build, destination, resolve, use_threads
+from sphere_dk.cli.settings import build_model, destination, resolve, use_threads
 from sphere_dk.data.atomic import atomic_folder
 
 # Entries of a model's summary that describe its input, not what the fit chose.
@@ -23,6 +23,7 @@ _UNCHOSEN = (
     "moved",
     "effects",
     "effects_std",
+    "members",
 )
 
 
@@ -32,7 +33,11 @@ def run(config: DictConfig) -> float | None:
     rows = Rows.read(settings)
     out, data = destination(settings, folder=True), rows.data
     domain = domain_of(settings["domain"], data.grid, ~np.isnan(data.values))
-    train, held = holdout.split(rows.usable, settings["holdout"], settings["seed"])
+    share, seed = settings["holdout"], settings["seed"]
+    if settings["blocks"]:
+        train, held = holdout.blocked_split(rows.usable, data.lon, data.lat, share, seed, settings["blocks"])
+    else:
+        train, held = holdout.split(rows.usable, share, seed)
     metrics: dict[str, Any] = {
         "n_train": train.size,
         "n_holdout": held.size,
@@ -42,7 +47,7 @@ def run(config: DictConfig) -> float | None:
     with Progress(phases=3) as progress, atomic_folder(out, settings["overwrite"]) as folder:
         with progress.phase("fit"):
             use_threads(settings)
-            model = build(settings["model"], **({} if domain is None else {"domain": domain}))
+            model = build_model(settings["model"], domain)
             logger = run_folder.open_logger(folder, settings)
             model.fit(**rows.take(train), progress=progress.step)
             model.metadata.update(rows.metadata(train))
@@ -86,6 +91,8 @@ def _summary(rows: Rows, metrics: dict[str, Any], out: Path) -> str:
 
 
 def _short(value: Any) -> str:
+    if isinstance(value, dict):
+        return "(" + ", ".join(f"{key} {_short(item)}" for key, item in value.items()) + ")"
     if isinstance(value, list):
         return " / ".join(map(_short, value))
     return f"{value:.3g}" if isinstance(value, float) else str(value)

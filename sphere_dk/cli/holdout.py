@@ -18,6 +18,24 @@ def split(values: np.ndarray, share: float, seed: int) -> tuple[np.ndarray, np.n
     return known[~held], known[held]
 
 
+def blocked_split(
+    values: np.ndarray, lon: np.ndarray, lat: np.ndarray, share: float, seed: int, blocks: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """As :func:`split`, but holding out whole regions, of the ``blocks`` that the sites are divided into."""
+    from sphere_dk.geometry.points import to_xyz
+    from sphere_dk.geometry.sites import nearest, spread
+
+    train, held = split(values, share, seed)
+    if not held.size:
+        return train, held
+    known = np.union1d(train, held)
+    x = to_xyz(lon=lon[known], lat=lat[known])
+    block = nearest(spread(x, blocks), x, 1)[:, 0].numpy()
+    # Whole blocks in random order; the last is cut short, from its south, to give the share exactly.
+    order = np.lexsort((lat[known], np.random.default_rng(seed).permutation(blocks)[block]))
+    return np.sort(known[order[held.size :]]), np.sort(known[order[: held.size]])
+
+
 def score(model: Any, held: dict[str, Any], others: list[str]) -> dict[str, Any]:
     """Errors on held-out rows, and the share of their values in the 95% interval.
 

@@ -19,6 +19,7 @@ def _is_count(value: Any, least: int) -> bool:
 _RULES = {
     "holdout": (lambda v: type(v) in (int, float) and 0 <= v < 1, "a share from 0 to below 1, such as 0.1"),
     "seed": (lambda v: _is_count(v, 0), "a whole number, 0 or more"),
+    "blocks": (lambda v: v is None or (_is_count(v, 2) and v <= 10_000), "a whole number from 2 to 10,000"),
     "fill": (lambda v: isinstance(v, bool), "true or false"),
     "overwrite": (lambda v: isinstance(v, bool), "true or false"),
     "select": (lambda v: v is None or isinstance(v, dict), "written as in 'select={level:850}'"),
@@ -55,6 +56,19 @@ def build(node: Settings, **extra: Any) -> Any:
     except TypeError as error:
         raise ValueError(f"{node['_target_']} {error}; check the settings with --cfg job.") from None
     return target(**keywords, **extra)
+
+
+def build_model(node: Settings, domain: Any) -> Any:
+    """The model of a config, on a domain if there is one."""
+    from hydra.utils import get_object
+
+    if domain is None:
+        return build(node)
+    if "domain" not in inspect.signature(get_object(node["_target_"])).parameters:
+        raise ValueError(
+            f"{node['_target_']} knows no coasts; drop domain=, or use model=spline or model=auto."
+        )
+    return build(node, domain=domain)
 
 
 def names(setting: Any) -> list[str]:

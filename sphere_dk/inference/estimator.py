@@ -14,7 +14,7 @@ from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.criteria import CRITERIA, fit_evenly
 from sphere_dk.inference.penalised import Solution
 from sphere_dk.inference.posterior import SplinePosterior
-from sphere_dk.inference.robust import pseudo_data
+from sphere_dk.inference.robust import check_loss, pseudo_data
 from sphere_dk.inference.sums import Accumulator
 from sphere_dk.splines.space import ENERGIES, SplineSpace, space_kind
 
@@ -42,6 +42,7 @@ class Settings:
             raise ValueError("degree must be a whole number, a list of them, or 'cv'.")
         for degree in self.degrees:
             space_kind(degree, self.smoothness, self.space)
+        check_loss(self.loss)
         number = isinstance(self.strength, Real) and 0 <= float(self.strength) < math.inf
         rules = {
             "strength": (
@@ -49,7 +50,6 @@ class Settings:
                 "'auto', 'gcv', 'reml', 'cv' or a number from 0",
             ),
             "undersmooth": (isinstance(self.undersmooth, Real) and self.undersmooth >= 1, "1 or more"),
-            "loss": (self.loss in ("squared", "huber"), "'squared' or 'huber'"),
             "energy": (self.energy in (None, *ENERGIES), f"one of {ENERGIES}"),
             "folds": (
                 isinstance(self.folds, Integral) and 2 <= self.folds <= 50,

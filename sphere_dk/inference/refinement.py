@@ -16,7 +16,7 @@ _FIRST = 80
 # Each mesh has at most this many times the triangles of the last; a step smaller than the least is not taken.
 _GROWTH, _LEAST_GROWTH = 4.0, 1.5
 # The largest mesh chosen unasked: it fits within 2 GB.
-_LARGEST = 20_000
+LARGEST_MESH = 20_000
 # Triangles for each degree of freedom, beyond which a finer mesh gains under 1% in error.
 # A rough field needs more, because the thin plate's fit has a kink at every observation.
 _TRIANGLES_PER_FREEDOM = {2: 1.5, 3: 0.7, 4: 0.5, 5: 0.5}
@@ -66,7 +66,7 @@ def choose_mesh(
         more = count / len(sample)
         share = _TRIANGLES_PER_FREEDOM[prior.order] * more ** (1 / prior.order) * demand
         share = torch.minimum(share, _TRIANGLES_PER_POINT * more * pooled(mesh, sums.count))
-        wanted = triangles or min(int(share.sum()), _LARGEST)
+        wanted = triangles or min(int(share.sum()), LARGEST_MESH)
         if wanted <= (size if triangles else _LEAST_GROWTH * size):
             return mesh, prior, about
         last = wanted <= _GROWTH * size

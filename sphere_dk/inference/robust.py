@@ -21,6 +21,12 @@ GROSS = 6.0
 _UNCLIPPED = math.erf(THRESHOLD / math.sqrt(2))
 
 
+def check_loss(loss: str) -> None:
+    """Refuse a loss that the closed-form models lack."""
+    if loss not in ("squared", "huber"):
+        raise ValueError(f"loss must be 'squared' or 'huber', not {loss!r}.")
+
+
 def pseudo_data(batch: Batch, mean: Tensor, noise: Tensor, reject: bool = False) -> Batch:
     """The batch with values clipped about a fit, given its ``mean`` and ``noise`` variance ``(n, m)``."""
     residual, deviation = batch.y - mean, (noise / batch.weights[:, None]).sqrt()

@@ -41,11 +41,9 @@ class StoredModel(lightning.LightningModule):
             torch.save(checkpoint, temporary)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        # A user's subclass is stored as the public model it extends.
-        model = next(kind.__name__ for kind in type(self).__mro__ if kind.__name__ in sphere_dk.__all__)
         checkpoint["sphere_dk"] = {
             "format_version": FORMAT_VERSION,
-            "model": model,
+            "model": model_name(self),
             "metadata": plain(self.metadata),
         }
 
@@ -70,10 +68,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise ValueError(
             f"{path} is truncated, or is not a sphere-dk checkpoint; copy it again or refit the model."
         ) from error
-    name = _header(checkpoint, str(path))["model"]
-    kind = getattr(sphere_dk, name) if name in sphere_dk.__all__ else None
-    if not (isinstance(kind, type) and issubclass(kind, StoredModel)):
-        raise ValueError(f"{path} holds a model {name!r} that this version lacks; upgrade sphere-dk.")
+    kind = model_class(_header(checkpoint, str(path))["model"])
     try:
         model = kind(**checkpoint["hyper_parameters"])
         model.on_load_checkpoint(checkpoint)
@@ -81,6 +76,19 @@ def load(path: str | os.PathLike[str]) -> Any:
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged: parts of the model are missing. Refit the model.") from error
     return model
+
+
+def model_name(model: StoredModel) -> str:
+    """The public name of a model; for a user's subclass, that of the model it extends."""
+    return next(kind.__name__ for kind in type(model).__mro__ if kind.__name__ in sphere_dk.__all__)
+
+
+def model_class(name: str) -> Any:
+    """The model of that name. Nothing else can be named, so a file cannot pick what runs."""
+    kind = getattr(sphere_dk, name) if name in sphere_dk.__all__ else None
+    if not (isinstance(kind, type) and issubclass(kind, StoredModel)):
+        raise ValueError(f"This version has no model {name!r}; upgrade sphere-dk.")
+    return kind
 
 
 def plain(value: Any) -> Any:

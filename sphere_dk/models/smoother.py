@@ -264,3 +264,17 @@ class Smoother(StoredModel):
                 for result, part in zip(results, parts, strict=True):
                     result[rows] = part
         return [result.view(*x.shape[:-1], result.shape[1]) for result in results]
+
+
+def effects_report(slopes: Tensor, covariance: Tensor, variance: Tensor, scale: Tensor) -> dict[str, Any]:
+    """The covariates' effects and standard errors for a summary, from a fit to standardised columns.
+
+    ``slopes`` is ``(q, m)`` with the intercept first, and its covariance is ``covariance × variance[map]``.
+    """
+    if (q := len(slopes)) == 1:
+        return {}
+    units, errors = scale[q:] / scale[1:q, None], torch.outer(covariance.diagonal()[1:], variance).sqrt()
+    return {
+        "effects": (slopes[1:] * units).squeeze(1).tolist(),
+        "effects_std": (errors * units).squeeze(1).tolist(),
+    }

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from sphere_dk.geometry.mesh import Mesh, graded_mesh
@@ -16,7 +15,7 @@ from sphere_dk.inference.posterior import SplineMean, SplinePosterior
 from sphere_dk.inference.refinement import choose_mesh, rule_of_thumb
 from sphere_dk.inference.smoothness import Prior, typical_strength
 from sphere_dk.models.region import Region
-from sphere_dk.models.smoother import Smoother, Survey
+from sphere_dk.models.smoother import Smoother, Survey, effects_report
 
 # Rows whose leave-one-out errors calibrate the observation interval: 0.1% error in its level.
 _CALIBRATION_ROWS = 50_000
@@ -220,9 +219,6 @@ def _described(fit: Fit) -> dict[str, Any]:
     }
     if prior:
         report["order"] = prior.order
-    if (q := len(solution.slopes)) > 1:
-        units = fit.posterior.scale[q:] / fit.posterior.scale[1:q, None]
-        errors = torch.outer(solution.slope_covariance.diagonal()[1:], solution.noise).sqrt()
-        report["effects"] = (solution.slopes[1:] * units).squeeze(1).tolist()
-        report["effects_std"] = (errors * units).squeeze(1).tolist()
-    return report
+    return report | effects_report(
+        solution.slopes, solution.slope_covariance, solution.noise, fit.posterior.scale
+    )

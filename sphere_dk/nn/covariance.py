@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-SMOOTHNESS = (0.5, 1.5, 2.5)
+SMOOTHNESS = (0.5, 1.5, 2.5, float("inf"))
 
 
 def chords(a: Tensor, b: Tensor) -> Tensor:
@@ -14,11 +14,12 @@ def chords(a: Tensor, b: Tensor) -> Tensor:
 
 def matern(distance: Tensor, smoothness: float) -> Tensor:
     """The correlation at a distance in units of the range, for ν in ``SMOOTHNESS``."""
-    r = distance * (2 * smoothness) ** 0.5
-    decay = torch.exp(-r)
     if smoothness == 0.5:
-        return decay
-    return decay * (1 + r if smoothness == 1.5 else 1 + r * (1 + r / 3))
+        return torch.exp(-distance)
+    if smoothness > 2.5:
+        return torch.exp(distance * distance / -2)
+    r = distance * (2 * smoothness) ** 0.5
+    return torch.exp(-r) * (1 + r if smoothness == 1.5 else 1 + r * (1 + r / 3))
 
 
 def check_smoothness(smoothness: float) -> None:

@@ -40,9 +40,7 @@ class _Head(nn.Module):
                 "they must be (..., n, 3), (n,) or (..., n, channels), and (..., m, 3)."
             )
         if weights is not None and weights.shape[-1:] != x.shape[-2:-1]:
-            raise ValueError(
-                f"x has shape {tuple(x.shape)} and weights {tuple(weights.shape)}; give one a point."
-            )
+            raise ValueError(f"x has shape {tuple(x.shape)}, so weights cannot have {tuple(weights.shape)}.")
         w = values.new_ones(x.shape[-2], 1) if weights is None else weights.double()[..., None]
         values = torch.where((w == 0) & values.isnan(), 0, values)
         mean = (w * values).sum(-2, keepdim=True) / w.sum(-2, keepdim=True).clamp(min=1e-100)
@@ -130,7 +128,7 @@ class KrigingHead(_Head):
 
     Args:
         neighbours: How many of the given points each prediction uses.
-        smoothness: The Matérn ν: 0.5, 1.5 or 2.5.
+        smoothness: The Matérn ν: 0.5, 1.5, 2.5 or infinity.
         scale: Where the learnable range starts, as a chord of the unit sphere.
         nugget: Where the learnable ratio of noise to signal variance starts.
     """

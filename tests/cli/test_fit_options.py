@@ -6,6 +6,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import sphere_dk as sdk
+from sphere_dk.cli import holdout
+
 
 def test_several_values_with_covariates_and_weights(command, table):
     frame = pd.read_csv(table)
@@ -56,3 +59,17 @@ def test_a_geojson_domain_counts_what_lies_outside(command, table):
 def test_mistakes(command, table, word, message):
     status, _, err = command("fit", table, "value=temp", word)
     assert status == 1 and len(err) == 1 and message in err[0] and not Path("run").exists()
+
+
+def test_blocks_hold_out_whole_regions(table):
+    frame = pd.read_csv(table)
+    lon, lat, values = (frame[name].to_numpy() for name in ("lon", "lat", "temp"))
+    x = sdk.to_xyz(lon=lon, lat=lat).numpy()
+    splits = holdout.split(values, 0.2, 0), holdout.blocked_split(values, lon, lat, 0.2, 0, blocks=15)
+    gaps = [np.arccos((x[held] @ x[train].T).max(1)).mean() for train, held in splits]
+    assert len(splits[1][1]) == 100 and len(np.union1d(*splits[1])) == 500 and gaps[1] > 2 * gaps[0]
+
+
+def test_a_model_without_coasts_refuses_a_domain(command, table):
+    status, _, err = command("fit", table, "value=temp", "model=kriging", "domain=data")
+    assert status == 1 and "model=spline" in err[0]

@@ -1,0 +1,43 @@
+"""Scoring and blending predictions on held-out values that may hold outliers."""
+
+import itertools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# Errors count quadratically up to twice the 90th percentile of the best model's: 3.3 deviations of normal noise.
+_QUANTILE, _REACH = 0.9, 2.0
+# Only the best few models are blended, in tenths.
+_MEMBERS, _PARTS = 4, 10
+# The best blend is averaged over resamples of the held-out values, so that chance cannot pick one model.
+_RESAMPLES = 200
+# A model with less weight than this is not worth its time.
+_LEAST_WEIGHT = 0.15
+
+
+def robust_scores(errors: Tensor) -> Tensor:
+    """``(K,)`` from errors ``(K, n)``: the root mean square, with large errors counted as Huber does."""
+    return _loss(errors, _threshold(errors)).mean(1).sqrt()
+
+
+def blend_weights(errors: Tensor, seed: int) -> Tensor:
+    """``(K,)`` weights, summing to 1, for the blend with the least robust score."""
+    best = robust_scores(errors).argsort(stable=True)[:_MEMBERS]
+    shares = itertools.product(range(_PARTS, -1, -1), repeat=len(best))
+    blends = errors.new_tensor([share for share in shares if sum(share) == _PARTS]) / _PARTS
+    resamples = np.random.default_rng(seed).standard_exponential((errors.shape[1], _RESAMPLES))
+    losses = _loss(blends @ errors[best], _threshold(errors)) @ torch.from_numpy(resamples).to(errors)
+    weights = errors.new_zeros(len(errors)).index_copy(0, best, blends[losses.argmin(0)].mean(0))
+    weights = weights * (weights >= _LEAST_WEIGHT)
+    return weights / weights.sum()
+
+
+def _threshold(errors: Tensor) -> Tensor:
+    sizes = errors.abs()[errors.abs().mean(1).argmin()]
+    return _REACH * sizes.quantile(_QUANTILE) + 1e-100
+
+
+def _loss(errors: Tensor, threshold: Tensor) -> Tensor:
+    clipped = torch.minimum(errors.abs(), threshold)
+    return clipped * (2 * errors.abs() - clipped)

@@ -1,0 +1,217 @@
+"""Universal kriging from nearest neighbours: choosing the covariance, screening outliers, predicting."""
+
+import math
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from scipy.spatial import cKDTree
+from torch import Tensor
+
+from sphere_dk._float64 import Float64Module
+from sphere_dk.geometry.points import shuffle_keys
+from sphere_dk.inference.batch import Batch, check_independent
+from sphere_dk.inference.vecchia import LEAST_NUGGET, Covariance, Likelihood, Sites, condition
+from sphere_dk.linalg.segment import segment_sum
+from sphere_dk.nn.covariance import SMOOTHNESS
+
+# Conditionals that choose the covariance, and the most neighbours each needs for that.
+_LIKELIHOOD_ROWS, _LIKELIHOOD_NEIGHBOURS = 2500, 30
+# Conditionals for the linear terms, and leave-one-out errors for calibration.
+_REGRESSION_ROWS, _CALIBRATION_ROWS = 10_000, 10_000
+# How many neighbours' worth of belief in one variance for the whole field; chosen from these.
+_STATIONARITY = (2.0, 8.0, 32.0, 128.0, math.inf)
+# A value is an outlier beyond this many leave-one-out deviations, and screening takes these rounds.
+_OUTLIER, _SCREENING_ROUNDS = 3.5, 4
+
+
+class KrigingPosterior(Float64Module):
+    """The sites with their residuals from the linear terms, and the fitted covariance.
+
+    ``columns`` holds the standardised linear terms and then the residuals; ``variance`` is each map's.
+    """
+
+    x: Tensor
+    columns: Tensor
+    noise: Tensor
+    slopes: Tensor
+    slope_covariance: Tensor
+    variance: Tensor
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(
+        self, covariance: dict[str, float], neighbours: int, stationarity: float, **tables: Tensor
+    ) -> None:
+        super().__init__()
+        self.covariance, self.neighbours, self.stationarity = (
+            Covariance(**covariance),
+            neighbours,
+            stationarity,
+        )
+        self._keep(**tables)
+
+    def state(self) -> dict[str, Any]:
+        """The constructor's arguments."""
+        settings = {"neighbours": self.neighbours, "stationarity": self.stationarity}
+        return {"covariance": asdict(self.covariance), **settings, **dict(self.named_buffers())}
+
+    def forward(self, x: Tensor, covariates: Tensor, errors: bool = False) -> tuple[Tensor, ...]:
+        """The mean ``(n, m)``; with ``errors`` also its variance and the noise's."""
+        q = len(self.slopes)
+        linear = (torch.nn.functional.pad(covariates, (1, 0), value=1.0) - self.centre[:q]) / self.scale[:q]
+        residual, left, roughness = self._krige(x, linear, self._nearest(x, self.neighbours))
+        mean = self.centre[q:] + self.scale[q:] * (residual + linear @ self.slopes)
+        if not errors:
+            return (mean,)
+        local = self.local_variance(roughness, self.stationarity) * self.scale[q:] ** 2
+        # Far from its neighbours, a point learns nothing from their roughness.
+        signal = torch.lerp(local, (self.variance * self.scale[q:] ** 2).expand_as(local), left.clamp(max=1))
+        return mean, signal * left, local * self.covariance.nugget
+
+    def leave_one_out(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Errors of some sites given the others, the signal's share of their variance, and the roughness."""
+        q, near = len(self.slopes), self._nearest(self.x[rows], self.neighbours + 1)
+        near = near.masked_fill(near == rows[:, None], -1)
+        residual, left, roughness = self._krige(self.x[rows], self.columns[rows, :q], near)
+        return self.columns[rows, q:] - residual, left, roughness
+
+    def local_variance(self, roughness: Tensor, stationarity: float) -> Tensor:
+        """The field's variance where the neighbours have this roughness, as in a Student process."""
+        share = self.neighbours / (self.neighbours + stationarity)
+        return share * roughness + (1 - share) * self.variance
+
+    @cached_property
+    def _tree(self) -> cKDTree:
+        return cKDTree(self.x.cpu().numpy(), balanced_tree=False, compact_nodes=False)
+
+    def _nearest(self, x: Tensor, count: int) -> Tensor:
+        count = min(count, len(self.x))
+        found = self._tree.query(x.cpu().numpy(), count, workers=torch.get_num_threads())[1]
+        return torch.from_numpy(found.reshape(len(x), count)).to(x.device)
+
+    def _krige(self, x: Tensor, linear: Tensor, near: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        q = len(self.slopes)
+        mean, left, roughness = condition(self.covariance, self.x, self.columns, self.noise, x, near)
+        rest = linear - mean[:, :q]
+        return mean[:, q:], (left + (rest @ self.slope_covariance * rest).sum(1))[:, None], roughness[:, q:]
+
+
+def fit_kriging(
+    batch: Batch, neighbours: int, given: dict[str, float], robust: bool, seed: int
+) -> tuple[KrigingPosterior, Tensor, int]:
+    """The posterior, standardised leave-one-out errors, and the number of outliers.
+
+    ``given`` holds the fields of :class:`Covariance` that are not to be fitted.
+    """
+    columns, share = torch.cat([batch.linear, batch.y], 1), batch.weights / batch.weights.sum()
+    centre = columns[0] + share @ (columns - columns[0])  # exact for a constant
+    centre[0] = 0
+    scale = (share @ (columns - centre) ** 2).sqrt()
+    scale = torch.where(scale > 0, scale, 1)
+    columns, maps = (columns - centre) / scale, batch.y.shape[1]
+    check_independent(columns[:, :-maps].T * share @ columns[:, :-maps])
+    sites, repeats = _distinct(batch, columns, seed)
+    everyone, neighbours = torch.arange(len(sites.x), device=share.device), min(neighbours, len(sites.x))
+
+    covariance = None
+    for remaining in range(_SCREENING_ROUNDS if robust else 0, -1, -1):
+        trusted = everyone[sites.excess == 0]
+        rows = _thinned(trusted, _LIKELIHOOD_ROWS)
+        shown = _thinned(repeats, max(len(repeats) * len(rows) // len(trusted), 1))
+        likelihood = Likelihood(sites, rows, min(neighbours, _LIKELIHOOD_NEIGHBOURS), shown, maps)
+        covariance = _choose_covariance(likelihood, given, covariance if remaining else None)
+        # The first rows are spread over the whole field and pin the mean; the rest pin the covariates.
+        rows = torch.cat(
+            [
+                trusted[: _REGRESSION_ROWS // 2],
+                _thinned(trusted[_REGRESSION_ROWS // 2 :], _REGRESSION_ROWS // 2),
+            ]
+        )
+        slopes, precision, errors, spread = Likelihood(sites, rows, neighbours, shown, maps).regression(
+            covariance
+        )
+        linear = sites.columns[:, :-maps]
+        posterior = KrigingPosterior(
+            asdict(covariance),
+            neighbours,
+            math.inf,
+            x=sites.x,
+            columns=torch.cat([linear, sites.columns[:, -maps:] - linear @ slopes], 1),
+            noise=sites.noise(covariance),
+            slopes=slopes,
+            slope_covariance=torch.linalg.inv(precision),
+            variance=(errors**2 / spread[:, None]).sum(0) / max(len(errors) - len(slopes), 1),
+            centre=centre,
+            scale=scale,
+        )
+        rows = everyone if remaining else _thinned(everyone, _CALIBRATION_ROWS)
+        errors, left, roughness = posterior.leave_one_out(rows)
+        spread = left + covariance.nugget / sites.weights[rows, None]
+        if neighbours < len(sites.x):
+            kept = sites.excess[rows] == 0
+            posterior.stationarity = _stationarity(posterior, (errors**2 / spread)[kept], roughness[kept])
+        spread = spread * posterior.local_variance(roughness, posterior.stationarity)
+        if remaining:
+            sites = replace(sites, excess=_excess(errors, spread, posterior.variance))
+    return posterior, errors / spread.sqrt(), int((sites.excess > 0).sum())
+
+
+def _distinct(batch: Batch, columns: Tensor, seed: int) -> tuple[Sites, Tensor]:
+    """Rows at one site averaged, lest they crowd out all other neighbours, and their contrasts."""
+    keys, site = shuffle_keys(torch.cat([batch.x, batch.covariates], 1), seed).unique(return_inverse=True)
+    w = batch.weights[:, None]
+    sums = segment_sum(torch.cat([torch.ones_like(w), w, w * batch.x, w * columns], 1), site, len(keys))
+    count, weights, means = sums[:, 0], sums[:, 1], sums[:, 2:] / sums[:, 1:2]
+    sites = Sites(means[:, :3].contiguous(), means[:, 3:].contiguous(), weights, torch.zeros_like(weights))
+    rows = (count[site] > 1).nonzero()[:, 0]
+    rows = rows[site[rows].argsort(stable=True)]
+    contrasts = (columns[rows] - sites.columns[site[rows]])[:, -batch.y.shape[1] :]
+    contrasts = contrasts / (1 / w[rows] - 1 / weights[site[rows], None]).clamp(min=1e-300).sqrt()
+    # Identical values are a row entered twice, such as a grid's seam, and no sign that noise is absent.
+    return sites, contrasts[contrasts.abs().amax(1) > 1e-9]
+
+
+def _thinned(rows: Tensor, most: int) -> Tensor:
+    return rows[:: math.ceil(max(len(rows), 1) / most)]
+
+
+def _choose_covariance(
+    likelihood: Likelihood, given: dict[str, float], last: Covariance | None
+) -> Covariance:
+    """The most likely range and nugget at each ν in turn, for as long as a smoother field is likelier."""
+    sites = likelihood.sites
+    extent, weight = float(sites.x.var(0, correction=0).sum().sqrt()), float(sites.weights.median())
+    bounds = {"scale": (1e-4 * extent, 30 * extent), "nugget": (LEAST_NUGGET * weight, 1e4 * weight)}
+    bounds = {name: limits for name, limits in bounds.items() if name not in given}
+    if last is not None:
+        return likelihood.maximise(last, bounds)[1]
+    results: list[tuple[float, Covariance]] = []
+    start = Covariance(0.5, extent / 2, 0.02 * weight)
+    for smoothness in [given["smoothness"]] if "smoothness" in given else SMOOTHNESS:
+        results.append(likelihood.maximise(replace(start, **{"smoothness": smoothness} | given), bounds))
+        if results[-1] is not min(results, key=lambda result: result[0]):
+            break
+        # A smoother field reaches the same variogram at a shorter range, and leaves more to noise.
+        found = results[-1][1]
+        start = replace(found, scale=min(found.scale, extent) / 2, nugget=max(found.nugget, 1e-4 * weight))
+    return min(results, key=lambda result: result[0])[1]
+
+
+def _stationarity(posterior: KrigingPosterior, squares: Tensor, roughness: Tensor) -> float:
+    """The choice under which the leave-one-out errors are likeliest."""
+
+    def score(stationarity: float) -> float:
+        variance = posterior.local_variance(roughness, stationarity).clamp(min=1e-300)
+        return float(variance.log().mean() + (squares / variance).mean().log())
+
+    return min(_STATIONARITY[::-1], key=score)
+
+
+def _excess(errors: Tensor, spread: Tensor, variance: Tensor) -> Tensor:
+    """The further noise that would make each outlying error an ordinary one."""
+    squares = errors**2 / spread.clamp(min=1e-300)
+    typical = squares.median(0).values / 0.455  # the median of χ² with one degree of freedom
+    excess = (errors**2 - _OUTLIER**2 * typical * spread).clamp(min=0) / variance.clamp(min=1e-300)
+    return excess.amax(1)
