@@ -1,4 +1,4 @@
-"""The simulated fields of Huang, Wang, Chiang and Wu (arXiv:2604.01689): three families, three corruptions."""
+"""The fields of Huang, Wang, Chiang and Wu (arXiv:2604.01689): three families, three corruptions."""
 
 from dataclasses import dataclass
 

@@ -21,6 +21,7 @@ from sphere_dk.models.selection import (
     Rows,
     Settings,
     choose,
+    described,
     first_plan,
     make_features,
     site_keys,
@@ -31,7 +32,7 @@ from sphere_dk.models.smoother import Smoother, Survey
 # Training rows whose residuals are measured, and training sites that a checkpoint keeps to measure gaps from.
 _SEEN_ROWS, _SITES = 5000, 50_000
 # The last steps, which take in the held-out rows too: their share of a run, and of its learning rate.
-_LAST_STEPS, _LAST_RATE = 0.4, 0.5
+_LAST_STEPS, _LAST_RATE = 0.5, 0.7
 # A trainer's loader is read into memory up to this many rows, to choose the settings from.
 _SURVEYED_ROWS = 500_000
 
@@ -51,8 +52,8 @@ class _Study:
 class DeepKriging(Smoother):
     """A neural network on basis functions of the sphere.
 
-    With no arguments it builds an MRTS basis on the data's sites, and chooses its size and the weight
-    decay on a validation split. That split also stops the training and calibrates the intervals.
+    With no arguments it builds an MRTS basis on the data's sites, and chooses its size and the
+    regularisation on a validation split. That split also stops the training and calibrates the intervals.
 
     Args:
         basis: An ``MRTS``, ``Harmonics`` or ``SplineBasis`` of ``sphere_dk.nn``; by default MRTS on the data.
@@ -106,7 +107,7 @@ class DeepKriging(Smoother):
         self.network: nn.Module | None = None
         self._study: _Study | None = None
         self._fitted: _Fitted | None = None
-        self._flat = 0
+        self._flat, self._steps = 0, 1
 
     def setup(self, stage: str) -> None:
         """Read a trainer's data once and choose the settings, since the network's shape depends on them."""
@@ -137,6 +138,7 @@ class DeepKriging(Smoother):
         assert self._study is not None and self.network is not None
         plan, steps = self._study.choice.plan, self.trainer.estimated_stepping_batches
         optimiser = plan.optimiser(self.network)
+        self._steps = int(steps) if 0 < steps < math.inf else plan.steps
         if plan.published or not 0 < steps < math.inf:
             return optimiser
         schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: net.annealed(step, int(steps)))
@@ -149,7 +151,9 @@ class DeepKriging(Smoother):
         assert self._study is not None
         # Held-out rows are masked, since dropping them would read their count back from the device.
         trained = site_keys(batch.x, self._settings.seed) >= self._study.cut
-        loss = (self._losses(batch) * trained).sum() / trained.sum().clamp(min=1)
+        loss = (self._losses(batch, self.global_step / self._steps) * trained).sum() / trained.sum().clamp(
+            min=1
+        )
         self.log("train_loss", loss.detach(), batch_size=len(batch))
         return loss
 
@@ -196,12 +200,12 @@ class DeepKriging(Smoother):
                 count += 1
         return survey, count
 
-    def _losses(self, batch: Batch) -> Tensor:
+    def _losses(self, batch: Batch, done: float = 0.0) -> Tensor:
         assert self._fitted is not None and self.network is not None
         features, plan = self._fitted.features.to(batch.x.device), self._fitted.plan
         mean = self.network(features(batch.x, batch.covariates, next(self.parameters()).dtype))
         weights = (batch.weights / self._report["mean_weight"]).float()
-        return plan.losses(mean, features.standardised(batch.y), weights)
+        return plan.losses(mean, features.standardised(batch.y), weights, done)
 
     def _fit(self, survey: Survey) -> dict[str, Any]:
         with net.seeded(self._settings.seed, self.device):
@@ -227,7 +231,7 @@ class DeepKriging(Smoother):
             data, count = Batch.joined([given, data]), len(given)
         table = Rows(features, data, survey.weight / survey.count)
         held, rows = torch.arange(len(data), device=data.x.device).tensor_split([count])
-        report = {"observations": survey.count, **survey.tally, "maps": 1}
+        report: dict[str, Any] = {"observations": survey.count, **survey.tally, "maps": 1}
         report |= {"covariates": data.covariates.shape[1], "mean_weight": survey.weight / survey.count}
         choice = choose(table, rows, held, plan, settings, survey.progress)
         return _Study(table, rows, held, cut, choice, report)
@@ -238,10 +242,10 @@ class DeepKriging(Smoother):
         table, plan, trial = study.table, study.choice.plan, study.choice.network
         self.network = copy.deepcopy(trial) or plan.network().to(self.device)
         loss, step = math.inf, plan.steps
-        if not (trial and plan.published):
+        if not study.choice.finished:
             loss, step = net.descend(self.network, plan, table, study.rows, study.held)
         if trial and (before := net.evaluate(trial, plan, table, study.held)[1]) < loss:
-            self.network, loss, step = trial, before, 0
+            self.network, loss, step = trial, before, step
         if not math.isfinite(loss):
             raise ValueError("The network's training diverged; lower learning_rate, or use loss='huber'.")
         report = self._calibrate(study, loss)
@@ -269,9 +273,7 @@ class DeepKriging(Smoother):
         )
         network = copy.deepcopy(self.network).double().eval().requires_grad_(False)
         self._fitted = _Fitted(table.features.first(plan.inputs), plan, network, errors)
-        return {
-            "num_basis": plan.inputs - table.data.covariates.shape[1],
-            "weight_decay": plan.weight_decay,
+        return described(plan, table.data.covariates.shape[1]) | {
             "hidden": list(plan.hidden),
             "validation_rows": len(study.held),
             "validation_loss": loss,

@@ -116,7 +116,9 @@ class Features(Float64Module):
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Features":
         """The inverse of :meth:`state`."""
-        return cls(**state | {"basis": basis_from_state(state["basis"])})
+        return cls(
+            basis_from_state(state["basis"]), *(state[name] for name in ("centre", "gain", "limit", "units"))
+        )
 
 
 def basis_state(basis: Any) -> dict[str, Any]:

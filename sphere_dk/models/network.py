@@ -6,12 +6,15 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 # The share of the steps over which the learning rate rises, before it falls linearly to zero.
 _WARM_UP = 0.1
+# The share of the steps after which real peaks are fitted well enough not to pass for outliers.
+_SHAPED = 0.25
 # Validations in an annealed run, and the share of them without progress that ends it.
 _CHECKS, PATIENCE = 20, 0.5
 # The published schedule, in epochs: halve the rate after 20 flat ones and stop after 40.
@@ -32,6 +35,10 @@ class Plan:
         inputs: The leading feature columns used.
         threshold: Huber's δ, in the units of the targets.
         published: The paper's layers and schedule instead of SiLU and an annealed rate.
+        penalty: Half this times the squared weights joins the loss, in place of AdamW's decay. It holds the
+            network near a smoothing spline, which suits rough fields; decay lets it sharpen fronts and peaks.
+        gross: If not 0, larger residuals stop pulling once the field has taken shape. Huber's loss alone
+            only slows a network's learning of each outlier.
     """
 
     inputs: int
@@ -44,6 +51,8 @@ class Plan:
     threshold: float
     quantile: float = 0.5
     published: bool = False
+    penalty: float = 0.0
+    gross: float = 0.0
 
     def network(self) -> nn.Sequential:
         """A new float32 network ``(n, inputs) -> (n,)``, drawn from torch's global generator."""
@@ -61,25 +70,27 @@ class Plan:
         last = nn.Linear([self.inputs, *self.hidden][-1], 1, device="cpu", dtype=torch.float32)
         return nn.Sequential(*layers, last, nn.Flatten(0))
 
-    def losses(self, mean: Tensor, y: Tensor, weights: Tensor) -> Tensor:
-        """``(n,)``: the loss of each residual, measured in its own standard deviations."""
+    def losses(self, mean: Tensor, y: Tensor, weights: Tensor, done: float = 0.0) -> Tensor:
+        """``(n,)``: the loss of each weighted residual, when a share ``done`` of the training is over."""
         residual = (y - mean.to(y.dtype)) * weights.sqrt()
+        if self.gross and done > _SHAPED:
+            residual = residual.clamp(-self.gross, self.gross)
         if self.loss == "squared":
             return residual**2 / 2
         if self.loss == "quantile":
             return torch.maximum(self.quantile * residual, (self.quantile - 1) * residual)
         return nn.functional.huber_loss(residual, torch.zeros_like(y), "none", self.threshold)
 
-    def optimiser(self, network: nn.Module, fused: bool = False) -> torch.optim.AdamW:
-        """AdamW, with decay on the weight matrices alone."""
-        groups = [
+    def optimiser(self, network: nn.Module, fused: bool = False) -> torch.optim.Optimizer:
+        """Adam, with the decay or the penalty on the weight matrices alone."""
+        groups: list[dict[str, Any]] = [
             {"params": [part for part in network.parameters() if part.ndim > 1]},
             {"params": [part for part in network.parameters() if part.ndim == 1], "weight_decay": 0.0},
         ]
         betas = (0.9, 0.999 if self.published else 0.99)
-        return torch.optim.AdamW(
-            groups, self.learning_rate, betas, weight_decay=self.weight_decay, fused=fused or None
-        )
+        kind = torch.optim.Adam if self.penalty else torch.optim.AdamW
+        decay = self.penalty or self.weight_decay
+        return kind(groups, self.learning_rate, betas, weight_decay=decay, fused=fused or None)
 
 
 def annealed(step: int, steps: int) -> float:
@@ -132,7 +143,7 @@ def descend(
             group["lr"] = plan.learning_rate * (share if plan.published else annealed(step, plan.steps))
         features, y, row_weights = table(order[place * size : (place + 1) * size])
         optimiser.zero_grad()
-        plan.losses(network(features[:, : plan.inputs]), y, row_weights).mean().backward()
+        plan.losses(network(features[:, : plan.inputs]), y, row_weights, step / plan.steps).mean().backward()
         if plan.published:
             nn.utils.clip_grad_norm_(network.parameters(), PUBLISHED_CLIP)
         optimiser.step()

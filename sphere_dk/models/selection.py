@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.geometry.sites import nearest
 from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.robust import THRESHOLD
+from sphere_dk.inference.robust import GROSS, THRESHOLD
 from sphere_dk.models.features import Basis, Features, robust_spread
-from sphere_dk.models.network import Plan, descend
+from sphere_dk.models.network import Plan, descend, evaluate
 from sphere_dk.nn import MRTS, SplineBasis
 
 LOSSES = ("huber", "squared", "quantile")
@@ -24,10 +24,14 @@ _CACHE_BYTES = 2.5e9
 _MOST_HELD = 10_000
 # Huber's δ is at least this share of the values' spread, or on clean data the loss would be all kink.
 _LEAST_THRESHOLD = 0.02
+# No residual within this many spreads of the values is an outlier, however clean the data.
+_LEAST_GROSS = 1.5
 # Rows compared with their nearest neighbour to set δ.
 _PAIRS = 2000
-# The decay of the first trial, and the factor by which the search moves it.
-_DECAY, _DECAY_FACTOR = 0.2, 4.0
+# The decay and the penalty that are tried first, and the factor by which the search moves them.
+_DECAY, _PENALTY, _FACTOR = 0.15, 3.0, 3.0
+# Five trials of this many steps take about 15 s of one core on a few thousand rows.
+_TRIAL_STEPS = 2000
 _PUBLISHED_SIZES, _PUBLISHED_HIDDEN = (10, 50, 100, 150, 200, 1000), (1024, 512, 256, 128, 64)
 
 
@@ -101,16 +105,18 @@ class Choice:
     Attributes:
         plan: For the final network.
         network: The winning trial, if one was run.
+        finished: Whether that trial had all the plan's steps.
         trials: The size, decay and validation loss of each.
     """
 
     plan: Plan
     network: nn.Module | None
+    finished: bool
     trials: list[dict[str, float]]
 
 
 def site_keys(x: Tensor, seed: int) -> Tensor:
-    """``(n,)`` random integers that repeats of a site share, whatever the order or the units of the values."""
+    """``(n,)`` random integers that depend on the site alone, so its repeats are held out together."""
     return shuffle_keys(torch.cat([x, (x * 1e4).frac()], 1), seed)  # float32 alone would merge near sites
 
 
@@ -139,12 +145,13 @@ def make_features(basis: Basis | None, data: Batch, settings: Settings) -> Featu
 def first_plan(features: Features, data: Batch, settings: Settings) -> Plan:
     """The settings that are not searched for, sized to the training rows."""
     n, published = len(data), settings.published
+    hidden: Sequence[int]
     if published:
         batch_size, hidden, steps = 256, _PUBLISHED_HIDDEN, 0
     else:
         # Steps and batches grow with the data, and level off at a minute or two of one core.
         batch_size = int(min(max(n / 60, 128), 512))
-        hidden, steps = (64,) * 4 if n < 20_000 else (128,) * 4, int(min(max(60 * n**0.5, 300), 8000))
+        hidden, steps = (64,) * 3 if n < 20_000 else (128,) * 3, int(min(max(44 * n**0.5, 300), 8000))
     batch_size = max(settings.batch_size or batch_size, 2)
     if epochs := settings.epochs or (500 if published else None):
         steps = epochs * max(n // batch_size, 1)
@@ -171,35 +178,52 @@ def choose(
     if not sizes and settings.published and isinstance(basis, MRTS):
         sizes = sorted({min(size, basis.num_basis) for size in _PUBLISHED_SIZES}, reverse=True)
     elif not sizes:
-        fewer = not isinstance(basis, SplineBasis) and basis.num_basis > 12
-        sizes = [basis.num_basis, basis.num_basis // 3][: 1 + fewer]
+        fewer = not isinstance(basis, SplineBasis) and basis.num_basis > 1
+        sizes = [basis.num_basis, basis.num_basis // 2][: 1 + fewer]
     decays = [float(decay) for decay in _listed(settings.weight_decay)] or [0.0] * settings.published
     if len(sizes) == len(decays) == 1:
-        return Choice(replace(plan, inputs=p + sizes[0], weight_decay=decays[0]), None, [])
+        return Choice(replace(plan, inputs=p + sizes[0], weight_decay=decays[0]), None, False, [])
 
-    brief = plan if settings.published else replace(plan, steps=min(math.ceil(plan.steps / 2), 1500))
-    tried: dict[tuple[int, float], tuple[float, nn.Module]] = {}
+    steps = plan.steps if settings.published else min(plan.steps, _TRIAL_STEPS)
+    tried: dict[Plan, tuple[float, nn.Module]] = {}
     start = torch.get_rng_state()
 
-    def trial(size: int, decay: float) -> float:
-        if (size, decay) not in tried:
-            progress(f"trying {size:,} basis functions with weight decay {decay:.2g}")
+    def loss(candidate: Plan) -> float:
+        if candidate not in tried:
+            progress(f"training trial network {len(tried) + 1}")
             torch.set_rng_state(start)  # the same luck for all, so that they differ by their settings
-            candidate = replace(brief, inputs=p + size, weight_decay=decay)
             network = candidate.network().to(rows.device)
-            tried[size, decay] = descend(network, candidate, table, rows, held)[0], network
-        return tried[size, decay][0]
+            tried[candidate] = (
+                descend(network, replace(candidate, steps=steps), table, rows, held)[0],
+                network,
+            )
+        return tried[candidate][0]
 
+    best = replace(plan, inputs=p + sizes[0])
     if decays:
-        size, decay = min(((size, decay) for size in sizes for decay in decays), key=lambda at: trial(*at))
-    else:  # walk the decay downhill for at most two steps, then try the smaller sizes
-        decay = plan.weight_decay
-        rising = trial(sizes[0], decay * _DECAY_FACTOR) < trial(sizes[0], decay)
-        further = decay * _DECAY_FACTOR**2 if rising else decay / _DECAY_FACTOR
-        decay = min((decay, decay * _DECAY_FACTOR, further), key=lambda at: trial(sizes[0], at))
-        size = min(sizes, key=lambda at: trial(at, decay))
-    trials = [{"num_basis": k, "weight_decay": d, "loss": loss} for (k, d), (loss, _) in tried.items()]
-    return Choice(replace(plan, inputs=p + size, weight_decay=decay), tried[size, decay][1], trials)
+        best = min((replace(plan, inputs=p + k, weight_decay=d) for k in sizes for d in decays), key=loss)
+    else:  # whether to reject outliers, the kind of regularisation, its amount, and the size
+        if settings.loss == "huber":
+            loss(best)
+            gross = max(GROSS * plan.threshold / THRESHOLD, _LEAST_GROSS)
+            y = table.features.standardised(table.data.y[held])
+            if ((evaluate(tried[best][1], best, table, held)[0] - y).abs() > 2 * gross).any():
+                best = min(best, replace(best, gross=gross), key=loss)
+        penalised = replace(best, weight_decay=0.0, penalty=_PENALTY * plan.threshold / len(rows))
+        best = min(best, penalised, key=loss)
+        stronger = replace(best, penalty=best.penalty * _FACTOR, weight_decay=best.weight_decay * _FACTOR)
+        weaker = replace(best, penalty=best.penalty / _FACTOR, weight_decay=best.weight_decay / _FACTOR)
+        first, second = (stronger, weaker) if best.penalty else (weaker, stronger)
+        best = first if loss(first) < loss(best) else min(best, second, key=loss)
+        best = min((replace(best, inputs=p + size) for size in sizes), key=loss)
+    trials = [described(candidate, p) | {"loss": value} for candidate, (value, _) in tried.items()]
+    return Choice(best, tried[best][1], steps == plan.steps, trials)
+
+
+def described(plan: Plan, covariates: int) -> dict[str, float]:
+    """The settings that are searched for."""
+    regularisation = {"weight_decay": plan.weight_decay, "penalty": plan.penalty}
+    return {"num_basis": plan.inputs - covariates, **regularisation, "rejects_outliers": plan.gross > 0}
 
 
 def _default_size(n: int) -> int:
