@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# Errors count quadratically up to twice the 90th percentile of the best model's: 3.3 deviations of normal noise.
-_QUANTILE, _REACH = 0.9, 2.0
+# Errors count quadratically up to a multiple of the best model's 90th percentile: about six deviations
+# of normal noise, so that a missed peak still costs and an outlier does not decide.
+_QUANTILE, _REACH = 0.9, 3.5
 # Only the best few models are blended, in tenths.
 _MEMBERS, _PARTS = 4, 10
 # The best blend is averaged over resamples of the held-out values, so that chance cannot pick one model.

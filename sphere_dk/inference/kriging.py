@@ -23,7 +23,7 @@ _REGRESSION_ROWS, _CALIBRATION_ROWS = 10_000, 10_000
 # How many neighbours' worth of belief in one variance for the whole field; chosen from these.
 _STATIONARITY = (2.0, 8.0, 32.0, 128.0, math.inf)
 # A value is an outlier beyond this many leave-one-out deviations, and screening takes these rounds.
-_OUTLIER, _SCREENING_ROUNDS = 3.5, 4
+_OUTLIER, _SCREENING_ROUNDS = 5.0, 3
 
 
 class KrigingPosterior(Float64Module):

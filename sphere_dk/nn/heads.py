@@ -40,7 +40,7 @@ class _Head(nn.Module):
                 "they must be (..., n, 3), (n,) or (..., n, channels), and (..., m, 3)."
             )
         if weights is not None and weights.shape[-1:] != x.shape[-2:-1]:
-            raise ValueError(f"x has shape {tuple(x.shape)}, so weights cannot have {tuple(weights.shape)}.")
+            raise ValueError(f"x has shape {tuple(x.shape)}, but weights {tuple(weights.shape)}.")
         w = values.new_ones(x.shape[-2], 1) if weights is None else weights.double()[..., None]
         values = torch.where((w == 0) & values.isnan(), 0, values)
         mean = (w * values).sum(-2, keepdim=True) / w.sum(-2, keepdim=True).clamp(min=1e-100)
