@@ -1,6 +1,5 @@
 """MRTS on one thread, 2,000 knots by 1,400 functions, beside SciPy and the one product it cannot avoid."""
 
-import resource
 import time
 from collections.abc import Callable
 
@@ -8,7 +7,7 @@ import torch
 from scipy.special import spence
 
 import sphere_dk as sdk
-from experiments.report import header, parser, row
+from experiments.report import header, parser, peak_gb, row
 from sphere_dk.data.simulate import random_points
 
 KNOTS, FUNCTIONS, POINTS = 2000, 1400, 10_240
@@ -47,7 +46,7 @@ def main() -> None:
     error = (basis(x.float()) - exact).std(0)[1:] / exact.std(0)[1:]
     row("float32 error of the worst function", f"{error.max():.2%}", "")
     features = basis.first(200)(random_points(10**6).float())
-    peak, result = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, features.nbytes / 1e9
+    peak, result = peak_gb(), features.nbytes / 1e9
     row(
         "peak memory, a million points × 200 functions",
         f"{peak:.2f} GB, {result:.2f} of it the result",

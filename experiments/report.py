@@ -2,6 +2,8 @@
 
 import argparse
 import os
+import resource
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -50,3 +52,8 @@ def save(figure: Any, folder: Path, name: str) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / name, dpi=130)
     print(f"\nFigure: {folder / name}")
+
+
+def peak_gb() -> float:
+    """This process's peak resident memory so far. Linux and macOS."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)

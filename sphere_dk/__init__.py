@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from sphere_dk.geometry.points import to_lonlat, to_xyz
     from sphere_dk.models.auto import AutoSmoother
     from sphere_dk.models.checkpoint import load
+    from sphere_dk.models.corridor import MeanCorridor
     from sphere_dk.models.deepkriging import DeepKriging
     from sphere_dk.models.kriging import Kriging
     from sphere_dk.models.spline import SplineSmoother
@@ -21,6 +22,7 @@ __all__ = [
     "AutoSmoother",
     "DeepKriging",
     "Kriging",
+    "MeanCorridor",
     "Mesh",
     "SplineSmoother",
     "load",
@@ -33,6 +35,7 @@ _HOMES = {
     "AutoSmoother": "models.auto",
     "DeepKriging": "models.deepkriging",
     "Kriging": "models.kriging",
+    "MeanCorridor": "models.corridor",
     "Mesh": "geometry.mesh",
     "SplineSmoother": "models.spline",
     "load": "models.checkpoint",

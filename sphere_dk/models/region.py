@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sphere_dk.geometry.domain import Domain
-from sphere_dk.geometry.mesh import Mesh, check_triangle_count
+from sphere_dk.geometry.mesh import Mesh, check_triangle_count, graded_mesh
 from sphere_dk.inference.batch import Batch
 
 # With domain="data" and a mesh of our choosing, the outline is drawn by triangles that hold this
@@ -25,7 +25,7 @@ class Region:
         fixed: The mesh to fit on, if it does not depend on the data.
     """
 
-    def __init__(self, mesh: Any, domain: Any, tolerance_km: float | None) -> None:
+    def __init__(self, mesh: Any, domain: Any, tolerance_km: float | None, planar: bool = False) -> None:
         if isinstance(mesh, dict):
             mesh = Mesh.from_state(mesh)
         if mesh is not None and not isinstance(mesh, Mesh):
@@ -41,7 +41,7 @@ class Region:
             mesh, domain = mesh.subset(domain), None
         self.given = mesh if isinstance(mesh, Mesh) else None
         self.triangles: int | None = None if isinstance(mesh, Mesh) else mesh
-        self.planar = self.given is not None and self.given.planar
+        self.planar = planar if self.given is None else self.given.planar
         self.follows_data = isinstance(domain, str) and domain == "data"
         self.domain = None if domain is None or self.follows_data else Domain.of(domain, planar=self.planar)
         self.tolerance_km = tolerance_km
@@ -68,6 +68,19 @@ class Region:
     def onto(self, x: Tensor) -> Tensor:
         """The points, with those on the domain's very edge nudged inside."""
         return x if self.domain is None or not len(x) else self.domain.admit(x, 0)[0]
+
+    def mesh(self, x: Tensor, triangles: int) -> Mesh:
+        """The given mesh, or else one of about that size for the points, restricted to the domain."""
+        if self.given is not None:
+            return self.fixed or self.restrict(self.given, x)
+        if not self.planar:
+            return self.restrict(graded_mesh(x, triangles), x)
+        if self.domain is not None:
+            return self.domain.mesh(triangles)
+        import shapely
+
+        hull = shapely.MultiPoint(x.cpu().numpy()).convex_hull
+        return Mesh.from_polygon(hull.buffer(1e-3 * hull.length, quad_segs=1), triangles, planar=True)
 
     def restrict(self, mesh: Mesh, x: Tensor) -> Mesh:
         """The part of a mesh that lies in the domain, given the data's points."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from sphere_dk.geometry.mesh import Mesh, graded_mesh
+from sphere_dk.geometry.mesh import Mesh
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.bootstrap import wild_bootstrap
 from sphere_dk.inference.estimator import Estimator, Fit, Settings, clipped
@@ -166,11 +166,9 @@ class SplineSmoother(Smoother):
 
     def _choose_mesh(self, survey: Survey) -> tuple[Mesh, Prior | None, SplinePosterior | None]:
         region, settings, x = self._region, self._settings, survey.sample.x
-        if region.given is not None:
-            return region.restrict(region.given, x), None, None
-        if settings.kind != "local":
+        if region.given is not None or settings.kind != "local":
             size = region.triangles or rule_of_thumb(survey.count, max(settings.degrees))
-            return region.restrict(graded_mesh(x, size), x), None, None
+            return region.mesh(x, size), None, None
         return choose_mesh(
             survey.sample,
             survey.count,

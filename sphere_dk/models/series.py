@@ -1,0 +1,56 @@
+"""What the models of a series of maps share."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sphere_dk._float64 import full_precision
+from sphere_dk.geometry.points import as_float64
+from sphere_dk.models.checkpoint import StoredModel
+
+Progress = Callable[[str], None]
+
+
+class SeriesModel(StoredModel):
+    """A closed-form model of maps ``(T, n)``.
+
+    A trainer's batches are runs of maps in order of time, so its loader must not shuffle:
+    ``(x, maps)`` or ``(x, maps, covariates)``, or a dict with those keys, where ``x`` may be repeated
+    for each map as a loader's collation does.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._batches: list[list[Tensor]] = []
+
+    def configure_optimizers(self) -> Any:
+        return None
+
+    def on_train_epoch_start(self) -> None:
+        if self.trainer.world_size > 1:
+            raise ValueError(
+                f"{type(self).__name__} cannot be distributed: it needs the maps in order. Use one device."
+            )
+        if isinstance(
+            getattr(self.trainer.train_dataloader, "sampler", None), torch.utils.data.RandomSampler
+        ):
+            raise ValueError(f"{type(self).__name__} needs the maps in order of time; pass shuffle=False.")
+        self._batches = []
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        if isinstance(batch, Mapping):
+            batch = [batch[key] for key in ("x", "maps", "covariates") if key in batch]
+        x, *rest = (as_float64(part, "batch") for part in batch)
+        self._points = x[0] if x.ndim > rest[0].ndim else x
+        self._batches.append(rest)
+
+    def on_train_epoch_end(self) -> None:
+        parts, self._batches = map(torch.cat, zip(*self._batches, strict=True)), []
+        with full_precision(self._points):
+            self.fit(self._points, *parts)
+        self.trainer.should_stop = True
+
+    def fit(self, x: Any, maps: Any, *arguments: Any, **keywords: Any) -> Any:
+        raise NotImplementedError
