@@ -33,6 +33,8 @@ from sphere_dk.models.smoother import Smoother, Survey
 _SEEN_ROWS, _SITES = 5000, 50_000
 # The last steps, which take in the held-out rows too: their share of a run, and of its learning rate.
 _LAST_STEPS, _LAST_RATE = 0.5, 0.7
+# A longer run needs no more of them, since its held-out rows are a small part of the data.
+_LAST_RUN = 2000
 # A trainer's loader is read into memory up to this many rows, to choose the settings from.
 _SURVEYED_ROWS = 500_000
 
@@ -250,7 +252,7 @@ class DeepKriging(Smoother):
             raise ValueError("The network's training diverged; lower learning_rate, or use loss='huber'.")
         report = self._calibrate(study, loss)
         if not plan.published:
-            steps = math.ceil(_LAST_STEPS * min(max(step, plan.steps / 4), 3000))
+            steps = math.ceil(_LAST_STEPS * min(max(step, plan.steps / 4), _LAST_RUN))
             rate = plan.learning_rate * _LAST_RATE * min(len(study.held) / len(study.rows) / 0.15, 1)
             every = torch.cat([study.held, study.rows])
             net.descend(self.network, replace(plan, steps=steps, learning_rate=rate), table, every)

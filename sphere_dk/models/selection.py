@@ -30,8 +30,8 @@ _LEAST_GROSS = 1.5
 _PAIRS = 2000
 # The decay and the penalty that are tried first, and the factor by which the search moves them.
 _DECAY, _PENALTY, _FACTOR = 0.15, 3.0, 3.0
-# Five trials of this many steps take about 15 s of one core on a few thousand rows.
-_TRIAL_STEPS = 2000
+# A trial takes at most this many steps and rows: 3 s of one core on small data, and twice that on large.
+_TRIAL_STEPS, _TRIAL_ROWS = 2000, 260_000
 _PUBLISHED_SIZES, _PUBLISHED_HIDDEN = (10, 50, 100, 150, 200, 1000), (1024, 512, 256, 128, 64)
 
 
@@ -151,7 +151,7 @@ def first_plan(features: Features, data: Batch, settings: Settings) -> Plan:
     else:
         # Steps and batches grow with the data, and level off at a minute or two of one core.
         batch_size = int(min(max(n / 60, 128), 512))
-        hidden, steps = (64,) * 3 if n < 20_000 else (128,) * 3, int(min(max(44 * n**0.5, 300), 8000))
+        hidden, steps = (64,) * 3 if n < 20_000 else (128,) * 3, int(min(max(44 * n**0.5, 300), 5000))
     batch_size = max(settings.batch_size or batch_size, 2)
     if epochs := settings.epochs or (500 if published else None):
         steps = epochs * max(n // batch_size, 1)
@@ -184,7 +184,11 @@ def choose(
     if len(sizes) == len(decays) == 1:
         return Choice(replace(plan, inputs=p + sizes[0], weight_decay=decays[0]), None, False, [])
 
-    steps = plan.steps if settings.published else min(plan.steps, _TRIAL_STEPS)
+    steps = (
+        plan.steps
+        if settings.published
+        else min(plan.steps, _TRIAL_STEPS, max(_TRIAL_ROWS // plan.batch_size, 100))
+    )
     tried: dict[Plan, tuple[float, nn.Module]] = {}
     start = torch.get_rng_state()
 
