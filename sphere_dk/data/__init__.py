@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from sphere_dk.data.grid import Grid
     from sphere_dk.data.read import read_observations, read_sites
     from sphere_dk.data.records import Observations, Sites
+    from sphere_dk.data.series import Series, read_series
     from sphere_dk.data.write import write_netcdf, write_table
 
 _MODULES = {
@@ -19,18 +20,21 @@ _MODULES = {
     "grid": ("Grid",),
     "read": ("read_observations", "read_sites"),
     "records": ("Observations", "Sites"),
+    "series": ("Series", "read_series"),
     "write": ("write_netcdf", "write_table"),
 }
 
 __all__ = [
     "Grid",
     "Observations",
+    "Series",
     "Sites",
     "atomic_file",
     "atomic_folder",
     "observations_from_frame",
     "observations_from_xarray",
     "read_observations",
+    "read_series",
     "read_sites",
     "sites_from_frame",
     "sites_from_xarray",

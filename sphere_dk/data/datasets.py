@@ -34,12 +34,10 @@ def observations_from_xarray(
     dataset = _as_dataset(data)
     names = [str(key) for key in dataset.variables]
     extra = {str(wanted): find_name(wanted, names, "columns") for wanted in as_list(columns)}
-    if value is None:
-        value = only_value([key for key in _fields(dataset, lon, lat) if key not in extra.values()])
-    name = find_name(value, [str(key) for key in dataset.data_vars], "value")
+    name = value_name(dataset, value, lon, lat, list(extra.values()))
     axes = find_coordinates(dataset, name, lon, lat)
     dataset = apply_selection(dataset, select)
-    dims, east, north, grid = _layout(dataset, axes, name, missing)
+    dims, east, north, grid = cell_layout(dataset, axes, name, missing)
     if not set(dims) <= set(dataset.variables[name].dims):
         raise ValueError(f"{name!r} does not vary along {' and '.join(axes)}; check value=, lon= and lat=.")
     placed = check_places(east, north)
@@ -80,7 +78,7 @@ def sites_from_xarray(
     names = [str(key) for key in dataset.variables]
     spatial = {dim for axis in axes for dim in dataset.variables[axis].dims}
     model = next((str(key) for key, part in dataset.data_vars.items() if spatial <= set(part.dims)), None)
-    dims, east, north, grid = _layout(dataset, axes, model, missing, scalars=False)
+    dims, east, north, grid = cell_layout(dataset, axes, model, missing, scalars=False)
     placed = check_places(east, north)
     east[~placed] = north[~placed] = np.nan
     extra = {
@@ -88,6 +86,15 @@ def sites_from_xarray(
         for wanted in as_list(columns)
     }
     return Sites(east, north, extra, grid)
+
+
+def value_name(
+    dataset: xr.Dataset, value: str | None, lon: str | None, lat: str | None, taken: Sequence[str] = ()
+) -> str:
+    """The variable that ``value`` names, or else the only field that is not ``taken``."""
+    if value is None:
+        value = only_value([key for key in _fields(dataset, lon, lat) if key not in taken])
+    return find_name(value, [str(key) for key in dataset.data_vars], "value")
 
 
 def apply_selection(dataset: xr.Dataset, select: Any) -> xr.Dataset:
@@ -132,7 +139,7 @@ def _fields(dataset: xr.Dataset, lon: str | None, lat: str | None) -> list[str]:
     return fields
 
 
-def _layout(
+def cell_layout(
     dataset: xr.Dataset, axes: tuple[str, str], name: str | None, missing: Any, scalars: bool = True
 ) -> tuple[list[str], np.ndarray, np.ndarray, Grid | None]:
     """The dimensions in flat order, each cell's longitude and latitude, and the grid if there is one."""
@@ -141,8 +148,8 @@ def _layout(
         variable = dataset.variables[key]
         variable = variable.squeeze() if variable.ndim > 1 else variable
         if variable.ndim > 2:
-            raise _unchosen(dataset, key, [str(dim) for dim in variable.dims[:-2]])
-        degrees = to_degrees(_unpacked(variable, key), axis, attribute(variable, "units"), missing)
+            raise unchosen(dataset, key, [str(dim) for dim in variable.dims[:-2]])
+        degrees = to_degrees(unpacked(variable, key), axis, attribute(variable, "units"), missing)
         described = {"long_name": attribute(variable, "long_name") or AXES[axis], **CF_ATTRIBUTES[axis]}
         places[key] = xr.Variable(variable.dims, degrees, described)
     east, north = places.values()
@@ -172,26 +179,27 @@ def _layout(
 def _flat(dataset: xr.Dataset, name: str, dims: list[str], missing: Any) -> np.ndarray:
     variable = dataset.variables[name]
     others = [str(dim) for dim in variable.dims if dim not in dims]
-    if unchosen := [dim for dim in others if variable.sizes[dim] != 1]:
-        raise _unchosen(dataset, name, unchosen)
+    if varying := [dim for dim in others if variable.sizes[dim] != 1]:
+        raise unchosen(dataset, name, varying)
     variable = variable.squeeze(others)
-    values = xr.Variable(variable.dims, _unpacked(variable, name))
+    values = xr.Variable(variable.dims, unpacked(variable, name))
     return clean_values(
         values.set_dims({dim: dataset.sizes[dim] for dim in dims}).values.ravel(), name, missing
     )
 
 
-def _unchosen(dataset: xr.Dataset, name: str, dims: Sequence[str]) -> ValueError:
+def unchosen(dataset: xr.Dataset, name: str, dims: Sequence[str], wanted: str = "one map") -> ValueError:
+    """The error for a variable that varies along ``dims`` too."""
     if empty := [dim for dim in dims if not dataset.sizes[dim]]:
         return ValueError(f"{name!r} holds no data: its dimension {empty[0]} is empty.")
     labels = {dim: choices(dataset[dim].values, dates_of(dataset[dim].variable)) for dim in dims}
     firsts = {dim: shown.split(", ")[0] for dim, shown in labels.items()}
     example = ",".join(f"{dim}:{first}" for dim, first in firsts.items())
     extra = " and ".join(f"{dim} ({shown})" for dim, shown in labels.items())
-    return ValueError(f"{name!r} also varies along {extra}; choose one map, as in 'select={{{example}}}'.")
+    return ValueError(f"{name!r} also varies along {extra}; choose {wanted}, as in 'select={{{example}}}'.")
 
 
-def _unpacked(variable: xr.Variable, name: str) -> np.ndarray:
+def unpacked(variable: xr.Variable, name: str) -> np.ndarray:
     """Float64 values, with NaN for the two kinds of missing that xarray leaves in."""
     if variable.dtype.kind not in "fiub":
         raise ValueError(f"{name!r} does not hold real numbers; check value=, lon= and lat=.")

@@ -43,14 +43,7 @@ def open_data(
     """The file's table, or its lazily loaded dataset. A workbook takes ``sheet`` out of ``select``."""
     if not path.exists():
         raise ValueError("there is no such file; check the path.")
-    raw = None
-    if path.is_file():
-        with path.open("rb") as file:
-            head = file.read(4)
-        if not head.startswith(_NETCDF):
-            raw = _unpack(path.read_bytes())
-    elif not path.is_dir():  # a pipe can be read only once
-        raw = _unpack(path.read_bytes())
+    raw = None if is_seekable(path) else _unpack(path.read_bytes())
     if raw is not None and not raw.startswith(_NETCDF):
         yield _table(raw, lon, lat, select, as_text)
         return
@@ -59,6 +52,14 @@ def open_data(
         warnings.filterwarnings("ignore", message=".*(_FillValue|fill values)")
         with _zarr(path) if path.is_dir() else _netcdf(path, raw) as dataset:
             yield dataset
+
+
+def is_seekable(path: Path) -> bool:
+    """Whether parts can be read without the whole: true of plain NetCDF and of Zarr."""
+    if not path.is_file():  # a pipe can be read only once
+        return path.is_dir()
+    with path.open("rb") as file:
+        return file.read(4).startswith(_NETCDF)
 
 
 def _unpack(raw: bytes) -> bytes:

@@ -40,7 +40,7 @@ def read_observations(
     Raises:
         ValueError: In one line that names the file, the cause and the option that settles it.
     """
-    with _naming(path):
+    with naming(path):
         options = {"lon": lon, "lat": lat, "missing": missing, "columns": columns}
         select = as_selection(select)
         with open_data(Path(path).expanduser(), lon, lat, select, as_text=False) as data:
@@ -61,7 +61,7 @@ def read_sites(
     columns: Any = (),
 ) -> Sites:
     """Read places to predict at; no value is needed. Options are those of ``read_observations``."""
-    with _naming(path):
+    with naming(path):
         options = {"lon": lon, "lat": lat, "missing": missing, "columns": columns}
         select = as_selection(select)
         with open_data(Path(path).expanduser(), lon, lat, select, as_text=True) as data:
@@ -73,7 +73,7 @@ def read_sites(
 
 
 @contextmanager
-def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
     """Give every failure as one line that starts with the file."""
     try:
         yield

@@ -25,7 +25,7 @@ def as_selection(select: Any) -> dict[str, Any]:
 
 def pick(name: str, wanted: Any, labels: np.ndarray, dates: np.ndarray | None = None) -> np.ndarray:
     """Mask of the labels that equal ``wanted``, or whose ISO ``dates`` fall in that year, month or day."""
-    if dates is not None and (period := _period(wanted)):
+    if dates is not None and (period := date_prefix(wanted)):
         found = np.char.startswith(dates, period)
         if found.any():
             return found
@@ -77,10 +77,10 @@ def iso_dates(column: pd.Series) -> np.ndarray | None:
 
 def is_date(wanted: Any) -> bool:
     """Whether ``wanted`` can name a year, a month, a day or a moment."""
-    return _period(wanted) is not None
+    return date_prefix(wanted) is not None
 
 
-def _period(wanted: Any) -> str | None:
+def date_prefix(wanted: Any) -> str | None:
     """The start that ISO dates within ``wanted`` share. Plain text, so it serves every calendar."""
     text = re.sub(r"(:\d\d)(\.0+)?(Z|\+00:00)?$", r"\1", str(wanted).strip())
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text)

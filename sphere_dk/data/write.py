@@ -14,6 +14,11 @@ from sphere_dk.data.records import Observations, Sites
 FORMAT_VERSION = 1
 # Higher levels take several times as long, and the last digits of a fit do not compress anyway.
 _COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}
+_SIGNIFICANT = {
+    "long_name": "whether the confidence bounds exclude zero",
+    "flag_values": np.array([0, 1], dtype=np.int8),
+    "flag_meanings": "not_significant significant",
+}
 _FORMULA = r"\s*[=+\-@＝＋－＠]|[\t\r]"
 _NUMBER = r"\s*[+-](?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?\s*"
 
@@ -33,7 +38,7 @@ def write_netcdf(
         path: The file, which appears whole or not at all.
         where: A grid, or sites or observations: on their grid if they have one, else along ``point``.
         fields: Flat arrays by name, such as ``mean`` and ``std``; NaN where missing.
-        units: The units of every field but those of further variables, ``mean_*`` and ``std_*``.
+        units: The units of every field but ``significant``, ``mean_*`` and ``std_*``.
         long_name: What was fitted.
         attrs: Further global attributes. Those that NetCDF cannot hold are written as text.
     """
@@ -50,7 +55,11 @@ def write_netcdf(
     for name in arrays:
         if name.startswith(("mean_", "std_")):  # another variable, whose units are not these
             continue
+        if name == "significant":
+            dataset[name].attrs.update(_SIGNIFICANT)
+            continue
         titles = {"mean": long_name, "std": f"standard error of {long_name or 'mean'}"}
+        titles |= {side: f"{side} confidence bound of {long_name or 'mean'}" for side in ("lower", "upper")}
         dataset[name].attrs["long_name"] = titles.get(name) or (
             f"{name} of {long_name}" if long_name else name
         )
@@ -65,6 +74,8 @@ def write_netcdf(
             )
     dataset.attrs.update(Conventions="CF-1.11", sphere_dk_format_version=FORMAT_VERSION)
     encoding: dict[Any, dict[str, Any]] = {name: dict(_COMPRESSION) for name in arrays}
+    if "significant" in arrays:
+        encoding["significant"].update(dtype="int8", _FillValue=-1)
     for label, coord in dataset.coords.items():
         if coord.dtype.kind == "f":
             # CF allows no fill value on an axis.

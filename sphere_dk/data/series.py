@@ -1,0 +1,153 @@
+"""A series of maps in a file, read a few at a time."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from sphere_dk.data.checks import check_places, clean_values
+from sphere_dk.data.coordinates import attribute, find_coordinates
+from sphere_dk.data.datasets import apply_selection, cell_layout, unpacked, value_name
+from sphere_dk.data.formats import is_seekable, open_data
+from sphere_dk.data.grid import Grid
+from sphere_dk.data.read import naming
+from sphere_dk.data.selection import as_selection
+from sphere_dk.data.times import positions_in, time_axis
+
+# Values read at a time: 16 MB.
+_ENTRIES = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """An array ``(T, n)`` that stays in its file: ``maps[a:b]`` reads those rows, float64, NaN if missing."""
+
+    read: Callable[[np.ndarray], np.ndarray]
+    steps: np.ndarray
+    cells: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.steps), self.cells
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __getitem__(self, rows: int | slice | np.ndarray) -> np.ndarray:
+        steps = self.steps[rows]
+        values = self.read(steps.ravel()) if steps.size else np.empty(0)
+        return values.reshape(*steps.shape, self.cells)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype=dtype)
+
+    def minus(self, other: "Maps | np.ndarray | float") -> "Maps":
+        """These maps less a number, one map ``(n,)``, or as many other maps in turn. Reads nothing yet."""
+        if isinstance(other, Maps) and other.shape != self.shape:
+            raise ValueError(f"Maps of shapes {self.shape} and {other.shape} cannot be paired.")
+
+        def read(rows: np.ndarray) -> np.ndarray:
+            return self[rows] - (other[rows] if isinstance(other, Maps) else other)
+
+        return Maps(read, np.arange(len(self)), self.cells)
+
+    def at(self, cells: np.ndarray) -> "Maps":
+        """These maps at the given indices of cells. Reads nothing yet."""
+        return Maps(lambda steps: self.read(steps)[:, cells], self.steps, len(cells))
+
+    def observed(self) -> np.ndarray:
+        """``(n,)``: which cells ever have a value. Reads every map."""
+        seen, step = np.zeros(self.cells, dtype=bool), max(_ENTRIES // self.cells, 1)
+        for start in range(0, len(self), step):
+            seen |= ~np.isnan(self[start : start + step]).all(0)
+        return seen
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Maps of one variable on common cells, in order of time.
+
+    Attributes:
+        lon: Degrees east, ``(n,)``, in the input's own convention.
+        lat: Degrees north.
+        maps: ``(T, n)``, read on demand.
+        dates: ``(T,)`` ISO text in the file's own calendar; None if its times do not decode.
+        name: The variable's name; ``long_name`` and ``units`` are None unless the file gives them.
+        grid: The grid that a map flattens; None for unstructured data.
+    """
+
+    lon: np.ndarray
+    lat: np.ndarray
+    maps: Maps
+    dates: np.ndarray | None = None
+    name: str = "value"
+    long_name: str | None = None
+    units: str | None = None
+    grid: Grid | None = None
+
+    def during(self, period: str | int) -> Self:
+        """The maps of ``"first:last"``, both included: dates such as ``1970:1985-06``, or positions from 0.
+
+        Either end may be left out, and one date alone, such as ``1970``, is a period too.
+        """
+        rows = positions_in(str(period), self.dates, len(self.maps))
+        dates = None if self.dates is None else self.dates[rows]
+        return replace(self, maps=replace(self.maps, steps=self.maps.steps[rows]), dates=dates)
+
+
+def read_series(
+    path: str | os.PathLike[str],
+    *,
+    value: str | None = None,
+    lon: str | None = None,
+    lat: str | None = None,
+    select: Any = None,
+    missing: Any = None,
+) -> Series:
+    """Open a variable of a NetCDF file or Zarr store as a series of maps, without reading its values.
+
+    Options are those of ``read_observations``. Time is the one dimension that is left besides those of
+    the map, whatever its name and place; ``select`` picks one step of any others.
+    """
+    file = Path(path).expanduser().absolute()
+    with naming(path):
+        select = as_selection(select)
+        with open_data(file, lon, lat, select, as_text=False) as data:
+            if not isinstance(data, xr.Dataset):
+                raise ValueError(
+                    "it is a table; a series of maps needs NetCDF or Zarr with a time dimension."
+                )
+            name = value_name(data, value, lon, lat)
+            axes = find_coordinates(data, name, lon, lat)
+            dataset = apply_selection(data, select)
+            dims, east, north, grid = cell_layout(dataset, axes, name, missing)
+            time, steps, dates = time_axis(dataset, name, dims)
+            variable = dataset.variables[name]
+            # A compressed file or a pipe is in memory already, and would be costly or gone the next time.
+            held = None if is_seekable(file) else variable.load()
+        placed = check_places(east, north)
+    east[~placed], north[~placed] = east[placed.argmax()], north[placed.argmax()]
+
+    def rows(source: xr.Variable, wanted: np.ndarray) -> np.ndarray:
+        run = (np.diff(wanted) == 1).all()  # the library reads a slice far faster than a list
+        part = source.isel({time: slice(wanted[0], wanted[-1] + 1) if run else wanted})
+        values = xr.Variable(part.dims, unpacked(part, name)).transpose(time, *dims, ...).values
+        values = clean_values(values.reshape(len(wanted), -1), name, missing)
+        values[:, ~placed] = np.nan
+        return values
+
+    def read(wanted: np.ndarray) -> np.ndarray:
+        with naming(path):
+            if held is not None:
+                return rows(held, wanted)
+            # Opened for each read, so that a series holds no handle and needs no closing.
+            with open_data(file, lon, lat, select, as_text=False) as source:
+                assert isinstance(source, xr.Dataset)
+                return rows(apply_selection(source, select).variables[name], wanted)
+
+    long_name, units = (attribute(variable, key) or None for key in ("long_name", "units"))
+    return Series(east, north, Maps(read, steps, east.size), dates, name, long_name, units, grid)

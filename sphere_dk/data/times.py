@@ -1,0 +1,115 @@
+"""The time axis of a series: which dimension it is, its periods and its seasonal cycle."""
+
+import re
+
+import numpy as np
+import xarray as xr
+
+from sphere_dk.data.coordinates import attribute, dates_of
+from sphere_dk.data.datasets import unchosen
+from sphere_dk.data.selection import date_prefix
+
+_TIME_NAME = re.compile(r"^t$|time|date|year|month|day|step|record", re.IGNORECASE)
+_VERTICAL_UNITS = {"pa", "hpa", "mb", "mbar", "millibar", "millibars", "m", "km", "meters", "metres"}
+# In years. Leap days move a daily cycle of 365 maps this far in 40 years: still the same season.
+_DRIFT = 10 / 365
+
+
+def time_axis(
+    dataset: xr.Dataset, name: str, spatial: list[str]
+) -> tuple[str, np.ndarray, np.ndarray | None]:
+    """The dimension of time of variable ``name``, its steps in order of time, and their dates if any."""
+    sizes = dataset.variables[name].sizes
+    if not set(spatial) <= set(sizes):
+        raise ValueError(
+            f"{name!r} does not vary along {' and '.join(spatial)}; check value=, lon= and lat=."
+        )
+    others = [str(dim) for dim, size in sizes.items() if dim not in spatial and size != 1]
+    if not all(sizes[dim] for dim in others):
+        raise unchosen(dataset, name, others)
+    dated = {dim: _dates(dataset, dim) for dim in others if not _is_vertical(dataset[dim].variable)}
+    if not dated:
+        along = f" at each {' and '.join(others)}" if others else ""
+        raise ValueError(f"{name!r} holds one map{along}, not a series in time; check value= and select=.")
+    time = max(dated, key=lambda dim: (dated[dim] is not None, bool(_TIME_NAME.search(dim))))
+    if rest := [dim for dim in others if dim != time]:
+        raise unchosen(dataset, name, rest, "one series")
+    if (dates := dated[time]) is None:
+        return time, np.arange(sizes[time]), None
+    steps = dates.argsort(kind="stable")
+    dates = dates[steps]
+    if (repeated := dates[1:][dates[1:] == dates[:-1]]).size:
+        raise ValueError(f"{time} holds {repeated[0]} more than once; drop the repeated maps.")
+    return time, steps, dates
+
+
+def positions_in(period: str, dates: np.ndarray | None, count: int) -> np.ndarray:
+    """The positions of ``first:last``, both included. The ends are dates if they can be, else positions."""
+    parts = [part.strip() for part in period.split(":")]
+    ends = [end for end in parts if end]
+    first, last = parts[0], parts[-1]
+    usable = f"positions within 0:{count - 1}"
+    if dates is not None:
+        usable = f"dates within {dates[0][:10]}:{dates[-1][:10]}, or {usable}"
+    found = np.arange(0)
+    if len(parts) > 2 or not ends:
+        raise ValueError(f"The period {period!r} is not first:last; give {usable}.")
+    if dates is not None and all(map(date_prefix, ends)):
+        start, stop = date_prefix(first) or "", date_prefix(last) or ""
+        found = np.flatnonzero((dates >= start) & ((dates < stop) | np.char.startswith(dates, stop)))
+    elif all(end.isdecimal() and int(end) < count for end in ends):
+        found = np.arange(int(first or 0), int(last or count - 1) + 1)
+    if not found.size:
+        why = "" if dates is not None else " (the file's times do not decode as dates)"
+        raise ValueError(f"The period {period!r} does not fit the series{why}; give {usable}.")
+    return found
+
+
+def cycle_length(dates: np.ndarray | None, given: int | None = None) -> int:
+    """The number of maps in a year, or the ``given`` length of a cycle, checked against the dates."""
+    if dates is None or len(dates) <= (given or 1):
+        if given is None:
+            raise ValueError(
+                "There are no dates to find the seasons by; give maps per year, as in seasonal=12."
+            )
+        return given
+    years = _in_years(dates)
+    step = float(np.median(np.diff(years)))
+    if given is not None:
+        spans = years[given:] - years[:-given]
+        if np.ptp(spans) > max(0.75 * step, _DRIFT):
+            raise ValueError(f"The dates do not repeat every {given} maps; put empty maps in their gaps.")
+        return given
+    length = round((len(years) - 1) / (years[-1] - years[0]))
+    if length < 2:
+        raise ValueError("The maps are a year or more apart, so they have no seasonal cycle; drop seasonal=.")
+    if np.ptp(years - np.arange(len(years)) / length) > max(0.75 / length, _DRIFT):
+        raise ValueError(
+            "The dates do not divide each year evenly; put empty maps in any gaps, "
+            "or give maps per year, as in seasonal=12."
+        )
+    return length
+
+
+def _in_years(dates: np.ndarray) -> np.ndarray:
+    """Dates as years with twelve equal months, which is within two days in every calendar."""
+    year, month, day, hour = np.array([re.findall(r"\d+", date)[:4] for date in dates], dtype=float).T
+    return year + (month - 1 + (day - 1 + hour / 24) / 31) / 12
+
+
+def _dates(dataset: xr.Dataset, dim: str) -> np.ndarray | None:
+    variable = dataset[dim].variable
+    others = [coord.variable for coord in dataset.coords.values() if coord.dims == (dim,)]
+    for candidate in (variable, *others):
+        if (dates := dates_of(candidate)) is not None:
+            return dates
+    years = variable.values
+    labelled = dim in dataset.variables and dim.lower() in ("year", "years") and years.dtype.kind in "fiu"
+    if labelled and (years % 1 == 0).all() and (np.diff(years) > 0).all():
+        return np.array([f"{int(year):04d}-01-01T00:00:00" for year in years])
+    return None
+
+
+def _is_vertical(variable: xr.Variable) -> bool:
+    declared = attribute(variable, "axis").upper() == "Z" or "positive" in variable.attrs
+    return declared or attribute(variable, "units").lower() in _VERTICAL_UNITS
