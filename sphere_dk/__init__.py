@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from sphere_dk.models.checkpoint import load
     from sphere_dk.models.corridor import MeanCorridor
     from sphere_dk.models.deepkriging import DeepKriging
+    from sphere_dk.models.gls import FunctionalGLS
     from sphere_dk.models.kriging import Kriging
     from sphere_dk.models.spline import SplineSmoother
 
@@ -21,6 +22,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AutoSmoother",
     "DeepKriging",
+    "FunctionalGLS",
     "Kriging",
     "MeanCorridor",
     "Mesh",
@@ -34,6 +36,7 @@ __all__ = [
 _HOMES = {
     "AutoSmoother": "models.auto",
     "DeepKriging": "models.deepkriging",
+    "FunctionalGLS": "models.gls",
     "Kriging": "models.kriging",
     "MeanCorridor": "models.corridor",
     "Mesh": "geometry.mesh",

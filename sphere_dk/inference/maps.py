@@ -70,6 +70,13 @@ class MapSeries:
         index = torch.arange(len(self.x), device=self.x.device, dtype=torch.float64)
         return Batch(self.x, self.mean[:, None], torch.ones_like(self.mean), index[:, None])
 
+    def values(self) -> Tensor:
+        """A copy ``(T, n)`` of all the maps at the points that are kept."""
+        values = self.x.new_empty(self.length, len(self.x))
+        for times, chunk in self._chunks():
+            values[times] = chunk[:, self.kept]
+        return values
+
     def anomalies(self) -> Iterator[tuple[Tensor, Tensor]]:
         """The times ``(t,)`` and departures ``(t, n)`` from the mean or season of the maps with values."""
         for times, chunk in self._chunks():

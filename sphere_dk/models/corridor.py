@@ -68,7 +68,6 @@ class MeanCorridor(SeriesModel):
         if period is not None and not (isinstance(self.hparams["period"], int) and period >= 1):
             raise ValueError(f"period must be a whole number of maps, such as 12, not {period!r}.")
         self._basis: SplineBasis | None = None
-        self._tables: dict[str, Any] = {}
 
     def fit(self, x: Any, maps: Any, *, progress: Progress | None = None) -> Self:  # type: ignore[override]
         """Fit to ``maps`` ``(T, n)``, equally spaced in time and NaN where missing, at points ``(n, 3)``.
@@ -193,14 +192,9 @@ class MeanCorridor(SeriesModel):
     @property
     def fitted_mesh(self) -> Mesh:
         """The mesh of the fit, cut to the domain."""
-        self._check_fitted()
+        self.summary()  # refuses before a fit
         assert self._basis is not None
         return self._basis.space.mesh
-
-    def summary(self) -> dict[str, Any]:
-        """Counts of maps and points, the mesh's size, the 95% quantile, and any ``warning``."""
-        self._check_fitted()
-        return dict(self._tables["report"])
 
     def get_extra_state(self) -> dict[str, Any]:
         return self._tables | ({"mesh": self._basis.space.mesh.state()} if self._basis else {})
@@ -213,17 +207,13 @@ class MeanCorridor(SeriesModel):
     def _maxima(self) -> Maxima:
         return Maxima(self._tables["draws"], self._tables["freedom"])
 
-    def _check_fitted(self) -> None:
-        if not self._tables:
-            raise ValueError("This MeanCorridor has not been fitted; call fit(x, maps) first.")
-
     def _at(self, x: Any) -> tuple[Tensor, Tensor]:
         """The mean ``(...)`` and the fields ``(..., ν)`` whose mean square is its variance."""
-        self._check_fitted()
+        values = self._table("values")
         assert self._basis is not None
         x = as_points(x, planar=self._region.planar).detach()
         points = self._region.onto(x.reshape(-1, x.shape[-1])).to(self.device)
-        values = _evaluate(self._basis, self._tables["values"].to(self.device), points).to(x.device)
+        values = _evaluate(self._basis, values, points).to(x.device)
         values = values.view(*x.shape[:-1], values.shape[1])
         return self._tables["centre"] + values[..., 0], values[..., 1:]
 

@@ -24,6 +24,24 @@ class SeriesModel(StoredModel):
     def __init__(self) -> None:
         super().__init__()
         self._batches: list[list[Tensor]] = []
+        self._tables: dict[str, Any] = {}
+
+    def summary(self) -> dict[str, Any]:
+        """What was fitted and chosen, as plain values: ``maps``, ``points``, ``missing`` and the model's own."""
+        return dict(self._table("report"))
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return self._tables
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self._tables = dict(state)
+
+    def _table(self, name: str) -> Any:
+        """A part of the fit, on the model's device."""
+        if not self._tables:
+            raise ValueError(f"This {type(self).__name__} has not been fitted; call fit first.")
+        table = self._tables[name]
+        return table.to(self.device) if isinstance(table, Tensor) else table
 
     def configure_optimizers(self) -> Any:
         return None

@@ -1,6 +1,7 @@
 """Layers for fields on the sphere. They need only torch, NumPy and SciPy."""
 
 from sphere_dk.nn.calculus import surface_gradient, surface_laplacian
+from sphere_dk.nn.gls import LongMemoryGLS
 from sphere_dk.nn.harmonics import Harmonics
 from sphere_dk.nn.heads import KrigingHead, SmoothingHead
 from sphere_dk.nn.mrts import MRTS
@@ -10,6 +11,7 @@ __all__ = [
     "MRTS",
     "Harmonics",
     "KrigingHead",
+    "LongMemoryGLS",
     "SmoothingHead",
     "SplineBasis",
     "SplineField",
