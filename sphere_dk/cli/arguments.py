@@ -19,6 +19,9 @@ _TEXT_KEYS = {
     "domain",
     "weights",
     "covariates",
+    "against",
+    "period",
+    "baseline",
     *(key for verb in VERBS.values() for key in verb.files),
 }
 _LIST_KEYS = {"value", "covariates"}

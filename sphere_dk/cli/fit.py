@@ -86,8 +86,7 @@ def _summary(rows: Rows, metrics: dict[str, Any], out: Path) -> str:
             f"{metrics['n_holdout']:,} values: RMSE {metrics['rmse']:.4g}{units}, MAE {metrics['mae']:.4g}, "
             f"{metrics['coverage95']:.1%} inside the 95% interval"
         )
-    lines |= {"Run": str(out), "Map": str(out / "map.png")}
-    return "\n".join(f"{label + ':':<10}{text}" for label, text in lines.items())
+    return run_folder.report(lines, out)
 
 
 def _short(value: Any) -> str:

@@ -16,13 +16,13 @@ from sphere_dk.data.records import Observations
 METRICS_FORMAT = 1
 
 
-def write_fields(path: Path, where: Any, fields: dict[str, np.ndarray], model: Any) -> None:
+def write_fields(path: Path, where: Any, fields: dict[str, np.ndarray], model: Any, **attrs: Any) -> None:
     """Write predictions as NetCDF, under the name and units that the model was fitted with."""
     from sphere_dk.data import write_netcdf
 
     about, source = model.metadata, {"source": f"sphere-dk {__version__}"}
     name = about.get("long_name") or about.get("name")
-    write_netcdf(path, where, fields, units=about.get("units"), long_name=name, attrs=source)
+    write_netcdf(path, where, fields, units=about.get("units"), long_name=name, attrs=source | attrs)
 
 
 def write_prediction(folder: Path, model: Any, data: Observations, *, fill: bool) -> None:
@@ -68,8 +68,16 @@ def write_record(folder: Path, settings: Settings, metrics: dict[str, Any], logg
     (folder / "metrics.json").write_text(text + "\n", encoding="utf-8")
     if logger is not None:
         logger.log_hyperparams(settings)
-        logger.log_metrics({key: value for key, value in metrics.items() if not isinstance(value, dict)})
+        logger.log_metrics(
+            {key: value for key, value in metrics.items() if not isinstance(value, dict | str)}
+        )
         logger.finalize("success")
+
+
+def report(lines: dict[str, str], out: Path) -> str:
+    """A run's summary for the terminal: labelled lines, then where its files are."""
+    lines = lines | {"Run": str(out), "Map": str(out / "map.png")}
+    return "\n".join(f"{label + ':':<10}{text}" for label, text in lines.items())
 
 
 def open_logger(folder: Path, settings: Settings) -> Any:

@@ -20,6 +20,12 @@ _RULES = {
     "holdout": (lambda v: type(v) in (int, float) and 0 <= v < 1, "a share from 0 to below 1, such as 0.1"),
     "seed": (lambda v: _is_count(v, 0), "a whole number, 0 or more"),
     "blocks": (lambda v: v is None or (_is_count(v, 2) and v <= 10_000), "a whole number from 2 to 10,000"),
+    "level": (lambda v: type(v) is float and 0 < v < 1, "a share between 0 and 1, such as 0.95"),
+    "seasonal": (
+        lambda v: isinstance(v, bool) or _is_count(v, 2),
+        "true, false or a number of maps, such as 12",
+    ),
+    "against": (lambda v: type(v) in (int, float, str) and v != "", "a number or a NetCDF map"),
     "fill": (lambda v: isinstance(v, bool), "true or false"),
     "overwrite": (lambda v: isinstance(v, bool), "true or false"),
     "select": (lambda v: v is None or isinstance(v, dict), "written as in 'select={level:850}'"),

@@ -35,6 +35,12 @@ VERBS = {
             {"checkpoint": "MODEL", "sites": "FILE"},
             "sphere-dk predict run/model.ckpt stations.csv out=predicted.csv",
         ),
+        Verb(
+            "corridor",
+            "Find where the mean of a series of maps differs from zero, another period or another series.",
+            {"path": "FILE", "other": "[OTHER]"},
+            "sphere-dk corridor monthly.nc value=sst period=1986:2002 baseline=1970:1985 out=run",
+        ),
     )
 }
 
@@ -46,7 +52,7 @@ _OPTIONS = """\
 
 def overview() -> str:
     """The help of the bare command."""
-    verbs = "\n".join(f"  {verb.name:<9}{verb.purpose}" for verb in VERBS.values())
+    verbs = "\n".join(f"  {verb.name:<10}{verb.purpose}" for verb in VERBS.values())
     examples = "\n".join(f"  {verb.example}" for verb in VERBS.values())
     return (
         "Smooth fields on the sphere, with their uncertainty.\n\n"

@@ -3,6 +3,7 @@
 from sphere_dk.plot.fit_map import fit_map
 from sphere_dk.plot.mesh_map import mesh_map
 from sphere_dk.plot.panel import Panel
+from sphere_dk.plot.significance_map import Estimate, significance_map
 from sphere_dk.plot.view import View
 
-__all__ = ["Panel", "View", "fit_map", "mesh_map"]
+__all__ = ["Estimate", "Panel", "View", "fit_map", "mesh_map", "significance_map"]

@@ -41,6 +41,15 @@ class Scale:
         return cls(cmap, Normalize(low, high), _extend(low, high, values, *others))
 
     @classmethod
+    def for_effects(cls, values: np.ndarray) -> Self:
+        """A scale for values tested against zero: centred on it, unless they all lie far to one side."""
+        low, high = _limits(values)
+        reach = max(-low, high)
+        if low > _BALANCE * reach or high < -_BALANCE * reach:
+            return cls.for_values(values)
+        return cls("RdBu_r", Normalize(-reach, reach), _extend(-reach, reach, values))
+
+    @classmethod
     def for_errors(cls, errors: np.ndarray) -> Self:
         """A scale for standard errors, which grow by orders of magnitude away from the data."""
         low, high = _limits(errors)

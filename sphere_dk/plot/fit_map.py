@@ -1,6 +1,5 @@
 """The figure of a fit: data, fitted field and standard error."""
 
-import re
 import textwrap
 from collections.abc import Callable
 
@@ -12,14 +11,13 @@ from sphere_dk.plot.colours import Scale
 from sphere_dk.plot.panel import Panel
 from sphere_dk.plot.projections import Pair
 from sphere_dk.plot.raster import grid_cells
-from sphere_dk.plot.text import plain_text
+from sphere_dk.plot.text import plain_text, units_label
 from sphere_dk.plot.view import View
 
 _DPI = 220
 # Maps wider than this are stacked; others stand side by side.
 _STACK_ASPECT = 1.5
 _BAR_INCHES = 0.12
-_CELSIUS = re.compile(r"(deg(rees?)?[ _]?C(elsius)?|celsius)", re.IGNORECASE)
 
 
 def fit_map(
@@ -80,7 +78,7 @@ def fit_map(
     for panel, field, colours in ((panels[1], mean, scale), (panels[2], std, error_scale)):
         panel.missing(covered)
         panel.image(field, colours)
-    label = "°C" if _CELSIUS.fullmatch(units) else textwrap.shorten(units, 50, placeholder="…")
+    label = units_label(units)
     scale.draw_bar(bars[0], label, horizontal=not stacked)
     error_scale.draw_bar(bars[1], label, horizontal=not stacked)
     return figure

@@ -7,6 +7,8 @@ from sphere_dk.plot.view import View
 
 # A step this many times longer than its neighbours is a gap between bands, not a wide cell.
 _GAP = 3.0
+# A cell of a grid has four; the furthest is a cell's longer side away.
+_NEIGHBOURS = 4
 
 
 def grid_cells(view: View, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
@@ -25,6 +27,14 @@ def nearest_sites(view: View, lon: np.ndarray, lat: np.ndarray, radius: float) -
     tree = KDTree(np.column_stack(view.projection.forward(lon, lat)), balanced_tree=False)
     distance, index = tree.query(np.stack(view.plane, axis=-1), distance_upper_bound=radius)
     return np.where(np.isfinite(distance) & np.isfinite(view.pixels[0]), index, -1)
+
+
+def site_spacing(view: View, lon: np.ndarray, lat: np.ndarray) -> float:
+    """A radius on the map's plane within which the sites' discs leave no gaps between neighbours."""
+    sites = np.unique(np.column_stack(view.projection.forward(lon, lat)), axis=0)
+    if len(sites) <= _NEIGHBOURS:
+        return (view.extent[1] - view.extent[0]) / 20
+    return float(np.median(KDTree(sites).query(sites, k=[_NEIGHBOURS + 1])[0]))
 
 
 def _cells_on_axis(axis: np.ndarray, at: np.ndarray) -> np.ndarray:

@@ -1,0 +1,27 @@
+defaults:
+  - base
+  - trainer: cpu
+  - logger: local
+  - _self_
+
+path: ???         # the first argument: a NetCDF file of maps
+other: null       # the optional second argument: a series to subtract
+value: null       # the variable
+period: null      # the maps to use, both ends included: dates (1986:2002) or positions from 0 (0:59)
+baseline: null    # a period to subtract; it is taken from the second file if there is one
+against: 0        # what to test the mean against: a number, or a NetCDF map on the same cells
+level: 0.95       # the chance that the corridor holds everywhere at once
+seasonal: false   # remove a seasonal cycle: true (found from the dates), or its length in maps
+domain: null      # a GeoJSON file; mask (the grid's cells with values); or data
+lon: null         # the names of the coordinates, if they are not recognised
+lat: null
+select: null      # one slice of any further dimensions, as in 'select={level:850}'
+missing: null     # a number that stands for "no value", such as -999
+seed: 0           # of the folds and the simulated quantile
+out: run          # the run's folder
+overwrite: false  # replace an earlier run in that folder
+model:
+  _target_: sphere_dk.MeanCorridor
+  mesh: null      # model.mesh: chosen by cross-validation, or a number of triangles
+  method: cosine  # model.method: or paper, for the batch means of Hu and Li
+  seed: ${seed}
