@@ -11,7 +11,7 @@ QUICK = "model.mesh=20"
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
-    """Ten years of monthly noise with land; ``step`` gains a northern bump halfway, ``warm`` always has it."""
+    """Ten years of noisy months, and land; ``step`` gains a northern bump halfway, ``warm`` always has it."""
     folder, rng = tmp_path_factory.mktemp("series"), np.random.default_rng(0)
     coords = {"time": pd.date_range("2000-01-01", periods=120, freq="MS")}
     coords |= {"lat": np.arange(-82.5, 90, 15), "lon": np.arange(0.0, 360, 15)}
