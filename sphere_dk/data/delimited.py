@@ -234,6 +234,13 @@ def _unnamed_layout(lines: list[str]) -> _Layout:
         if width > 1 and count >= len(rows) / 2:
             break
     else:
+        (number, header), *rest = content
+        if (
+            rest
+            and not _is_numeric(header)
+            and all(_is_numeric(line) for _, line in rest[:_ROWS_BELOW_UNITS])
+        ):
+            return _Layout("\t", [header.strip()], {}, number + 1)  # one column, such as a covariate
         raise ValueError("it holds no table with columns split by commas, semicolons, tabs or spaces.")
     full = [(number, cells) for number, cells in rows if len(cells) == width]
     number, cells = next((row for row in full if _filled(row[1]) > 1), full[0])

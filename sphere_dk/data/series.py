@@ -94,7 +94,10 @@ class Series:
 
         Either end may be left out, and one date alone, such as ``1970``, is a period too.
         """
-        rows = positions_in(str(period), self.dates, len(self.maps))
+        return self.at_steps(positions_in(str(period), self.dates, len(self.maps)))
+
+    def at_steps(self, rows: np.ndarray) -> Self:
+        """The maps at these positions."""
         dates = None if self.dates is None else self.dates[rows]
         return replace(self, maps=replace(self.maps, steps=self.maps.steps[rows]), dates=dates)
 

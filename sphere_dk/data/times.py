@@ -91,6 +91,17 @@ def cycle_length(dates: np.ndarray | None, given: int | None = None) -> int:
     return length
 
 
+def time_steps(dates: np.ndarray) -> np.ndarray:
+    """Each date's number of regular steps since the first, so that skipped dates show as jumps."""
+    if len(dates) < 3:
+        return np.arange(len(dates))
+    gaps = np.diff(_in_years(dates))
+    usual = float(np.median(gaps))
+    # Months differ by up to three days, which in daily data would pass for skipped steps.
+    skipped = np.where(gaps > max(1.5 * usual, 4.5 / 365), np.round(gaps / max(usual, 1e-9)), 1)
+    return np.r_[0, skipped.cumsum()].astype(int)
+
+
 def _in_years(dates: np.ndarray) -> np.ndarray:
     """Dates as years with twelve equal months, which is within two days in every calendar."""
     year, month, day, hour = np.array([re.findall(r"\d+", date)[:4] for date in dates], dtype=float).T

@@ -61,11 +61,9 @@ class FunctionalGLS(SeriesModel):
             "link": (link in ("identity", "exp"), "'identity' or 'exp'"),
             "horizon": (self.hparams["horizon"] in range(1, 1001), "a whole number from 1 to 1,000"),
         }
-        for name, (holds, expected) in rules.items():
-            if not holds:
-                raise ValueError(f"{name} must be {expected}, not {self.hparams[name]!r}.")
+        self._require(**rules)
 
-    def fit(  # type: ignore[override]
+    def fit(
         self,
         x: Any,
         maps: Any,
@@ -87,7 +85,7 @@ class FunctionalGLS(SeriesModel):
         enough = values.isfinite().sum(0) > design.shape[1] + 1
         if count < design.shape[1] + _LEAST_FREEDOM or not enough.any():
             raise ValueError(
-                f"{len(names)} covariates need at least {design.shape[1] + _LEAST_FREEDOM} maps with values, not {count}."
+                f"{len(names)} covariates need {design.shape[1] + _LEAST_FREEDOM} maps with values, not {count}."
             )
         if not enough.all():
             x, values = x[enough], values[:, enough]
@@ -163,9 +161,19 @@ class FunctionalGLS(SeriesModel):
         mean, std = self._at(
             x, rows @ self._table("beta"), (self._table("correlation") @ sized * sized).sum(1)
         )
-        if self.hparams["link"] == "exp":
-            mean, std = mean.exp(), mean.exp() * std
+        mean, std = self._linked(mean, std)
         mean, std = (mean, std) if covariates is not None else (mean[0], std[0])
+        return (mean, std) if return_std else mean
+
+    def predict_each(self, x: Any, covariates: Any, *, return_std: bool = False) -> Any:
+        """As :meth:`predict`, but at points ``(n, 3)`` that each have their own covariates ``(n, p)``."""
+        rows, (beta, std) = (
+            self._rows(covariates).T,
+            self._at(x, self._table("beta"), self._table("variance")),
+        )
+        rows = rows.to(beta.device)
+        variance = (self._table("correlation").to(beta.device) @ (rows * std) * rows * std).sum(0)
+        mean, std = self._linked((rows * beta).sum(0), variance.sqrt())
         return (mean, std) if return_std else mean
 
     def forecast(self, x: Any, covariates: Any) -> Tensor:
@@ -179,8 +187,10 @@ class FunctionalGLS(SeriesModel):
                 f"This fit looks {len(ahead)} steps ahead, not {len(rows)}; refit with horizon={len(rows)}."
             )
         maps = rows @ self._table("beta") + ahead[: len(rows)]
-        mean = self._at(x, maps, torch.zeros_like(maps))[0]
-        return mean.exp() if self.hparams["link"] == "exp" else mean
+        return self._linked(*self._at(x, maps, torch.zeros_like(maps)))[0]
+
+    def _linked(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+        return (mean.exp(), mean.exp() * std) if self.hparams["link"] == "exp" else (mean, std)
 
     def _degree(self, points: int) -> int:
         degree, known = self.hparams["degree"], self.hparams["memory"]
@@ -238,7 +248,8 @@ def _design(
     z = z[:, None] if z.ndim == 1 else z
     if z.ndim != 2 or len(z) != len(present) or z.isinf().any():
         raise ValueError(
-            f"There are {len(present)} maps and covariates has shape {tuple(z.shape)}; give one row of finite numbers for each map."
+            f"There are {len(present)} maps and covariates has shape {tuple(z.shape)}; "
+            "give one row of finite numbers for each map."
         )
     labels = [f"column {at}" for at in range(z.shape[1])] if names is None else [str(name) for name in names]
     used = z[present & z.isfinite().all(1)]

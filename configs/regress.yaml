@@ -1,0 +1,23 @@
+defaults:
+  - base
+  - trainer: cpu
+  - logger: local
+  - _self_
+
+path: ???         # the first argument: a NetCDF file of maps
+value: null       # the variable
+covariates: null  # a table with one row for each time; matched by date, or else by row
+columns: []       # which of its columns to use, as in 'columns=[soi]'; by default all numeric ones
+period: null      # the maps to use, both ends included: dates (1986:2002) or positions from 0 (0:59)
+level: 0.95       # of the pointwise intervals
+lon: null         # the names of the coordinates, if they are not recognised
+lat: null
+select: null      # one slice of any further dimensions, as in 'select={level:850}'
+missing: null     # a number that stands for "no value", such as -999
+out: run          # the run's folder
+overwrite: false  # replace an earlier run in that folder
+model:
+  _target_: sphere_dk.FunctionalGLS
+  degree: null    # model.degree: the finest scale with a memory of its own
+  memory: reml    # model.memory: or contrast, or the known α (0 for ordinary least squares)
+  link: identity  # model.link: or exp, for positive maps
