@@ -38,7 +38,8 @@ def euclidean_mrts(x, knots, size):
 
 def wendland_least_squares(x, y, x_new, seed=0):
     """Ordinary least squares on 1,830 planar Wendland features."""
-    return wendland(x_new) @ np.linalg.lstsq(wendland(x), y)[0]
+    # Features with hardly any data under them would give errors of 1e8, so their directions are cut.
+    return wendland(x_new) @ np.linalg.lstsq(wendland(x), y, rcond=1e-2)[0]
 
 
 def mrts_least_squares(x, y, x_new, seed=0):

@@ -14,6 +14,8 @@ from torch import Tensor
 
 # ν lies between these multiples of T^(2/3), as far up as the fitted spectrum stays within a factor of 2.
 _BAND, _FLAT = (0.6, 1.5), 2.0
+# Where it has fallen by this factor the correction is extrapolation, so ν stops there, down to this many.
+_STEEP, _FEWEST = 10.0, 12
 # Leading components that may have an autoregression of their own, and the highest order tried.
 _OWN, _ORDER = 8, 8
 # Warn of long memory at this exponent of the whitened spectrum, and of a trend at this t-ratio.
@@ -63,6 +65,7 @@ def cosine_estimate(series: Tensor) -> LongRun:
 
     low, high = (min(max(round(factor * length ** (2 / 3)), 4), length // 2) for factor in _BAND)
     count = min(max(int((table.log().abs().amax(1) < math.log(_FLAT)).cumprod(0).sum()), low), high)
+    count = min(count, max(int((table.amin(1) > 1 / _STEEP).cumprod(0).sum()), _FEWEST))
     gain = table[:count].rsqrt()
     # Every component is raised by the common gain, and the leading ones by the difference to their own.
     weights = (

@@ -41,7 +41,9 @@ def local_noise(mesh: Mesh, squares: Tensor, freedom: Tensor, overall: Tensor) -
     for rounds, vertices in _SCALES:
         total = vertices / 3 * _at_vertices(mesh, pooled(mesh, squares, rounds))
         count = vertices / 3 * _at_vertices(mesh, pooled(mesh, freedom[:, None].clamp(min=0), rounds))
-        ratio = total / (count * estimate).clamp(min=1e-300)
+        ratio = torch.where(
+            count > 0.01, total / (count * estimate), 1
+        )  # a lone point's residual says nothing
         excess = (count * (ratio - 1) ** 2 - 2 * count.clamp(max=1)).sum(0) / count.sum().clamp(min=1e-300)
         trust = (2 / excess.clamp(min=1e-12)).clamp(*_TRUST)
         estimate = (total + trust * estimate) / (count + trust)

@@ -12,6 +12,7 @@ from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.geometry.sites import nearest
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.blending import blend_weights, robust_scores
+from sphere_dk.inference.noise import error_quantiles
 from sphere_dk.inference.refinement import LARGEST_MESH
 from sphere_dk.models.checkpoint import model_class, model_name
 from sphere_dk.models.kriging import Kriging
@@ -26,7 +27,7 @@ _LEAST_ROWS = 30
 # On large data the default models are tried on a few patches, which unlike a random sample keep its density.
 _PATCHES, _PATCH_ROWS, _LARGE = 16, 1500, 40_000
 # The data is taken to hold outliers if screening them out lowers kriging's score by this factor.
-_OUTLIER_GAIN = 0.97
+_OUTLIER_GAIN = 0.9
 # Up to this many rows, kriging can afford this many neighbours.
 _FEW_ROWS, _MANY_NEIGHBOURS = 10_000, 60
 
@@ -65,24 +66,23 @@ class AutoSmoother(Smoother):
         return self._region.admit(batch)
 
     def _fit(self, survey: Survey) -> dict[str, Any]:
-        data, errors = survey.sample, {}
+        data = survey.sample
         candidates = self._candidates(len(data))
-        weights = {next(iter(candidates)): 1.0}
-        if len(data) >= _LEAST_ROWS and len(candidates) > 1:
-            errors = self._trials(candidates, data, survey)
-        scores = {}
-        if errors:
-            table = torch.stack(list(errors.values()))
-            table = table[:, table.isfinite().all(0)]
-            scores = dict(zip(errors, robust_scores(table).tolist(), strict=True))
-            weights = {
-                name: w
-                for name, w in zip(errors, blend_weights(table, self._seed).tolist(), strict=True)
-                if w
-            }
+        weights, scores, quantiles = {next(iter(candidates)): 1.0}, {}, None
+        if (
+            len(data) >= _LEAST_ROWS
+            and len(candidates) > 1
+            and (trials := self._trials(candidates, data, survey))
+        ):
+            table = torch.stack(list(trials.values()))
+            errors, deviations = table[..., table[:, 0].isfinite().all(0)].unbind(1)
+            shares = blend_weights(errors, self._seed)
+            scores = dict(zip(trials, robust_scores(errors).tolist(), strict=True))
+            weights = {name: share for name, share in zip(trials, shares.tolist(), strict=True) if share}
+            quantiles = error_quantiles(shares @ errors / (shares @ deviations))
         members = [self._fitted(candidates[name], data, survey, name) for name in weights]
         self._members, self._weights = nn.ModuleList(members), list(weights.values())
-        self._quantiles = self._blended([member._quantiles for member in members])
+        self._quantiles = quantiles if len(members) > 1 else members[0]._quantiles
         summaries = {name: member.summary() for name, member in zip(weights, members, strict=True)}
         leader = summaries[max(weights, key=lambda name: weights[name])]
         effects = {key: leader[key] for key in ("effects", "effects_std") if key in leader}
@@ -93,7 +93,7 @@ class AutoSmoother(Smoother):
             names = [recipe["model"] for recipe in self._recipes]
             labels = (f"{name} {at + 1}" if names.count(name) > 1 else name for at, name in enumerate(names))
             return dict(zip(labels, self._recipes, strict=True))
-        more = {"neighbours": _MANY_NEIGHBOURS} if rows <= _FEW_ROWS else {}
+        more: dict[str, Any] = {"neighbours": _MANY_NEIGHBOURS} if rows <= _FEW_ROWS else {}
         models = {
             "kriging": Kriging(**more, seed=self._seed),
             "robust kriging": Kriging(**more, loss="huber", seed=self._seed),
@@ -107,7 +107,7 @@ class AutoSmoother(Smoother):
     def _trials(
         self, candidates: dict[str, dict[str, Any]], data: Batch, survey: Survey
     ) -> dict[str, Tensor]:
-        """Each contender's errors on the validation rows."""
+        """Each contender's errors on the validation rows and their predicted deviations, ``(2, n)``."""
         trial = _patches(data) if self._recipes is None and len(data) > _LARGE else data
         share = min(_VALIDATION_SHARE, _VALIDATION_ROWS / len(trial))
         keys = shuffle_keys(torch.cat([trial.x, trial.covariates], 1), self._seed + 1)
@@ -121,14 +121,23 @@ class AutoSmoother(Smoother):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the final fit gives any warning once
                 model = self._fitted(recipe, train, survey, f"trying {name}")
-            error = (model.predict(held.x, held.covariates).view_as(held.y) - held.y) * units[0] / units
-            return (error * (held.weights / held.weights.mean()).sqrt()[:, None]).flatten()
+            mean, variance, noise = (
+                part.view_as(held.y) for part in model._evaluate(held.x, held.covariates, True)
+            )
+            both = (
+                torch.stack([mean - held.y, (variance + noise / held.weights[:, None]).sqrt()])
+                * units[0]
+                / units
+            )
+            return (both * (held.weights / held.weights.mean()).sqrt()[:, None]).flatten(1)
 
         if self._recipes is not None:
             return {name: errors(name) for name in candidates}
         results = {name: errors(name) for name in ("kriging", "robust kriging")}
-        plain, robust = robust_scores(torch.stack(list(results.values())))
+        plain, robust = robust_scores(torch.stack([result[0] for result in results.values()]))
         outliers = bool(robust < _OUTLIER_GAIN * plain)
+        if not outliers:  # screening would then only cut real peaks, which the score forgives too easily
+            del results["robust kriging"]
         spline = "robust spline" if outliers else "spline"
         # On the patches the spline gets the share of triangles that it would have there in the full fit.
         crowded = len(data) > 10 * LARGEST_MESH
