@@ -10,7 +10,9 @@ if TYPE_CHECKING:
     from sphere_dk import nn
     from sphere_dk.geometry.mesh import Mesh
     from sphere_dk.geometry.points import to_lonlat, to_xyz
+    from sphere_dk.inference.density import histospline
     from sphere_dk.models.auto import AutoSmoother
+    from sphere_dk.models.bayes import BayesSmoother, ManifoldSpline
     from sphere_dk.models.checkpoint import load
     from sphere_dk.models.corridor import MeanCorridor
     from sphere_dk.models.deepkriging import DeepKriging
@@ -21,12 +23,15 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "AutoSmoother",
+    "BayesSmoother",
     "DeepKriging",
     "FunctionalGLS",
     "Kriging",
+    "ManifoldSpline",
     "MeanCorridor",
     "Mesh",
     "SplineSmoother",
+    "histospline",
     "load",
     "nn",
     "to_lonlat",
@@ -35,6 +40,9 @@ __all__ = [
 
 _HOMES = {
     "AutoSmoother": "models.auto",
+    "BayesSmoother": "models.bayes",
+    "ManifoldSpline": "models.bayes",
+    "histospline": "inference.density",
     "DeepKriging": "models.deepkriging",
     "FunctionalGLS": "models.gls",
     "Kriging": "models.kriging",

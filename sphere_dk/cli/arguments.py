@@ -20,11 +20,12 @@ _TEXT_KEYS = {
     "weights",
     "covariates",
     "against",
+    "columns",
     "period",
     "baseline",
     *(key for verb in VERBS.values() for key in verb.files),
 }
-_LIST_KEYS = {"value", "covariates"}
+_LIST_KEYS = {"value", "covariates", "columns"}
 
 
 def hydra_arguments(verb: Verb, arguments: list[str]) -> list[str]:

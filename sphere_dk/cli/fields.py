@@ -37,7 +37,8 @@ def predict_fields(
             columns[name][block] if columns else np.full(block.size, mean) for name, mean in means.items()
         ]
         x = to_xyz(lon=lon[block], lat=lat[block])
-        parts = model.predict(x, np.column_stack(given) if given else None, return_std=True)
+        predict = getattr(model, "predict_each", model.predict)
+        parts = predict(x, np.column_stack(given) if given else None, return_std=True)
         for labels, part in zip(zip(*names, strict=True), parts, strict=True):
             for label, column in zip(labels, part.reshape(block.size, -1).T.cpu().numpy(), strict=True):
                 fields[label][block] = column

@@ -24,6 +24,8 @@ _UNCHOSEN = (
     "effects",
     "effects_std",
     "members",
+    "truncations",
+    "trials",
 )
 
 

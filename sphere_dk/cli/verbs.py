@@ -41,6 +41,18 @@ VERBS = {
             {"path": "FILE", "other": "[OTHER]"},
             "sphere-dk corridor monthly.nc value=sst period=1986:2002 baseline=1970:1985 out=run",
         ),
+        Verb(
+            "regress",
+            "Regress a series of maps on covariates, with errors that allow for long memory.",
+            {"path": "FILE"},
+            "sphere-dk regress monthly.nc value=sst covariates=soi.csv 'columns=[soi]' out=run",
+        ),
+        Verb(
+            "density",
+            "Estimate the density of the directions in a table; write it and a map of both hemispheres.",
+            {"path": "FILE"},
+            "sphere-dk density epicentres.csv out=run",
+        ),
     )
 }
 

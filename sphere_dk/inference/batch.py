@@ -1,6 +1,6 @@
 """Observations as every model takes them: checked once, at the door."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -33,10 +33,16 @@ class Batch:
 
     @classmethod
     def checked(
-        cls, x: Any, y: Any, weights: Any = None, covariates: Any = None, *, planar: bool = False
+        cls,
+        x: Any,
+        y: Any,
+        weights: Any = None,
+        covariates: Any = None,
+        *,
+        points: Callable[[Any], Tensor] = as_points,
     ) -> "Batch":
         """From points ``(..., 3)``, values ``(...)`` or ``(..., m)``, and optional weights and covariates."""
-        x = as_points(x, planar=planar).detach()
+        x = points(x).detach()
         y = per_point(y, x, "y")
         weights = torch.ones_like(y[:, :1]) if weights is None else per_point(weights, x, "weights")
         covariates = y[:, :0] if covariates is None else per_point(covariates, x, "covariates")
@@ -50,14 +56,14 @@ class Batch:
         return replace(batch if kept.all() else batch[kept], tally={"missing": int(missing.sum())})
 
     @classmethod
-    def from_loader(cls, batch: Any, *, planar: bool = False) -> "Batch":
+    def from_loader(cls, batch: Any, *, points: Callable[[Any], Tensor] = as_points) -> "Batch":
         """From ``(x, y[, weights[, covariates]])``, or a mapping with those keys."""
         if isinstance(batch, Batch):
             return batch
         if isinstance(batch, Mapping) and {"x", "y"} <= set(batch):
-            return cls.checked(*map(batch.get, ("x", "y", "weights", "covariates")), planar=planar)
+            return cls.checked(*map(batch.get, ("x", "y", "weights", "covariates")), points=points)
         if isinstance(batch, Sequence) and 2 <= len(batch) <= 4:
-            return cls.checked(*batch, planar=planar)
+            return cls.checked(*batch, points=points)
         raise ValueError(
             "A batch must be (x, y), (x, y, weights), (x, y, weights, covariates) or such a dict."
         )

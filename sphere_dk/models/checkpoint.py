@@ -50,6 +50,12 @@ class StoredModel(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.metadata = _header(checkpoint, "The file")["metadata"]
 
+    def _require(self, **rules: tuple[Any, str]) -> None:
+        """Refuse the first remembered argument whose rule, a truth and what was expected, does not hold."""
+        for name, (holds, expected) in rules.items():
+            if not holds:
+                raise ValueError(f"{name} must be {expected}, not {self.hparams[name]!r}.")
+
     def _remember(self, **arguments: Any) -> None:
         """Keep the constructor's arguments, as plain values."""
         self._set_hparams(plain(arguments))

@@ -69,7 +69,7 @@ class MeanCorridor(SeriesModel):
             raise ValueError(f"period must be a whole number of maps, such as 12, not {period!r}.")
         self._basis: SplineBasis | None = None
 
-    def fit(self, x: Any, maps: Any, *, progress: Progress | None = None) -> Self:  # type: ignore[override]
+    def fit(self, x: Any, maps: Any, *, progress: Progress | None = None) -> Self:
         """Fit to ``maps`` ``(T, n)``, equally spaced in time and NaN where missing, at points ``(n, 3)``.
 
         ``maps`` may be any array that slices by rows, such as a variable in a file: it is read in chunks.

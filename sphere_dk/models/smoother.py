@@ -96,7 +96,7 @@ class Smoother(StoredModel):
             covariates: ``(..., p)``: further variables that the values depend on.
             progress: Called with a few words at each step.
         """
-        batch = self._admit(Batch.checked(x, y, weights, covariates, planar=self._planar))
+        batch = self._admit(Batch.checked(x, y, weights, covariates, points=self._points))
         self.to(batch.x.device)
         survey = self._start(lambda: [batch])
         survey.progress = progress or survey.progress
@@ -132,7 +132,7 @@ class Smoother(StoredModel):
             if weights is None:
                 weights = self._report["mean_weight"]
             else:
-                weights = per_point(weights, as_points(x, planar=self._planar), "weights").to(mean.device)
+                weights = per_point(weights, self._points(x), "weights").to(mean.device)
                 weights = weights.view(mean.shape if self._report["maps"] == 1 else (*mean.shape[:-1], 1))
             variance = variance + noise / weights
         return mean - width * variance.sqrt(), mean + width * variance.sqrt()
@@ -153,7 +153,7 @@ class Smoother(StoredModel):
         """Check labelled batches on the way, so that a trainer's precision cannot round them."""
         if self.trainer.predicting:
             return super().transfer_batch_to_device(batch, device, dataloader_idx)
-        return self._admit(Batch.from_loader(batch, planar=self._planar).to(device))
+        return self._admit(Batch.from_loader(batch, points=self._points).to(device))
 
     def on_train_epoch_start(self) -> None:
         def again() -> Iterator[Batch]:
@@ -193,6 +193,9 @@ class Smoother(StoredModel):
         if state:
             self._restore(state["fit"])
             self.to(self.device)
+
+    def _points(self, x: Any) -> Tensor:
+        return as_points(x, planar=self._planar)
 
     def _admit(self, batch: Batch) -> Batch:
         return batch
@@ -247,7 +250,7 @@ class Smoother(StoredModel):
     ) -> list[Tensor]:
         """Check points and covariates, and shape what ``compute`` makes of them like the points."""
         self._check_fitted()
-        x = as_points(x, planar=self._planar).detach()
+        x = self._points(x).detach()
         points = x.reshape(-1, x.shape[-1])
         given = points[:, :0] if covariates is None else per_point(covariates, x, "covariates")
         if given.shape[1] != self._report["covariates"]:

@@ -1,6 +1,7 @@
 """Layers for fields on the sphere. They need only torch, NumPy and SciPy."""
 
 from sphere_dk.nn.calculus import surface_gradient, surface_laplacian
+from sphere_dk.nn.eigenfunctions import ProductBasis, RotationHarmonics, SphereHarmonics
 from sphere_dk.nn.gls import LongMemoryGLS
 from sphere_dk.nn.harmonics import Harmonics
 from sphere_dk.nn.heads import KrigingHead, SmoothingHead
@@ -12,7 +13,10 @@ __all__ = [
     "Harmonics",
     "KrigingHead",
     "LongMemoryGLS",
+    "ProductBasis",
+    "RotationHarmonics",
     "SmoothingHead",
+    "SphereHarmonics",
     "SplineBasis",
     "SplineField",
     "surface_gradient",

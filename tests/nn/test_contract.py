@@ -28,6 +28,9 @@ BASES = {
     "Harmonics": lambda seed: nn.Harmonics(3),
     "SplineBasis": lambda seed: nn.SplineBasis(mesh(seed)),
     "SplineBasis, general": lambda seed: nn.SplineBasis(mesh(seed), degree=3, space="sum"),
+    "SphereHarmonics": lambda seed: nn.SphereHarmonics(5, 2),
+    "RotationHarmonics": lambda seed: nn.RotationHarmonics(1),
+    "ProductBasis": lambda seed: nn.ProductBasis(nn.Harmonics(2), nn.SphereHarmonics(2, 2)),
     "SplineField": lambda seed: nn.SplineField(mesh(seed), channels=2),
 }
 HEADS = {
@@ -36,6 +39,7 @@ HEADS = {
     "KrigingHead": lambda seed: nn.KrigingHead(4, scale=0.5 + seed),
 }
 LAYERS = BASES | HEADS
+WIDER = {"SphereHarmonics": 2, "RotationHarmonics": 1}
 
 
 @pytest.fixture(params=LAYERS)
@@ -45,13 +49,20 @@ def name(request):
 
 
 def points(name, count, seed=7):
-    return random_points(count, seed)
+    return widened(name, random_points(count, seed))
+
+
+def widened(name, x):
+    """Points of the layer's own manifold."""
+    if name == "ProductBasis":
+        return torch.cat([x, x[:, :1].sin(), x[:, :1].cos()], 1)
+    return normalize(torch.cat([x, x[:, : WIDER[name]] * x[:, 2:]], 1)) if name in WIDER else x
 
 
 def awkward(name):
     """Poles, vertices, edges, knots and their antipodes."""
     knots = random_points(30)[:3]
-    return torch.cat([torch.eye(3), -torch.eye(3), normalize(1 - torch.eye(3)), knots, -knots]).double()
+    return widened(name, torch.cat([torch.eye(3), -torch.eye(3), normalize(1 - torch.eye(3)), knots, -knots]))
 
 
 def call(layer, x):
@@ -120,7 +131,7 @@ def test_state_dicts_copies_and_pickles(name):
 def test_degrees_get_an_error_that_names_to_xyz(name):
     layer = LAYERS[name](0)
     for x in (torch.tensor([[10.0, 50], [120, -30]]), torch.tensor([[10.0, 50, 0], [120, -30, 0]])):
-        with pytest.raises(ValueError, match="to_xyz"):
+        with pytest.raises(ValueError, match="must be" if name in WIDER else "to_xyz"):
             layer(x, x[:, 0], x) if name in HEADS else layer(x)
 
 

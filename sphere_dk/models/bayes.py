@@ -1,0 +1,329 @@
+"""Bayesian smoothing on compact manifolds, and the spline that is its limit (Angers and Kim, 2005)."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sphere_dk.geometry.points import as_float64, tangent_frame
+from sphere_dk.inference.batch import Batch, check_independent
+from sphere_dk.inference.bayes import (
+    MAX_KERNEL_ROWS,
+    Evidence,
+    Expansion,
+    check_kernel_size,
+    predict_component,
+)
+from sphere_dk.inference.kernel_fit import kernel_spline
+from sphere_dk.inference.manifolds import Manifold, Order, Sphere
+from sphere_dk.inference.noise import error_quantiles
+from sphere_dk.models.smoother import Smoother, Survey
+
+# Eigenfunctions tried unasked: degree 30 on the sphere. At most this many can be asked for.
+_FUNCTIONS, MAX_FUNCTIONS = 961, 5000
+# Orders tried, above half the dimension: from rough to all but analytic.
+_ORDERS = (1.0, 2.0, 3.0, 5.0)
+# Data within this distance of its centre is a patch, which degree 30 does not resolve.
+_PATCH = 0.3
+_CALIBRATION_ROWS, _PREDICTED_ENTRIES = 10_000, 4_000_000
+
+
+class _ManifoldModel(Smoother):
+    """One map on a manifold, standardised; the fit is a dict of tensors."""
+
+    _capacity = 200_000
+
+    def __init__(self, manifold: str | Sequence[str]) -> None:
+        super().__init__()
+        self._manifold = Manifold.named(manifold)
+        self._tables: dict[str, Any] = {}
+
+    def _points(self, x: Any) -> Tensor:
+        return self._manifold.points(x)
+
+    def _fit(self, survey: Survey) -> dict[str, Any]:
+        sample = survey.sample
+        if sample.y.shape[1] > 1:
+            raise ValueError(f"{type(self).__name__} fits one map at a time; pass one column of y.")
+        columns = torch.cat([sample.covariates, sample.y], 1)
+        centre = columns[0] + (columns - columns[0]).mean(0)
+        spread = (columns - centre).square().mean(0).sqrt()
+        self._tables = {
+            "centre": centre,
+            "spread": torch.where(spread > 0, spread, 1),
+            "varies": float(spread[-1] > 0),
+        }
+        linear = self._standard(sample).linear
+        check_independent(linear.T @ linear)
+        report, seen = self._solve(survey), sample.sample(_CALIBRATION_ROWS)
+        mean, variance, noise = self._predict(seen.x, seen.covariates, True)
+        self._quantiles = error_quantiles((seen.y - mean) / (noise / seen.weights[:, None] - variance).sqrt())
+        return report
+
+    def _standard(self, batch: Batch) -> Batch:
+        columns = (torch.cat([batch.covariates, batch.y], 1) - self._tables["centre"]) / self._tables[
+            "spread"
+        ]
+        return Batch(self._turned(batch.x), columns[:, -1:], batch.weights, columns[:, :-1])
+
+    def _turned(self, x: Tensor) -> Tensor:
+        return x
+
+    def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
+        self._tables = tables = _moved(self._tables, x.device)
+        rows = self._standard(Batch(x, x[:, :1], x[:, 0], covariates))
+        step = max(_PREDICTED_ENTRIES // max(len(part["mean"]) for part in tables["parts"]), 1)
+        parts = [
+            self._field(*part, errors)
+            for part in zip(rows.x.split(step), rows.covariates.split(step), strict=True)
+        ]
+        mean, variance = (torch.cat(part)[:, None] for part in zip(*parts, strict=True))
+        spread = tables["spread"][-1] * tables["varies"]
+        mean = tables["centre"][-1] + spread * mean
+        return (
+            (mean, spread**2 * variance, (spread**2 * tables["noise"]).expand_as(mean)) if errors else (mean,)
+        )
+
+    def _solve(self, survey: Survey) -> dict[str, Any]:
+        """Put ``parts`` and ``noise`` in the tables, and return what was chosen."""
+        raise NotImplementedError
+
+    def _field(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, Tensor]:
+        """The standardised mean and variance ``(n,)``."""
+        raise NotImplementedError
+
+    def _state(self) -> dict[str, Any]:
+        return self._tables
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._tables = state
+
+
+class BayesSmoother(_ManifoldModel):
+    """Hierarchical Bayes smoothing that learns whether the field is symmetric about an axis (§4 and §5).
+
+    Args:
+        degree: The highest truncation K; by default what gives about 1,000 functions, or half the data.
+        manifold: ``"sphere"``, ``"circle"``, ``"S^d"``, ``"rotations"`` (quaternions (x, y, z, w) or
+            matrices), or a list such as ``["sphere", "circle"]``, with the coordinates side by side.
+        axis: Of the symmetry, on the sphere; on other manifolds it is the last coordinate axis.
+        symmetry: The prior probability p that the field is symmetric, in the first factor.
+        order: s in the prior variances λ^(-s), or ``"paper"`` for Example 4.4; by default the likeliest.
+        truncation: How K is chosen: ``"bayes"`` (4.18), ``"schwarz"`` (4.19), or ``"fixed"`` at ``degree``.
+        remainder: What becomes of the degrees above K. ``"ignore"`` works from sums at any n.
+            ``"noise"`` integrates them out (§4) and ``"keep"`` estimates them (§5); both use the exact
+            kernel, for at most 4,000 observations. By default ignored, but kept on a small patch.
+        scale: A factor on all prior variances; the paper has 1. By default the likeliest.
+        diffuse: A further factor on those up to K. As it grows, ``"keep"`` tends to :class:`ManifoldSpline`.
+
+    Examples:
+        >>> from sphere_dk.data.simulate import random_points
+        >>> x = random_points(200)
+        >>> BayesSmoother().fit(x, x[:, 2] ** 2 + 0.1 * (1e4 * x[:, 0]).sin()).symmetry_probability > 0.9
+        True
+    """
+
+    def __init__(
+        self,
+        degree: int | None = None,
+        *,
+        manifold: str | Sequence[str] = "sphere",
+        axis: Any = (0, 0, 1),
+        symmetry: float = 0.5,
+        order: Order | None = None,
+        truncation: str = "bayes",
+        remainder: str | None = None,
+        scale: float | None = None,
+        diffuse: float = 1.0,
+    ) -> None:
+        super().__init__(manifold)
+        axis = as_float64(axis, "axis").cpu()
+        priors = {
+            "axis": axis.tolist(),
+            "symmetry": symmetry,
+            "order": order,
+            "scale": scale,
+            "diffuse": diffuse,
+        }
+        self._remember(degree=degree, manifold=manifold, truncation=truncation, remainder=remainder, **priors)
+        self._require(
+            degree=(
+                degree is None
+                or (degree in range(1, 1001) and self._manifold.count(degree) <= MAX_FUNCTIONS),
+                f"from 1, and give at most {MAX_FUNCTIONS:,} functions",
+            ),
+            axis=(axis.shape == (3,) and 0 < axis.norm() < math.inf, "a vector of 3 numbers, as from to_xyz"),
+            symmetry=(0 <= symmetry <= 1, "a probability"),
+            truncation=(truncation in ("bayes", "schwarz", "fixed"), "'bayes', 'schwarz' or 'fixed'"),
+            remainder=(remainder in (None, "ignore", "noise", "keep"), "'ignore', 'noise' or 'keep'"),
+            scale=(scale is None or scale > 0, "positive"),
+            diffuse=(diffuse > 0, "positive"),
+        )
+        if order is not None:
+            self._manifold.check_order(order)
+        self._frame = torch.cat([tangent_frame(axis / axis.norm()), axis[None] / axis.norm()])
+
+    @property
+    def symmetry_probability(self) -> float:
+        """p* of (4.9): the posterior probability that the field is symmetric about the axis."""
+        return self.summary()["symmetry_probability"]
+
+    def _turned(self, x: Tensor) -> Tensor:
+        if self._manifold.factors[0] != Sphere():
+            return x
+        return torch.cat([x[:, :3] @ self._frame.to(x).T, x[:, 3:]], 1)
+
+    def _solve(self, survey: Survey) -> dict[str, Any]:
+        settings, manifold = self.hparams, self._manifold
+        remainder, top = settings["remainder"] or self._default_remainder(survey), settings["degree"]
+        if remainder != "ignore":
+            check_kernel_size(survey.count)
+        if top is None:
+            most = min(_FUNCTIONS, survey.count / 2) if remainder == "ignore" else min(121, survey.count / 2)
+            top = max([1, *(degree for degree in range(1, 101) if manifold.count(degree) <= most)])
+        half = max(factor.dimension for factor in manifold.factors) / 2
+        orders = [half + extra for extra in (_ORDERS if remainder == "ignore" else _ORDERS[:1])]
+        orders = orders if settings["order"] is None else [settings["order"]]
+        survey.progress("summing over the data")
+        expansion = Expansion(manifold, top, orders[0], False, settings["diffuse"])
+        evidence = Evidence(map(self._standard, survey.batches()), expansion, remainder)
+
+        def score(degree: int, order: Order) -> float:
+            survey.progress(f"degree {degree}, order {order}")
+            return float(evidence.posterior(degree, order, settings["symmetry"], settings["scale"]).evidence)
+
+        order = max(orders, key=lambda order: score(top, order)) if len(orders) > 1 else orders[0]
+        # With the remainder kept under the same prior, the truncation is only a matter of bookkeeping.
+        free = settings["truncation"] != "fixed" and (remainder != "keep" or settings["diffuse"] != 1)
+        degrees = list(range(1, top + 1)) if free else [top]
+        factors, schwarz = (
+            [score(degree, order) for degree in degrees] if free else [0.0],
+            evidence.schwarz(degrees),
+        )
+        criterion = schwarz if settings["truncation"] == "schwarz" else factors
+        degree = degrees[criterion.index(max(criterion))]
+        posterior = evidence.posterior(degree, order, settings["symmetry"], settings["scale"])
+
+        parts, data = [], evidence.data
+        sites = (
+            {}
+            if data is None
+            else {"sites": data.x, "covariates": data.covariates, "root": data.weights.sqrt()}
+        )
+        for terms, component, chance in zip(
+            posterior.expansions, posterior.components, posterior.probabilities, strict=True
+        ):
+            about = {"zonal": terms.zonal, "probability": chance, "keep": remainder == "keep"}
+            parts.append(component.moments(posterior.scale) | about | sites)
+        noise = sum(part["probability"] * part["noise"] for part in parts)
+        self._tables |= {
+            "parts": [part for part in parts if part["probability"] > 0],
+            "noise": noise,
+            "degree": degree,
+            "order": order,
+        }
+        return {
+            "degree": degree,
+            "order": order,
+            "remainder": remainder,
+            "symmetry_probability": sum(float(part["probability"]) for part in parts if part["zonal"]),
+            "truncations": {
+                "degrees": degrees,
+                "log_bayes_factor": [f - factors[-1] for f in factors],
+                "schwarz": schwarz,
+            },
+        }
+
+    def _default_remainder(self, survey: Survey) -> str:
+        if self._manifold.factors != (Sphere(),) or survey.sample.x.var(0).sum().sqrt() > _PATCH:
+            return "ignore"
+        if survey.count <= MAX_KERNEL_ROWS:
+            return "keep"
+        warnings.warn(
+            "Harmonics resolve little on so small a patch; Kriging or SplineSmoother will do better.",
+            stacklevel=2,
+        )
+        return "ignore"
+
+    def _field(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, Tensor]:
+        tables = self._tables
+        terms = Expansion(self._manifold, tables["degree"], tables["order"], False, self.hparams["diffuse"])
+        fits = [
+            predict_component(replace(terms, zonal=part["zonal"]), part, x, covariates, errors)
+            for part in tables["parts"]
+        ]
+        means, variances = map(torch.stack, zip(*fits, strict=True))
+        chances = torch.stack([part["probability"] for part in tables["parts"]])
+        return chances @ means, chances @ (variances + (means - chances @ means) ** 2)
+
+
+class ManifoldSpline(_ManifoldModel):
+    """The smoothing spline of Theorem 3.1: least mean squared error plus ξ ∫ |Δ^(s/2) u|². At most 4,000 points.
+
+    Args:
+        order: s: any number above half the manifold's dimension.
+        degree: K: eigenfunctions up to this degree are not penalised.
+        strength: ξ, or ``"gcv"``.
+        manifold: As for :class:`BayesSmoother`.
+    """
+
+    def __init__(
+        self,
+        order: Order = 2,
+        degree: int = 0,
+        strength: str | float = "gcv",
+        *,
+        manifold: str | Sequence[str] = "sphere",
+    ) -> None:
+        super().__init__(manifold)
+        self._remember(order=order, degree=degree, strength=strength, manifold=manifold)
+        self._manifold.check_order(order)
+        self._require(
+            degree=(
+                degree in range(1001) and self._manifold.count(degree) < MAX_KERNEL_ROWS,
+                "a small whole number",
+            ),
+            strength=(
+                strength == "gcv" if isinstance(strength, str) else strength > 0,
+                "'gcv' or a positive number",
+            ),
+        )
+        self._terms = Expansion(self._manifold, degree, order, False)
+
+    def _solve(self, survey: Survey) -> dict[str, Any]:
+        check_kernel_size(survey.count)
+        data, strength = self._standard(survey.sample), self.hparams["strength"]
+        root = data.weights.sqrt()[:, None]
+        fixed, kernel = (
+            self._terms.design(data.x, data.covariates) * root,
+            self._terms.remainder(data.x, data.x) * root * root.T,
+        )
+        part = kernel_spline(
+            fixed, kernel, (data.y * root)[:, 0], None if strength == "gcv" else len(data) * strength
+        )
+        self._tables |= {"parts": [part], "noise": part["noise"], "sites": data.x, "root": root.T}
+        return {"strength": float(part["ratio"]) / len(data), "freedom": float(part["freedom"])}
+
+    def _field(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, Tensor]:
+        tables, part = self._tables, self._tables["parts"][0]
+        functions = torch.cat(
+            [self._terms.design(x, covariates), self._terms.remainder(x, tables["sites"]) * tables["root"]], 1
+        )
+        mean = functions @ part["mean"]
+        if not errors:
+            return mean, mean
+        return mean, (
+            part["tau"] * self._terms.remainder(x) + (functions @ part["covariance"] * functions).sum(1)
+        ).clamp(min=0)
+
+
+def _moved(tables: Any, device: torch.device) -> Any:
+    if isinstance(tables, dict):
+        return {key: _moved(value, device) for key, value in tables.items()}
+    if isinstance(tables, list):
+        return [_moved(value, device) for value in tables]
+    return tables.to(device) if isinstance(tables, Tensor) else tables
