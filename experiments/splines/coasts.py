@@ -15,6 +15,7 @@ COAST_KM = 200
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--folds", type=int, default=10)
+    options.add_argument("--domains", nargs="+", default=["none", "mask"], choices=["none", "mask"])
     args = options.parse_args()
     data = sdk.data.read_observations(data_file("oisst-20211025.nc"), value="sst")
     wet, x = np.isfinite(data.values), sdk.to_xyz(lon=data.lon, lat=data.lat).numpy()
@@ -24,8 +25,8 @@ def main() -> None:
     fold = np.random.default_rng(1).permutation(len(y)) % args.folds
     print(f"{args.folds}-fold RMSE in °C ± its error; {near.sum():,} of {len(y):,} cells are coastal")
     header("domain", "all cells", f"within {COAST_KM} km of land", "CPU seconds a fit")
-    for name, domain in domains.items():
-        model, scores, start = sdk.SplineSmoother(domain=domain), [], time.process_time()
+    for name in args.domains:
+        model, scores, start = sdk.SplineSmoother(domain=domains[name]), [], time.process_time()
         for held in (fold == k for k in range(args.folds)):
             squares = (model.fit(x[~held], y[~held]).predict(x[held]).numpy() - y[held]) ** 2
             scores.append(np.sqrt([squares.mean(), squares[near[held]].mean()]))
