@@ -2,13 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint setup
+.PHONY: demo test gpu lint setup
 
 demo: setup
 	$(BIN)/sphere-dk fit data=demo holdout=0.1 out=runs/demo overwrite=true
 
 test: setup
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2
+
+gpu: setup
+	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch finds no CUDA GPU.')"
+	$(BIN)/pytest -k cuda
+	$(BIN)/sphere-dk fit -m data=demo data.n=200000 holdout=0.1 model=spline,kriging,deepkriging \
+		trainer=cpu,gpu out=runs/gpu overwrite=true
 
 lint: setup
 	$(BIN)/ruff check

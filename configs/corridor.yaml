@@ -1,8 +1,9 @@
 defaults:
   - base
-  - trainer: cpu
+  - trainer: auto
   - logger: local
   - _self_
+  - experiment: null
 
 path: ???         # the first argument: a NetCDF file of maps
 other: null       # the optional second argument: a series to subtract

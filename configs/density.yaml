@@ -1,6 +1,6 @@
 defaults:
   - base
-  - trainer: cpu
+  - trainer: auto
   - logger: local
   - _self_
 

@@ -2,9 +2,10 @@ defaults:
   - base
   - data: file
   - model: auto
-  - trainer: cpu
+  - trainer: auto
   - logger: local
   - _self_
+  - experiment: null
 
 value: null       # the variable or column to fit; a list, as in 'value=[a,b]', shares one fit
 covariates: []    # variables with a linear effect, as in 'covariates=[depth,day]'
@@ -18,5 +19,7 @@ holdout: 0.0      # the share of values to keep out of the fit and score it on
 blocks: null      # hold out whole regions, of this many (200, say), rather than single values
 seed: 0           # of the held-out split and the model
 fill: false       # predict on a grid's missing cells too
+stream: null      # read a part at a time; by default only large or several files
+resume: false     # keep finished runs, and let a network keep checkpoints to continue from
 out: run          # the run's folder
 overwrite: false  # replace an earlier run in that folder

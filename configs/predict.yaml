@@ -1,6 +1,6 @@
 defaults:
   - base
-  - trainer: cpu
+  - trainer: auto
   - _self_
 
 checkpoint: ???     # the first argument: a model.ckpt, or the run folder that holds it

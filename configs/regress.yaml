@@ -1,8 +1,9 @@
 defaults:
   - base
-  - trainer: cpu
+  - trainer: auto
   - logger: local
   - _self_
+  - experiment: null
 
 path: ???         # the first argument: a NetCDF file of maps
 value: null       # the variable

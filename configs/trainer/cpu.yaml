@@ -1,1 +1,5 @@
-threads: null  # torch's own choice, or a number
+defaults:
+  - auto
+  - _self_
+
+accelerator: cpu

@@ -25,7 +25,7 @@ _TEXT_KEYS = {
     "baseline",
     *(key for verb in VERBS.values() for key in verb.files),
 }
-_LIST_KEYS = {"value", "covariates", "columns"}
+_LIST_KEYS = {"value", "covariates", "columns", "data.path"}
 
 
 def hydra_arguments(verb: Verb, arguments: list[str]) -> list[str]:
@@ -38,16 +38,23 @@ def hydra_arguments(verb: Verb, arguments: list[str]) -> list[str]:
     parser.error = refuse  # type: ignore[method-assign]
     parsed = parser.parse_intermixed_args(arguments)
     files, overrides = list(verb.files), []
+    paths: dict[str, list[str]] = {}
     for word in parsed.overrides:
         # Unlike Path.exists, this answers False for an override too long to be a file name.
         if _OVERRIDE.fullmatch(word) and not (files and os.path.exists(word)):  # noqa: PTH110
             overrides.append(_protect(word, sweep=parsed.multirun))
         elif files:
-            overrides.append(f"{files.pop(0)}={_quote(word)}")
+            paths[files.pop(0)] = [quote(word)]
+        elif "data.path" in paths:  # several files, as a shell makes of a pattern
+            paths["data.path"].append(quote(word))
         else:
             raise ValueError(f"{word!r} is neither an expected file nor a key=value. Usage: {verb.usage}")
+    given = [
+        f"{key}={found[0] if len(found) == 1 else '[' + ','.join(found) + ']'}"
+        for key, found in paths.items()
+    ]
     # Hydra's own parser wants the overrides in one unbroken run.
-    return [*overrides, *(word for word in arguments if word not in parsed.overrides)]
+    return [*given, *overrides, *(word for word in arguments if word not in parsed.overrides)]
 
 
 def escape(text: str) -> str:
@@ -55,7 +62,8 @@ def escape(text: str) -> str:
     return re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + r"\${", text)
 
 
-def _quote(text: str) -> str:
+def quote(text: str) -> str:
+    """Text as one value of an override."""
     return QuotedString(escape(text), Quote.single).with_quotes()
 
 
@@ -69,9 +77,9 @@ def _protect(override: str, *, sweep: bool) -> str:
         if re.search("['\"]", text):
             return override
         lists = (filter(None, map(str.strip, part.split(","))) for part in text[1:-1].split("],["))
-        return f"{key}=" + ",".join(f"[{','.join(map(_quote, items))}]" for items in lists)
+        return f"{key}=" + ",".join(f"[{','.join(map(quote, items))}]" for items in lists)
     elif name in _TEXT_KEYS and not quoted and text != "null":
         parts = text.split(",") if sweep and name != "out" else [text]
     else:
         return override
-    return f"{key}={','.join(map(_quote, parts))}"
+    return f"{key}={','.join(map(quote, parts))}"

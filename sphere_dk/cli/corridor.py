@@ -9,9 +9,10 @@ from omegaconf import DictConfig
 import sphere_dk as sdk
 from sphere_dk.cli import run_folder
 from sphere_dk.cli.comparison import Comparison, observed_near, on_cells
+from sphere_dk.cli.devices import one_device
 from sphere_dk.cli.progress import Progress
 from sphere_dk.cli.rows import domain_of
-from sphere_dk.cli.settings import Settings, build, destination, resolve, use_threads
+from sphere_dk.cli.settings import Settings, build, destination, resolve
 from sphere_dk.data.atomic import atomic_folder
 from sphere_dk.data.records import Sites
 from sphere_dk.data.series import Series
@@ -35,7 +36,6 @@ def run(config: DictConfig) -> None:
     name = series.long_name or series.name
     with Progress(phases=3) as progress, atomic_folder(out, settings["overwrite"]) as folder:
         with progress.phase("fit"):
-            use_threads(settings)
             logger = run_folder.open_logger(folder, settings)
             against: Any = 0.0
             # On common cells both sides are smoothed alike, or the difference of two errors would be tested.
@@ -86,7 +86,7 @@ def _fit(
     model = build(
         settings["model"] | ({"domain": domain} if mesh is None else {"mesh": mesh}) | {"period": cycle}
     )
-    model.fit(x, series.maps.at(np.flatnonzero(cells)), progress=progress.step)
+    model.fit(x.to(one_device(settings)), series.maps.at(np.flatnonzero(cells)), progress=progress.step)
     model.metadata.update(name=series.name, long_name=series.long_name, units=series.units)
     return model
 

@@ -5,8 +5,9 @@ from omegaconf import DictConfig
 
 import sphere_dk as sdk
 from sphere_dk.cli import run_folder
+from sphere_dk.cli.devices import one_device
 from sphere_dk.cli.progress import Progress
-from sphere_dk.cli.settings import destination, existing, resolve, use_threads
+from sphere_dk.cli.settings import destination, existing, resolve
 from sphere_dk.data.atomic import atomic_folder
 
 
@@ -18,7 +19,7 @@ def run(config: DictConfig) -> None:
     placed = np.isfinite(sites.lon)
     with Progress(phases=2) as progress, atomic_folder(out, settings["overwrite"]) as folder:
         with progress.phase("fit"):
-            use_threads(settings)
+            one_device(settings)
             logger, x = (
                 run_folder.open_logger(folder, settings),
                 sdk.to_xyz(lon=sites.lon[placed], lat=sites.lat[placed]),

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
+from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -40,18 +41,39 @@ def main(arguments: list[str] | None = None) -> int:
 def _run_hydra(verb: Verb, arguments: list[str]) -> None:
     import hydra
 
-    from sphere_dk.cli.arguments import hydra_arguments
+    from sphere_dk.cli.arguments import hydra_arguments, quote
 
-    def task(config: Any) -> Any:
+    # A launcher's jobs may run on other machines, which share the working folder but not the temporary one.
+    shared = Path.cwd() if any(word.startswith("hydra/launcher=") for word in arguments) else None
+    # Hydra's sweeper always writes multirun.yaml; each run's own config.yaml makes it redundant.
+    with refusing_mistakes(verb), TemporaryDirectory(prefix=".sphere-dk-", dir=shared) as scratch:
+
+        def task(config: Any) -> Any:
+            return _job(verb, config, Path(scratch))
+
+        words, failed = [f"hydra.sweep.dir={quote(scratch)}", *hydra_arguments(verb, arguments)], 0
+        try:
+            with _as_process_arguments(words):
+                hydra.main(str(CONFIGS), verb.name, version_base="1.3")(task)()
+        finally:
+            if any(Path(scratch).glob("*.json")):
+                failed = import_module("sphere_dk.cli.sweep").summarise(Path(scratch))
+    if failed:
+        raise Refusal(f"{failed} of the sweep's runs failed.")
+
+
+def _job(verb: Verb, config: Any, records: Path) -> Any:
+    from sphere_dk.cli.demo import simulated_series
+    from sphere_dk.cli.run_folder import closing_wandb
+    from sphere_dk.cli.settings import in_sweep
+    from sphere_dk.cli.sweep import run_job
+
+    def run() -> Any:
         # A Refusal passes through Hydra, which would add a line of its own to any other exception.
-        with refusing_mistakes(verb), one_line_warnings():
+        with refusing_mistakes(verb), one_line_warnings(), closing_wandb(), simulated_series(config):
             return import_module(f"sphere_dk.cli.{verb.name}").run(config)
 
-    # Hydra's sweeper always writes multirun.yaml; each run's own config.yaml makes it redundant.
-    with refusing_mistakes(verb), TemporaryDirectory(prefix="sphere-dk-") as scratch:
-        words = [f"hydra.sweep.dir='{scratch}'", *hydra_arguments(verb, arguments)]
-        with _as_process_arguments(words):
-            hydra.main(str(CONFIGS), verb.name, version_base="1.3")(task)()
+    return run_job(run, config, records) if in_sweep() else run()
 
 
 @contextmanager

@@ -1,15 +1,20 @@
 """``sphere-dk fit``: from a file of values to a run's folder."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from omegaconf import DictConfig
 
-from sphere_dk.cli import holdout, run_folder
+import sphere_dk as sdk
+from sphere_dk.cli import holdout, run_folder, unfinished
+from sphere_dk.cli.devices import outside_rank, use_device, world_size
+from sphere_dk.cli.messages import say
 from sphere_dk.cli.progress import Progress
 from sphere_dk.cli.rows import Rows, domain_of
-from sphere_dk.cli.settings import build_model, destination, resolve, use_threads
+from sphere_dk.cli.settings import Settings, build_model, destination, job_path, resolve
+from sphere_dk.cli.stream import read_rows
 from sphere_dk.data.atomic import atomic_folder
 
 # Entries of a model's summary that describe its input, not what the fit chose.
@@ -32,38 +37,89 @@ _UNCHOSEN = (
 def run(config: DictConfig) -> float | None:
     """Fit, score and write. Returns the held-out RMSE, if any, for Hydra's sweepers."""
     settings = resolve(config)
-    rows = Rows.read(settings)
-    out, data = destination(settings, folder=True), rows.data
+    out = job_path(settings["out"], folder=True)
+    if (
+        settings["resume"]
+        and not settings["overwrite"]
+        and (done := unfinished.finished_metrics(out, settings))
+    ):
+        print(f"{out} is already finished.")
+        return done.get("rmse")
+    # Under torchrun or srun every rank runs this command; all but the first only help with the fit.
+    helping = world_size(settings) > 1 and bool(outside_rank())
+    if not helping:
+        destination(settings, folder=True)
+    rows, stream = read_rows(settings)
+    data = rows.data
     domain = domain_of(settings["domain"], data.grid, ~np.isnan(data.values))
-    share, seed = settings["holdout"], settings["seed"]
-    if settings["blocks"]:
-        train, held = holdout.blocked_split(rows.usable, data.lon, data.lat, share, seed, settings["blocks"])
-    else:
-        train, held = holdout.split(rows.usable, share, seed)
+    total = int(stream.counts.sum() if stream else (~np.isnan(rows.usable)).sum())
+    sampled = total > data.values.size
+    train, held = _split(rows, settings, sampled)
     metrics: dict[str, Any] = {
-        "n_train": train.size,
+        "n_train": total - held.size,
         "n_holdout": held.size,
-        "n_missing": data.values.size - train.size - held.size,
+        "n_missing": stream.missing if stream else data.values.size - total,
         "n_unplaced": data.unplaced,
     }
-    with Progress(phases=3) as progress, atomic_folder(out, settings["overwrite"]) as folder:
+    source = stream.holding_out(held) if stream and sampled else rows.take(train)
+    with Progress(phases=3) as progress, unfinished.workspace(out, clear=not helping) as work:
         with progress.phase("fit"):
-            use_threads(settings)
             model = build_model(settings["model"], domain)
-            logger = run_folder.open_logger(folder, settings)
-            model.fit(**rows.take(train), progress=progress.step)
-            model.metadata.update(rows.metadata(train))
-            model.save(folder / "model.ckpt")
-        with progress.phase("predict"):
-            if held.size:
-                metrics |= holdout.score(model, rows.take(held), rows.others)
-            run_folder.write_prediction(folder, model, data, fill=settings["fill"])
-        with progress.phase("map"):
-            run_folder.write_map(folder, model, data, fill=settings["fill"])
-        metrics |= {"model": model.summary(), "seconds": progress.seconds}
-        run_folder.write_record(folder, settings, metrics, logger)
+            logger = None if helping else run_folder.open_logger(work, settings)
+            metrics |= _fit(model, source, rows, settings, work, logger, progress)
+        if helping:
+            return None
+        with atomic_folder(out, settings["overwrite"]) as folder:
+            with progress.phase("predict"):
+                model.metadata.update(rows.metadata(train))
+                model.save(folder / "model.ckpt")
+                if held.size:
+                    metrics |= holdout.score(model, rows.take(held), rows.others)
+                run_folder.write_prediction(folder, model, data, fill=settings["fill"])
+            with progress.phase("map"):
+                run_folder.write_map(folder, model, data, fill=settings["fill"])
+            metrics |= {"model": model.summary(), "seconds": progress.seconds}
+            run_folder.write_record(folder, settings, metrics, logger)
+            unfinished.move_logs(work, folder)
     print(_summary(rows, metrics, out))
     return metrics.get("rmse")
+
+
+def _split(rows: Rows, settings: Settings, sampled: bool) -> tuple[np.ndarray, np.ndarray]:
+    share, seed, data = settings["holdout"], settings["seed"], rows.data
+    if not settings["blocks"]:
+        return holdout.split(rows.usable, share, seed)
+    if sampled:
+        raise ValueError("blocks= needs all the data in memory; drop it, or add stream=false.")
+    return holdout.blocked_split(rows.usable, data.lon, data.lat, share, seed, settings["blocks"])
+
+
+def _fit(
+    model: Any, source: Any, rows: Rows, settings: Settings, work: Path, logger: Any, progress: Progress
+) -> dict[str, Any]:
+    """Fit to a stream or to ``fit``'s arguments: directly, which is quicker, unless a trainer is needed."""
+    device, trainer, network = use_device(settings), settings["trainer"], isinstance(model, sdk.DeepKriging)
+    in_memory = isinstance(source, dict)
+    # The published configuration always has epochs, and spends them on trials, which keep no checkpoint.
+    long = trainer["max_epochs"] or (
+        settings["model"].get("epochs") and not settings["model"].get("published")
+    )
+    trained = network and (long or settings["resume"] or "mixed" in str(trainer["precision"]))
+    if in_memory and world_size(settings) == 1 and not trained:
+        model.fit(**source | {"x": source["x"].to(device)}, progress=progress.step)
+        return {}
+    from sphere_dk.cli.loader import InMemory
+    from sphere_dk.cli.training import train
+
+    if not in_memory and isinstance(model, sdk.Kriging | sdk.AutoSmoother):
+        warnings.warn("This model keeps every row in memory; model=spline does not.", stacklevel=2)
+    checkpoint = unfinished.checkpoint_in(work, settings, rows.data) if network else None
+    resumed = {}
+    if checkpoint and checkpoint.exists():
+        resumed["resumed_after_epoch"] = epochs = unfinished.epochs_in(checkpoint)
+        say("note", f"Resuming after epoch {epochs}, from {checkpoint}.")
+    train(model, InMemory(source) if in_memory else source, settings, checkpoint, logger, progress.step)
+    return resumed
 
 
 def _summary(rows: Rows, metrics: dict[str, Any], out: Path) -> str:

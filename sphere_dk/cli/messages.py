@@ -14,7 +14,7 @@ _TRACEBACKS = os.environ.get("HYDRA_FULL_ERROR") == "1"
 
 
 class Refusal(SystemExit):
-    """A user's mistake, worded for them. It ends the command, and a sweep with it."""
+    """A user's mistake, worded for them. It ends the command, or one run of a sweep."""
 
 
 def say(kind: str, message: str) -> None:

@@ -4,10 +4,11 @@ import numpy as np
 from omegaconf import DictConfig
 
 import sphere_dk as sdk
+from sphere_dk.cli.devices import one_device
 from sphere_dk.cli.fields import predict_fields
 from sphere_dk.cli.progress import Progress
 from sphere_dk.cli.run_folder import write_fields
-from sphere_dk.cli.settings import destination, existing, resolve, use_threads
+from sphere_dk.cli.settings import destination, existing, resolve
 
 
 def run(config: DictConfig) -> None:
@@ -21,8 +22,7 @@ def run(config: DictConfig) -> None:
     out = destination(settings, folder=False)
     with Progress(phases=2) as progress:
         with progress.phase("predict"):
-            use_threads(settings)
-            model = sdk.load(checkpoint)
+            model = sdk.load(checkpoint).to(one_device(settings))
             options = {key: settings[key] for key in ("lon", "lat", "select", "missing")}
             columns = list(model.metadata.get("covariates", ()))
             sites = sdk.data.read_sites(path, columns=columns, **options)

@@ -9,8 +9,9 @@ from omegaconf import DictConfig
 
 import sphere_dk as sdk
 from sphere_dk.cli import run_folder
+from sphere_dk.cli.devices import one_device
 from sphere_dk.cli.progress import Progress
-from sphere_dk.cli.settings import Settings, build, destination, existing, names, resolve, use_threads
+from sphere_dk.cli.settings import Settings, build, destination, existing, names, resolve
 from sphere_dk.data.atomic import atomic_folder
 from sphere_dk.data.covariates import read_covariates
 from sphere_dk.data.records import Sites
@@ -28,7 +29,6 @@ def run(config: DictConfig) -> None:
     out = destination(settings, folder=True)
     with Progress(phases=2) as progress, atomic_folder(out, settings["overwrite"]) as folder:
         with progress.phase("fit"):
-            use_threads(settings)
             logger, model = run_folder.open_logger(folder, settings), build(settings["model"])
             cells = series.maps.observed()
             maps: Any
@@ -38,7 +38,7 @@ def run(config: DictConfig) -> None:
             )
             if series.dates is not None and (steps := time_steps(series.dates))[-1] >= len(steps):
                 maps, covariates = (_with_gaps(part, steps) for part in (maps, covariates))
-            model.fit(x, maps, covariates, names=labels, progress=progress.step)
+            model.fit(x.to(one_device(settings)), maps, covariates, names=labels, progress=progress.step)
             means = dict(zip(labels, np.nanmean(covariates, 0).tolist(), strict=True))
             model.metadata.update(
                 name=series.name, long_name=series.long_name, units=series.units, covariates=means

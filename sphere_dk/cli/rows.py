@@ -1,6 +1,6 @@
 """From a file's variables to what a model is fitted on: values, weights, covariates and a domain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,12 @@ class Rows:
     @classmethod
     def read(cls, settings: Settings) -> "Rows":
         """Read the data that the settings name."""
+        roles, source = cls.plan(settings)
+        return replace(roles, data=build(source))
+
+    @classmethod
+    def plan(cls, settings: Settings) -> tuple["Rows", Settings]:
+        """The roles, as yet without data, and the config of the reader."""
         source, values = dict(settings["data"]), names(settings["value"])
         covariates, weights = names(settings["covariates"]), names(settings["weights"])
         columns = [*values[1:], *covariates, *weights]
@@ -31,14 +37,11 @@ class Rows:
                 f"{min(repeated)!r} is named twice among value, covariates and weights; drop one."
             )
         if "path" in source:
-            source |= {
-                "path": str(existing(source["path"])),
-                "value": next(iter(values), None),
-                "columns": columns,
-            }
+            source |= {"value": next(iter(values), None), "columns": columns}
         elif columns:
             raise ValueError("The simulated field has one variable; covariates and weights need a file.")
-        return cls(build(source), values[1:], covariates, weights[0] if weights else None)
+        nothing = Observations(np.empty(0), np.empty(0), np.empty(0))
+        return cls(nothing, values[1:], covariates, weights[0] if weights else None), source
 
     @property
     def usable(self) -> np.ndarray:

@@ -2,6 +2,11 @@
 
 import json
 import math
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -68,10 +73,22 @@ def write_record(folder: Path, settings: Settings, metrics: dict[str, Any], logg
     (folder / "metrics.json").write_text(text + "\n", encoding="utf-8")
     if logger is not None:
         logger.log_hyperparams(settings)
-        logger.log_metrics(
-            {key: value for key, value in metrics.items() if not isinstance(value, dict | str)}
-        )
+        logger.log_metrics(flat_numbers(metrics))
+        if hasattr(logger, "log_image"):
+            logger.log_image("map", [str(path) for path in sorted(folder.glob("map*.png"))])
         logger.finalize("success")
+        _finish_wandb(0)
+
+
+def flat_numbers(metrics: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The numbers among nested metrics, under dotted names such as ``model.triangles``."""
+    found: dict[str, Any] = {}
+    for key, value in metrics.items():
+        if isinstance(value, dict):
+            found |= flat_numbers(value, f"{prefix}{key}.")
+        elif isinstance(value, int | float):
+            found[prefix + key] = value
+    return found
 
 
 def report(lines: dict[str, str], out: Path) -> str:
@@ -82,7 +99,29 @@ def report(lines: dict[str, str], out: Path) -> str:
 
 def open_logger(folder: Path, settings: Settings) -> Any:
     """The Lightning logger that the settings name, or None."""
-    return build(settings["logger"], save_dir=str(folder)) if settings["logger"] else None
+    if not settings["logger"]:
+        return None
+    if settings["logger"]["_target_"].endswith("WandbLogger"):
+        if find_spec("wandb") is None:
+            raise ValueError("logger=wandb needs wandb; run pip install 'sphere-dk[wandb]'.")
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # or it reports to its makers even offline
+    folder.mkdir(parents=True, exist_ok=True)
+    return build(settings["logger"], save_dir=str(folder))
+
+
+@contextmanager
+def closing_wandb() -> Iterator[None]:
+    """End the wandb run of a job that fails, or the next job of a sweep would log into it."""
+    try:
+        yield
+    except BaseException:
+        _finish_wandb(1)
+        raise
+
+
+def _finish_wandb(status: int) -> None:
+    if run := getattr(sys.modules.get("wandb"), "run", None):
+        run.finish(exit_code=status)
 
 
 def _finite(value: Any) -> Any:

@@ -5,11 +5,15 @@ import os
 from pathlib import Path
 from typing import Any, cast
 
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from sphere_dk.cli.arguments import escape
+from sphere_dk.data.atomic import holds_output
 
 Settings = dict[str, Any]
+SUMMARY = "summary.csv"
 
 
 def _is_count(value: Any, least: int) -> bool:
@@ -30,6 +34,19 @@ _RULES = {
     "overwrite": (lambda v: isinstance(v, bool), "true or false"),
     "select": (lambda v: v is None or isinstance(v, dict), "written as in 'select={level:850}'"),
     "out": (lambda v: isinstance(v, str) and v != "", "a path"),
+    "resume": (lambda v: isinstance(v, bool), "true or false"),
+    "stream": (lambda v: v is None or isinstance(v, bool), "true, false or null"),
+    "trainer.accelerator": (
+        lambda v: v in ("auto", "cpu", "gpu", "cuda"),
+        "auto, cpu or gpu (the solves need float64, which MPS lacks)",
+    ),
+    "trainer.devices": (lambda v: _is_count(v, 1) and v <= 256, "a whole number from 1 to 256"),
+    "trainer.num_nodes": (lambda v: _is_count(v, 1), "a whole number, 1 or more"),
+    "trainer.precision": (
+        lambda v: v in (32, "32-true", "bf16-mixed", "16-mixed"),
+        "32, bf16-mixed or 16-mixed",
+    ),
+    "trainer.max_epochs": (lambda v: v is None or _is_count(v, 1), "a whole number, 1 or more"),
     "trainer.threads": (lambda v: v is None or _is_count(v, 1), "a whole number, 1 or more"),
 }
 
@@ -82,14 +99,6 @@ def names(setting: Any) -> list[str]:
     return [str(name) for name in (setting if isinstance(setting, list) else [setting]) if name is not None]
 
 
-def use_threads(settings: Settings) -> None:
-    """Apply ``trainer.threads``."""
-    if threads := settings["trainer"]["threads"]:
-        import torch
-
-        torch.set_num_threads(threads)
-
-
 def existing(path: str) -> Path:
     """An input's path, with ``~`` expanded."""
     found = _expand(path)
@@ -98,21 +107,34 @@ def existing(path: str) -> Path:
     return found
 
 
-def destination(settings: Settings, *, folder: bool) -> Path:
-    """Where this job writes: ``out``, numbered within a sweep. Refused now if it could not be later."""
-    from hydra.core.hydra_config import HydraConfig
-    from hydra.types import RunMode
+def in_sweep() -> bool:
+    """Whether this job is one of several."""
+    return HydraConfig.get().mode == RunMode.MULTIRUN
 
-    out, hydra = _expand(settings["out"]), HydraConfig.get()
-    if hydra.mode == RunMode.MULTIRUN:
-        out = out / str(hydra.job.num) if folder else out.with_stem(f"{out.stem}-{hydra.job.num}")
+
+def job_path(setting: str, *, folder: bool) -> Path:
+    """Where this job writes: ``out``, numbered within a sweep."""
+    out = _expand(setting)
+    if not in_sweep():
+        return out
+    number = HydraConfig.get().job.num
+    return out / str(number) if folder else out.with_stem(f"{out.stem}-{number}")
+
+
+def destination(settings: Settings, *, folder: bool) -> Path:
+    """The :func:`job_path`, refused now if it could not be written later."""
+    out, again = job_path(settings["out"], folder=folder), settings["overwrite"] or settings.get("resume")
+    if folder and in_sweep() and not again and (out.parent / SUMMARY).exists():
+        raise ValueError(
+            f"{out.parent} already holds a sweep; change out=, or pass overwrite=true to replace it."
+        )
     parent = next(path for path in out.absolute().parents if path.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK):
         raise ValueError(f"Cannot write {out}: {parent} is not a folder you may write in; change out=.")
     if out.exists():
         if out.is_dir() != folder:
             raise ValueError(f"{out} exists and is {'not ' * folder}a folder; change out=.")
-        if not settings["overwrite"] and (not folder or any(out.iterdir())):
+        if not settings["overwrite"] and (not folder or holds_output(out)):
             raise ValueError(f"{out} already exists; change out=, or pass overwrite=true to replace it.")
     return out
 

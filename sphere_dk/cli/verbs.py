@@ -25,8 +25,8 @@ VERBS = {
     for verb in (
         Verb(
             "fit",
-            "Fit a smooth field to a NetCDF or CSV file; write the model, a prediction and a map.",
-            {"data.path": "FILE"},
+            "Fit a smooth field to NetCDF or CSV files; write the model, a prediction and a map.",
+            {"data.path": "FILE..."},
             "sphere-dk fit sst.nc value=sst holdout=0.1 out=run",
         ),
         Verb(
@@ -80,7 +80,10 @@ def verb_help(verb: Verb) -> str:
     keys = "\n".join(f"  {line}" for line in settings.splitlines() if "???" not in line)
     groups = []
     for group, default in (line.strip(" -").split(": ") for line in defaults.splitlines() if ": " in line):
-        others = sorted(path.stem for path in (CONFIGS / group).glob("*.yaml") if path.stem != default)
+        paths = sorted((CONFIGS / group).glob("*.yaml"))
+        if group == "experiment":  # each names its verb
+            paths = [path for path in paths if f"sphere-dk {verb.name} " in path.read_text(encoding="utf-8")]
+        others = [path.stem for path in paths if path.stem != default]
         groups.append(f"  {group}: {', '.join([default, *others])}")
     choices = "\n".join(groups)
     return (

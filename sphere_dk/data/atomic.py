@@ -51,12 +51,17 @@ def atomic_folder(path: str | os.PathLike[str], overwrite: bool = False) -> Iter
                 source.replace(destination)
 
 
+def holds_output(folder: Path) -> bool:
+    """Whether a folder holds anything but what a killed process left half written."""
+    return any(not entry.name.startswith(_PARTIAL) for entry in folder.iterdir())
+
+
 def _check_free(path: str | os.PathLike[str], target: Path, overwrite: bool) -> None:
     if not target.exists():
         return
     if not target.is_dir():
         raise ValueError(f"{path} is a file, not a folder; choose another out=.")
-    if not overwrite and any(not entry.name.startswith(_PARTIAL) for entry in target.iterdir()):
+    if not overwrite and holds_output(target):
         raise ValueError(f"{path} exists and is not empty; choose another out=, or add overwrite=true.")
 
 

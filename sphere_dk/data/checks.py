@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sphere_dk.data.names import as_list
+from sphere_dk.data.names import NothingFound, as_list
 
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999)
 _SENTINELS = np.array([*_NINES, 999.25, 8888, 32767, 32768, 65535, 2**31])
@@ -58,7 +58,7 @@ def check_places(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """Which points have both coordinates. Coordinates that cannot be degrees are refused."""
     placed = ~(np.isnan(lon) | np.isnan(lat))
     if not placed.any():
-        raise ValueError("no row has both coordinates; check lon= and lat=.")
+        raise NothingFound("no row has both coordinates; check lon= and lat=.")
     east, north = _ends(lon[placed]), _ends(lat[placed])
     if max(map(abs, east)) > 360 or max(map(abs, north)) > 90:
         # Geometry has the last word on ranges; it loads torch, so it is asked only in doubt.

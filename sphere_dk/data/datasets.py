@@ -10,7 +10,7 @@ import xarray as xr
 from sphere_dk.data.checks import check_places, clean_values, to_degrees
 from sphere_dk.data.coordinates import attribute, candidates, cell_bounds, dates_of, find_coordinates
 from sphere_dk.data.grid import CF_ATTRIBUTES, MAX_CELLS, Grid
-from sphere_dk.data.names import AXES, as_list, find_name, only_value
+from sphere_dk.data.names import AXES, NothingFound, as_list, find_name, only_value
 from sphere_dk.data.records import Observations, Sites
 from sphere_dk.data.selection import as_selection, choices, pick
 
@@ -47,7 +47,7 @@ def observations_from_xarray(
     values[~placed] = np.nan
     east[~placed], north[~placed] = east[placed.argmax()], north[placed.argmax()]
     if np.isnan(values).all():
-        raise ValueError(f"every value of {name!r} is missing; choose another with value= or select=.")
+        raise NothingFound(f"every value of {name!r} is missing; choose another with value= or select=.")
     variable = dataset.variables[name]
     return Observations(
         lon=east[keep],

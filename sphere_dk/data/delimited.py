@@ -63,6 +63,12 @@ def has_coordinates(text: str, lon: str | None, lat: str | None) -> bool:
     return _named_layout(_sample(text), lon, lat) is not None
 
 
+def header_lines(text: str, lon: str | None, lat: str | None) -> int:
+    """How many lines lie above the first row of data."""
+    lines = _sample(text)
+    return (_named_layout(lines, lon, lat) or _unnamed_layout(lines)).start
+
+
 def parse_table(text: str, lon: str | None, lat: str | None, as_text: bool) -> pd.DataFrame:
     """The table in ``text``, indexed by line number, with a row of units in ``attrs["units"]``.
 

@@ -10,6 +10,7 @@ from sphere_dk.data.cells import decimal_mark, holds_numbers, to_angles, to_numb
 from sphere_dk.data.checks import check_places, clean_values, to_degrees
 from sphere_dk.data.names import (
     LETTER,
+    NothingFound,
     as_list,
     best_named,
     coordinate_rank,
@@ -50,7 +51,7 @@ def observations_from_frame(
     frame = frame if placed.all() else frame[placed]
     values = _numbers(frame, name, axes, missing)
     if np.isnan(values).all():
-        raise ValueError(f"every value of {name!r} is missing; choose another with value= or select=.")
+        raise NothingFound(f"every value of {name!r} is missing; choose another with value= or select=.")
     return Observations(
         lon=east[placed],
         lat=north[placed],
@@ -89,7 +90,7 @@ def _rows(frame: pd.DataFrame, select: Any) -> tuple[pd.DataFrame, list[str]]:
         frame = frame.reset_index(levels)
     frame = frame.rename(columns=str)
     if frame.empty:
-        raise ValueError("the table has no rows of data.")
+        raise NothingFound("the table has no rows of data.")
     selected = []
     for key, wanted in as_selection(select).items():
         name = find_name(key, list(frame.columns), "select")

@@ -24,6 +24,10 @@ USUAL, PART, LETTER = range(3)
 _MAX_LISTED = 30
 
 
+class NothingFound(ValueError):
+    """Sound data with no values to read: a mistake in a whole file, but not in one part of many."""
+
+
 def listing(names: Iterable[Any], most: int = _MAX_LISTED) -> str:
     """Names for a message, the middle left out if there are more than ``most``."""
     shown = [str(name) for name in names]

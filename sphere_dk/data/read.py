@@ -10,6 +10,7 @@ import pandas as pd
 
 from sphere_dk.data.formats import open_data
 from sphere_dk.data.frames import observations_from_frame, sites_from_frame
+from sphere_dk.data.names import NothingFound
 from sphere_dk.data.records import Observations, Sites
 from sphere_dk.data.selection import as_selection
 
@@ -78,7 +79,8 @@ def naming(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
+        kind = NothingFound if isinstance(error, NothingFound) else ValueError
+        raise kind(f"{path}: {' '.join(str(error).split())}") from None
     except (OSError, RuntimeError) as error:  # netCDF4 reports a damaged chunk as a RuntimeError
         cause = " ".join(str(getattr(error, "strerror", None) or error).split())
         raise ValueError(f"{path}: it cannot be read ({cause}); check the file.") from error

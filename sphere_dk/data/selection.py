@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sphere_dk.data.names import listing
+from sphere_dk.data.names import NothingFound, listing
 
 _ISO = re.compile(r"(\d{4})(?:[-/.](\d\d?)(?:[-/.](\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d))?)?)?)?)?")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b(.*)")
@@ -39,7 +39,7 @@ def pick(name: str, wanted: Any, labels: np.ndarray, dates: np.ndarray | None = 
         if not found.any() and isinstance(wanted, int | float):
             found = (pd.to_numeric(text.str.replace(",", "."), errors="coerce") == wanted).to_numpy()
     if not found.any():
-        raise ValueError(f"{name} has no {str(wanted)!r}; select= can take {choices(labels, dates)}.")
+        raise NothingFound(f"{name} has no {str(wanted)!r}; select= can take {choices(labels, dates)}.")
     return found
 
 

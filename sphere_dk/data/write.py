@@ -101,8 +101,14 @@ def write_table(path: str | os.PathLike[str], sites: Sites, fields: Mapping[str,
             while name in arrays or name in names:
                 name += "_input"
             names[place] = name
-    cells = [*(_as_text(column).array for _, column in table.items()), *arrays.values()]
-    header = _as_text(pd.Series([*names, *arrays])).tolist()
+    cells = [*(column.array for _, column in table.items()), *arrays.values()]
+    write_frame(path, pd.DataFrame(dict(enumerate(cells))).set_axis([*names, *arrays], axis=1))
+
+
+def write_frame(path: str | os.PathLike[str], table: pd.DataFrame) -> None:
+    """Write a UTF-8 CSV in which no cell or heading is a formula to a spreadsheet."""
+    cells = [_as_text(column).array for _, column in table.items()]
+    header = _as_text(pd.Series(table.columns)).tolist()
     with atomic_file(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         # With this line end, which RFC 4180 asks for, a lone CR or LF in a cell is quoted.
         pd.DataFrame(dict(enumerate(cells))).to_csv(file, header=header, index=False, lineterminator="\r\n")

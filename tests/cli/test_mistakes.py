@@ -14,7 +14,7 @@ MISTAKES = {
     "fit FILE ~holdout": "~holdout",
     "fit FILE data=demo": "read no file",
     "fit FILE valeu=temp": "valeu",
-    "fit FILE model=forest": "auto, spline",
+    "fit FILE model=forest": "auto, bayes",
     "fit FILE seed=0,1": "-m",
     "fit FILE seed=x": "seed",
     "fit FILE select={a": "select",
@@ -25,7 +25,11 @@ MISTAKES = {
     "fit FILE missing=${nowhere}": "nowhere",
     "fit FILE value=temp +model.colour=red": "colour",
     "fit FILE value=temp model.strength=-1": "strength",
-    "fit -m FILE value=a,b": "temp",
+    "fit FILE trainer.accelerator=mps": "float64",
+    "fit FILE trainer.precision=bf16-true": "bf16-mixed",
+    "fit FILE value=temp trainer=gpu trainer.devices=200": "CUDA",
+    "fit none-*.csv": "none-*.csv",
+    "density FILE trainer=ddp": "trainer=ddp",
     "predict FILE": "Usage",
     "predict FILE FILE out=a.txt": ".csv or .nc",
     "predict FILE FILE": "sites.csv",
@@ -62,7 +66,7 @@ def test_an_interrupted_run_leaves_nothing(command, table, tmp_path, monkeypatch
         raise KeyboardInterrupt
 
     monkeypatch.setattr(run_folder, "write_prediction", interrupt)
-    assert command("fit", table, "value=temp", "model.mesh=20", "out=deep/run")[0] == 130
+    assert command("fit", table, "value=temp", "model=spline", "model.mesh=20", "out=deep/run")[0] == 130
     assert not any(tmp_path.iterdir())
 
 

@@ -51,7 +51,7 @@ def test_the_saved_model_is_the_one_scored(command, table, tmp_path):
 
 
 def test_a_grid_is_predicted_again_in_a_new_process(command, grid):
-    assert command("fit", "grid.nc", "model.mesh=40")[0] == 0
+    assert command("fit", "grid.nc", "model=spline", "model.mesh=40")[0] == 0
     words = ["predict", "run/model.ckpt", "grid.nc", "out=again.nc"]
     subprocess.run([sys.executable, "-m", "sphere_dk", *words], check=True)
     fitted, again = xr.load_dataset("run/prediction.nc"), xr.load_dataset("again.nc")
@@ -59,20 +59,28 @@ def test_a_grid_is_predicted_again_in_a_new_process(command, grid):
     xr.testing.assert_allclose(fitted, again.where(grid.notnull()), rtol=1e-10)
     assert again["mean"].units == "K" and abs(fitted["mean"] - grid).max() < 0.05
 
-    assert command("fit", "grid.nc", "model.mesh=40", "fill=true", "overwrite=true")[0] == 0
+    assert command("fit", "grid.nc", "model=spline", "model.mesh=40", "fill=true", "overwrite=true")[0] == 0
     xr.testing.assert_allclose(xr.load_dataset("run/prediction.nc"), again)
 
 
 def test_a_sweep_gives_each_run_a_folder(command, grid, tmp_path):
     assert (
-        command("fit", "-m", "grid.nc", "model.mesh=20", "seed=0,1", "holdout=0.1", "logger=csv", "out=a,b")[
-            0
-        ]
+        command(
+            "fit",
+            "-m",
+            "grid.nc",
+            "model=spline",
+            "model.mesh=20",
+            "seed=0,1",
+            "holdout=0.1",
+            "logger=csv",
+            "out=a,b",
+        )[0]
         == 0
     )
     runs = sorted((tmp_path / "a,b").iterdir())
-    assert [run.name for run in runs] == ["0", "1"] and len(list(tmp_path.iterdir())) == 2
-    errors = [json.loads((run / "metrics.json").read_text())["rmse"] for run in runs]
+    assert [run.name for run in runs] == ["0", "1", "summary.csv"] and len(list(tmp_path.iterdir())) == 2
+    errors = [json.loads((run / "metrics.json").read_text())["rmse"] for run in runs[:2]]
     assert errors[0] != errors[1]
     assert pd.read_csv(runs[1] / "logs/metrics.csv")["rmse"].item() == pytest.approx(errors[1])
 

@@ -1,0 +1,6 @@
+accelerator: auto  # a CUDA GPU if there is one, else the CPU; or cpu, or gpu
+devices: 1         # on each machine; with more than one, each has its own process
+num_nodes: 1       # machines; more than one needs srun or torchrun
+precision: 32      # of a network's training: or bf16-mixed, or 16-mixed. Solves are always float64
+max_epochs: null   # of a network; by default model.epochs, or from the number of rows
+threads: null      # in each process: torch's own choice, or a number

@@ -1,0 +1,75 @@
+"""Rows in memory or in files, as the batches of one process among several."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from lightning import Trainer
+from torch.utils.data import IterableDataset
+
+# Rows in a batch of a closed-form fit: enough that Lightning's own cost per batch is lost.
+_ROWS = 100_000
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """The arguments of a model's ``fit``, as a stream of one part."""
+
+    rows: dict[str, Any]
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.array([len(self.rows["y"])])
+
+    def take(self, part: int) -> dict[str, Any]:
+        return self.rows
+
+
+class Shares(IterableDataset):
+    """Each row once, in one process. With enough parts, each process reads only its own."""
+
+    def __init__(self, source: Any, trainer: Trainer) -> None:
+        self.source, self.trainer = source, trainer
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        rank, world = self.trainer.global_rank, self.trainer.world_size
+        parts = np.flatnonzero(self.source.counts)
+        if len(parts) >= world:
+            parts, rank, world = parts[rank::world], 0, 1
+        for part in parts:
+            rows, own = self.source.take(part), np.arange(rank, self.source.counts[part], world)
+            for start in range(0, len(own), _ROWS):
+                yield _batch(rows, own[start : start + _ROWS])
+
+
+class Minibatches(IterableDataset):
+    """Shuffled anew in each epoch, with as many batches in every process, as averaged gradients need."""
+
+    def __init__(self, source: Any, trainer: Trainer, size: int, seed: int) -> None:
+        self.source, self.trainer, self.size, self.seed = source, trainer, size, seed
+
+    def __len__(self) -> int:
+        return steps_per_epoch(self.source, self.size)
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        trainer = self.trainer
+        # Before the trainer takes the loader, the model reads it to choose its settings: from all the rows.
+        rank, world = (
+            (0, 1) if trainer.train_dataloader is None else (trainer.global_rank, trainer.world_size)
+        )
+        random = np.random.default_rng([self.seed, trainer.current_epoch])
+        for part in random.permutation(np.flatnonzero(self.source.counts)):
+            rows, count = self.source.take(part), self.source.counts[part]
+            for batch in np.array_split(random.permutation(count), math.ceil(count / self.size)):
+                yield _batch(rows, batch[rank::world])
+
+
+def steps_per_epoch(source: Any, size: int) -> int:
+    """Batches of at most ``size`` rows in a pass over the source."""
+    return int(np.ceil(source.counts / size).sum())
+
+
+def _batch(rows: dict[str, Any], chosen: np.ndarray) -> dict[str, Any]:
+    return {name: column[chosen] for name, column in rows.items() if column is not None}

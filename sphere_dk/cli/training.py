@@ -1,0 +1,114 @@
+"""Fitting under a Lightning trainer: for several devices, streamed files and long runs of a network."""
+
+import logging
+import math
+import os
+import warnings
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.fabric.plugins import TorchCheckpointIO
+from lightning.fabric.plugins.environments import LightningEnvironment
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.utils.data import DataLoader
+
+from sphere_dk.cli.devices import outside_rank, use_device, world_size
+from sphere_dk.cli.loader import Minibatches, Shares, steps_per_epoch
+from sphere_dk.cli.ranks import other_ranks
+from sphere_dk.cli.settings import Settings
+from sphere_dk.data.atomic import atomic_file
+
+# Unless told, a network trains about as long as its own fit would: these steps, in at most these epochs.
+_BATCH_SIZE, _STEPS, _EPOCHS = 256, 5000, 100
+
+
+def train(
+    model: Any, source: Any, settings: Settings, checkpoint: Path | None, logger: Any, step: Any
+) -> None:
+    """Fit ``model`` to a ``Stream`` or ``InMemory`` source.
+
+    Args:
+        checkpoint: For a network: the file to continue from if it exists, and to replace after each epoch.
+        logger: A Lightning logger for a network's losses, or None.
+        step: Called with a few words at each epoch.
+    """
+    resumed = checkpoint is not None and checkpoint.exists()
+    work = partial(_fit, model, source, settings, checkpoint, resumed)
+    alone = world_size(settings) == 1 or outside_rank() is not None
+    if not alone and settings["trainer"]["num_nodes"] > 1:
+        raise ValueError("trainer.num_nodes above 1 needs a process for each device, from srun or torchrun.")
+    with nullcontext() if alone else other_ranks(world_size(settings), work):
+        work(logger, step)
+
+
+class _AtomicCheckpoints(TorchCheckpointIO):
+    """Lightning's own writes through the system's temporary folder, from which a move may be a copy."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with atomic_file(path) as temporary:
+            torch.save(checkpoint, temporary)
+
+
+class _Epochs(Callback):
+    def __init__(self, step: Any) -> None:
+        self.step = step
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self.step(f"epoch {trainer.current_epoch + 1} of {trainer.max_epochs}")
+
+
+def _fit(
+    model: Any,
+    source: Any,
+    settings: Settings,
+    checkpoint: Path | None,
+    resumed: bool,
+    logger: Any = None,
+    step: Any = None,
+) -> None:
+    given, shared = settings["trainer"], world_size(settings) > 1
+    outside = shared and outside_rank() is not None
+    options: dict[str, Any] = {"max_epochs": 1, "logger": False, "enable_checkpointing": False}
+    if checkpoint is not None:
+        size = settings["model"].get("batch_size") or _BATCH_SIZE
+        epochs = min(math.ceil(_STEPS / steps_per_epoch(source, size)), _EPOCHS)
+        keep = ModelCheckpoint(checkpoint.parent, checkpoint.stem, enable_version_counter=False)
+        options = {
+            "max_epochs": given["max_epochs"] or settings["model"].get("epochs") or epochs,
+            "precision": given["precision"],
+            "logger": logger or False,
+            "callbacks": [keep, *([_Epochs(step)] if step else [])],
+        }
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    device = use_device(settings)
+    if shared and not given["threads"] and "OMP_NUM_THREADS" not in os.environ:
+        torch.set_num_threads(max((os.cpu_count() or 1) // given["devices"], 1))
+    with warnings.catch_warnings():
+        # Lightning's advice is for whoever builds the trainer, which the user has not.
+        warnings.filterwarnings("ignore", module=r"lightning\.")
+        trainer = Trainer(
+            accelerator=device.type,
+            devices=given["devices"],
+            num_nodes=given["num_nodes"],
+            strategy="ddp" if shared else "auto",
+            plugins=[_AtomicCheckpoints(), *([] if outside else [LightningEnvironment()])],
+            use_distributed_sampler=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            **options,
+        )
+        batches = (
+            Minibatches(source, trainer, size, settings["seed"]) if checkpoint else Shares(source, trainer)
+        )
+        try:
+            trainer.fit(
+                model, DataLoader(batches, batch_size=None), ckpt_path=checkpoint if resumed else None
+            )
+        except SystemExit:  # Lightning's answer to Ctrl-C and to SIGTERM, the latter with status 0
+            raise KeyboardInterrupt from None
+    model.to(device)

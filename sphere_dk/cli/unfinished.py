@@ -1,0 +1,74 @@
+"""What a fit keeps until its folder is written: its logs, and a network's last checkpoint."""
+
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from omegaconf import OmegaConf
+
+from sphere_dk.cli.settings import Settings
+from sphere_dk.data.records import Observations
+
+# Settings that leave the fitted model as it is.
+_INCIDENTAL = ("out", "overwrite", "resume", "logger")
+
+
+@contextmanager
+def workspace(out: Path, *, clear: bool = True) -> Iterator[Path]:
+    """A hidden folder beside ``out``, made on demand. It outlives a failure only if it holds a checkpoint."""
+    out = out.resolve()
+    folder = out.parent / f".{out.name}.unfinished"
+    if out.is_dir() and not os.access(out.parent, os.W_OK):
+        folder = out / ".partial-unfinished"
+    finished = False
+    try:
+        yield folder
+        finished = True
+    finally:
+        if clear and (finished or not any(folder.glob("*.ckpt"))):
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def checkpoint_in(folder: Path, settings: Settings, data: Observations) -> Path:
+    """A name made from the settings and the data, so that no other run's checkpoint is continued."""
+    digest = hashlib.sha256(json.dumps(_essential(settings), sort_keys=True).encode())
+    for column in (data.lon, data.lat, data.values, *data.columns.values()):
+        digest.update(np.ascontiguousarray(column).data)
+    return folder / f"{digest.hexdigest()[:16]}.ckpt"
+
+
+def epochs_in(checkpoint: Path) -> int:
+    """How many epochs a checkpoint has behind it."""
+    import torch
+
+    try:
+        return torch.load(checkpoint, map_location="cpu", weights_only=True)["epoch"] + 1
+    except Exception as error:  # torch raises many kinds, depending on where the damage is
+        raise ValueError(f"{checkpoint} is damaged; delete it to start the run afresh.") from error
+
+
+def move_logs(work: Path, folder: Path) -> None:
+    """Put what a logger wrote into the run's folder."""
+    for entry in work.glob("*"):
+        if entry.is_dir():
+            shutil.move(entry, folder / entry.name)
+
+
+def finished_metrics(out: Path, settings: Settings) -> dict[str, Any] | None:
+    """The metrics of the run in ``out``, if there is one and it had these settings."""
+    if not ((out / "config.yaml").is_file() and (out / "metrics.json").is_file()):
+        return None
+    earlier: Any = OmegaConf.to_container(OmegaConf.load(out / "config.yaml"), resolve=True)
+    if _essential(earlier) != _essential(settings):
+        return None
+    return json.loads((out / "metrics.json").read_text(encoding="utf-8"))
+
+
+def _essential(settings: Settings) -> Settings:
+    return {key: value for key, value in settings.items() if key not in _INCIDENTAL}

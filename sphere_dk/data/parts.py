@@ -1,0 +1,121 @@
+"""Files too large for memory, cut into parts that are read one at a time and in any order."""
+
+import io
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.util import find_spec
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from sphere_dk.data.delimited import decode, header_lines, parse_table
+from sphere_dk.data.formats import is_seekable, open_data
+from sphere_dk.data.frames import observations_from_frame
+from sphere_dk.data.names import NothingFound
+from sphere_dk.data.read import naming, read_observations
+from sphere_dk.data.records import Observations
+from sphere_dk.data.selection import as_selection
+
+# Either takes about 100 MB while it is parsed and checked.
+PART_CELLS, PART_BYTES = 500_000, 16_000_000
+
+
+@dataclass(frozen=True)
+class Part:
+    """A whole file, or a stretch of one.
+
+    Attributes:
+        kind: ``whole``; ``text``, counted in bytes; ``parquet``, in row groups; or ``array``, along ``dim``.
+        header: The lines above a text table's first row.
+    """
+
+    path: Path
+    kind: str = "whole"
+    start: int = 0
+    stop: int = 0
+    dim: str = ""
+    header: bytes = b""
+
+    def read(self, **options: Any) -> Observations:
+        """Options are those of ``read_observations``. A part without values raises ``NothingFound``."""
+        if self.kind == "whole":
+            return read_observations(self.path, **options)
+        if self.kind == "array":
+            from sphere_dk.data.datasets import observations_from_xarray
+
+            with naming(self.path), open_data(self.path, None, None, {}, as_text=False) as data:
+                return observations_from_xarray(
+                    data.isel({self.dim: slice(self.start, self.stop)}), **options
+                )
+        if self.kind == "parquet":
+            from pyarrow.parquet import ParquetFile
+
+            with naming(self.path), ParquetFile(self.path) as table:
+                return observations_from_frame(table.read_row_group(self.start).to_pandas(), **options)
+        with naming(f"{self.path}, counting its rows from byte {self.start:,}"), self.path.open("rb") as file:
+            file.seek(self.start)
+            text = decode(self.header + file.read(self.stop - self.start))
+            frame = parse_table(text, options.get("lon"), options.get("lat"), as_text=False)
+            return observations_from_frame(frame, **options)
+
+
+def parts_of(path: Path, **options: Any) -> list[Part]:
+    """Cut NetCDF, Zarr, Parquet or a plain text table into parts; any other file is one part."""
+    with naming(path):
+        if is_seekable(path):
+            return _slabs(path, options)
+        if not path.is_file():
+            raise ValueError("a pipe can be read only once; save it as a file.")
+        with path.open("rb") as file:
+            head = file.read(PART_BYTES)
+        if head.startswith(b"PAR1") and find_spec("pyarrow"):
+            from pyarrow.parquet import read_metadata
+
+            return [Part(path, "parquet", at) for at in range(read_metadata(path).num_row_groups)]
+        lines = None
+        # Zero bytes mark compressed files and wide encodings, neither of which can be cut between lines.
+        if path.stat().st_size > PART_BYTES and b"\0" not in head and b"\n" in head:
+            with suppress(ValueError):
+                lines = header_lines(
+                    decode(head[: head.rfind(b"\n")]), options.get("lon"), options.get("lat")
+                )
+        return (
+            [Part(path)]
+            if lines is None
+            else _stretches(path, b"".join(io.BytesIO(head).readlines()[:lines]))
+        )
+
+
+def _stretches(path: Path, header: bytes) -> list[Part]:
+    ends = [len(header)]
+    with path.open("rb") as file:
+        file.seek(len(header))
+        while block := file.read(PART_BYTES) + file.readline():
+            # A quoted cell may hold line ends. One that stays open for a whole part was a stray mark.
+            quotes, cut = block.count(b'"'), file.tell()
+            while quotes % 2 and file.tell() < cut + PART_BYTES and (line := file.readline()):
+                quotes += line.count(b'"')
+            ends.append(file.seek(cut) if quotes % 2 else file.tell())
+    return [Part(path, "text", start, stop, header=header) for start, stop in pairwise(ends)]
+
+
+def _slabs(path: Path, options: dict[str, Any]) -> list[Part]:
+    from sphere_dk.data.coordinates import find_coordinates
+    from sphere_dk.data.datasets import apply_selection, value_name
+
+    lon, lat = options.get("lon"), options.get("lat")
+    with open_data(path, lon, lat, {}, as_text=False) as data:
+        name = value_name(data, options.get("value"), lon, lat, options.get("columns", ()))
+        axes = find_coordinates(data, name, lon, lat)
+        try:
+            chosen = apply_selection(data, as_selection(options.get("select")))
+        except NothingFound:
+            return [Part(path)]
+        spatial = {dim for axis in axes for dim in chosen.variables[axis].dims}
+        sizes = {str(dim): size for dim, size in chosen.variables[name].sizes.items() if dim in spatial}
+    if (cells := math.prod(sizes.values())) <= PART_CELLS:
+        return [Part(path)]
+    dim, length = next(iter(sizes.items()))  # the slowest in the file, so that a part is one run of it
+    step = max(PART_CELLS * length // cells, 1)
+    return [Part(path, "array", start, start + step, dim) for start in range(0, length, step)]
