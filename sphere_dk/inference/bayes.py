@@ -11,6 +11,7 @@ from torch import Tensor
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.hierarchical import Component, mix, ratio_grid
 from sphere_dk.inference.manifolds import Manifold, Order
+from sphere_dk.inference.team import ALONE, Team
 
 # The kernel form decomposes an n × n matrix: about half a minute and 1 GB at this size.
 MAX_KERNEL_ROWS = 4000
@@ -74,6 +75,7 @@ class Evidence:
         top: An expansion to the highest degree that will be asked for.
         remainder: ``"ignore"``, from sums; ``"noise"`` (§4) or ``"keep"`` (§5), from the kernel.
         design: Φ for a batch, if not the eigenfunctions' values: a histospline has their cell averages.
+        team: The processes among which the batches are divided, for the form that works from sums.
     """
 
     def __init__(
@@ -82,6 +84,7 @@ class Evidence:
         top: Expansion,
         remainder: str,
         design: Callable[[Batch], Tensor] | None = None,
+        team: Team = ALONE,
     ) -> None:
         self.top, self.remainder, self.count, kept = top, remainder, 0, []
         total: Any = 0
@@ -99,7 +102,8 @@ class Evidence:
             if remainder != "ignore":
                 check_kernel_size(self.count)
                 kept.append(batch)
-        self.total, self.data = total, Batch.joined(kept) if kept else None
+        self.count = sum(team.gather(self.count))
+        self.total, self.data = team.add_up(total), Batch.joined(kept) if kept else None
 
     def posterior(self, degree: int, order: Order, symmetry: float, scale: float | None) -> Posterior:
         """Under the prior with this truncation, order and probability of symmetry."""

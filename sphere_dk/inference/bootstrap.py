@@ -11,6 +11,7 @@ from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.penalised import Problem, Solution
 from sphere_dk.inference.posterior import SplineMean
 from sphere_dk.inference.sums import Accumulator
+from sphere_dk.inference.team import Team
 
 _ROOT = 5**0.5
 # Resampled values held at a time.
@@ -34,6 +35,7 @@ def wild_bootstrap(
     replicates: int,
     undersmooth: float,
     seed: int,
+    team: Team,
 ) -> SplineMean:
     """A fit of one map at the strength λ / ``undersmooth``, then its refits to resampled residuals.
 
@@ -48,5 +50,5 @@ def wild_bootstrap(
             mean = fitted(part.x, part.covariates)[0]
             resampled = mean + multipliers(part, replicates, seed) * (part.y - mean)
             accumulator.add(replace(part, y=torch.cat([part.y, resampled], 1)))
-    sums, centre, scale = accumulator.standardised()
+    sums, centre, scale = accumulator.pool(team).standardised()
     return SplineMean.of(Solution(Problem(space, sums, solution.problem.penalty), strength), centre, scale)

@@ -20,7 +20,7 @@ from sphere_dk.nn.spline import SplineBasis
 
 # The maps are fitted by least squares, since smoothing would bias their mean. This share of the
 # balancing strength only steadies triangles with too few points.
-_STEADYING = 1e-3
+_STEADYING = 1e-5
 # Meshes tried: from this size, growing by this factor, up to this many, and one for this many points.
 _FIRST, _GROWTH, _LARGEST, _POINTS_PER_TRIANGLE = 20, 2.5, 5000, 8
 # Simulated maxima: the paper's number, and ours, which puts the level within 0.4%.

@@ -16,6 +16,7 @@ from sphere_dk.inference.penalised import Solution
 from sphere_dk.inference.posterior import SplinePosterior
 from sphere_dk.inference.robust import check_loss, pseudo_data
 from sphere_dk.inference.sums import Accumulator
+from sphere_dk.inference.team import ALONE, Team
 from sphere_dk.splines.space import ENERGIES, SplineSpace, space_kind
 
 # The degrees that Gu et al. cross-validate.
@@ -123,11 +124,11 @@ class Estimator:
                 accumulator.add(batch)
         return self
 
-    def fit(self, prior: tuning.Prior | None = None, steps: int = 1) -> Fit:
-        """Solve. An adaptive fit starts from ``prior``, or chooses one, and adapts it ``steps`` times."""
+    def fit(self, prior: tuning.Prior | None = None, steps: int = 1, team: Team = ALONE) -> Fit:
+        """Pool the sums and solve. An adaptive fit starts from ``prior``, or chooses one, and adapts it ``steps`` times."""
         settings, fits = self.settings, []
         for space, accumulator in zip(self.spaces, self.accumulators, strict=True):
-            sums, centre, scale = accumulator.standardised()
+            sums, centre, scale = accumulator.pool(team).standardised()
             if not settings.adaptive:
                 strength = "gcv" if settings.strength == "auto" else settings.strength
                 energy, prior = settings.energy_for(space.pieces.polynomials.degrees[0]), None

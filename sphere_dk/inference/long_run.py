@@ -113,8 +113,11 @@ def _normals(fields: Tensor, draws: int, seed: int) -> Tensor:
 
 
 def _largest(rows: Tensor, columns: Tensor) -> Tensor:
-    parts = rows.split(max(_ENTRIES // columns.shape[1], 1))
-    return torch.stack([(part @ columns).abs_().amax(0) for part in parts]).amax(0)
+    parts, single = (
+        rows.float().split(max(_ENTRIES // columns.shape[1], 1)),
+        columns.float(),
+    )  # ample for draws
+    return torch.stack([(part @ single).abs_().amax(0) for part in parts]).amax(0).double()
 
 
 def _components(series: Tensor) -> tuple[Tensor, Tensor]:

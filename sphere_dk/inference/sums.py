@@ -7,6 +7,7 @@ from torch import Tensor
 
 from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.inference.batch import Batch, check_independent
+from sphere_dk.inference.team import Team
 from sphere_dk.linalg.segment import segment_sum
 from sphere_dk.splines.space import POINT_CHUNK, Pieces
 
@@ -46,7 +47,7 @@ class Sums:
             at, values, linear, w = b[rows], y[rows], z[rows], weights[rows, None]
             both = (torch.cat([linear, values], 1) * w)[:, None]
             terms = (
-                torch.ones_like(w[:, 0]),
+                w[:, 0].sign(),
                 (pieces.polynomials.product_monomials(at) * w).contiguous(),
                 (pieces.polynomials(at)[:, :, None] * both).contiguous(),
                 linear[:, :, None] * both,
@@ -102,30 +103,39 @@ class Accumulator:
     def __init__(self, pieces: Pieces, folds: int = 1, seed: int = 0) -> None:
         self.pieces, self.folds, self.seed = pieces, folds, seed
         self.sums: Sums | None = None
+        self.offset = pieces.dual.new_zeros(0)
 
     def add(self, batch: Batch) -> "Accumulator":
         """Add the rows that lie on the mesh."""
         for part in batch.split(_BATCH):
-            cell, b = self.pieces.locate(part.x)
-            if (cell < 0).any():
-                part, cell, b = part[cell >= 0], cell[cell >= 0], b[cell >= 0]
+            cell, b = self.pieces.locate(part.x, static=part.x.device.type != "cpu")
+            # Rows off the mesh get no weight: dropping them would wait for the device.
+            weights, b, cell = part.weights * (cell >= 0), b * (cell >= 0)[:, None], cell.clamp(min=0)
             linear, q = part.linear, part.covariates.shape[1] + 1
-            if not len(part):
-                continue
             if self.sums is None:
                 self.sums = Sums.zeros(self.pieces, q, part.y.shape[1], self.folds)
                 self.offset = torch.cat([linear[:1000], part.y[:1000]], 1).median(0).values
                 self.offset[0] = 0
             if self.folds > 1:
                 cell = cell + len(self.pieces.dual) * (shuffle_keys(part.x, self.seed) % self.folds)
-            self.sums.add(
-                self.pieces, cell, b, part.y - self.offset[q:], part.weights, linear - self.offset[:q]
-            )
+            self.sums.add(self.pieces, cell, b, part.y - self.offset[q:], weights, linear - self.offset[:q])
+        return self
+
+    def pool(self, team: Team) -> "Accumulator":
+        """Make the sums those of the whole team, about one offset. Call it once, on every process."""
+        own = None if self.sums is None else (self.offset.cpu(), self.sums.linear.shape[1])
+        if team.size == 1 or not (known := next(filter(None, team.gather(own)), None)):
+            return self
+        offset, q = known[0].to(self.pieces.dual.device), known[1]
+        if self.sums is None:
+            self.sums, self.offset = Sums.zeros(self.pieces, q, len(offset) - q, self.folds), offset
+        shifted = self.sums.rescaled(offset - self.offset, torch.ones_like(offset))
+        self.sums, self.offset = Sums(*(team.add_up(part.contiguous()) for part in shifted.parts())), offset
         return self
 
     def standardised(self) -> tuple[Sums, Tensor, Tensor]:
         """Sums in which covariates and maps have mean 0 and variance 1, and their centres and scales."""
-        if self.sums is None:
+        if self.sums is None or not self.sums.count.any():
             raise ValueError("No observation lies on the mesh; check the coordinates against the domain.")
         centre, scale = self.sums.centre_and_scale()
         sums, q = self.sums.rescaled(centre, scale), self.sums.linear.shape[1]

@@ -17,8 +17,9 @@ from sphere_dk.inference.refinement import LARGEST_MESH
 from sphere_dk.models.checkpoint import model_class, model_name
 from sphere_dk.models.kriging import Kriging
 from sphere_dk.models.region import Region
-from sphere_dk.models.smoother import Smoother, Survey
+from sphere_dk.models.smoother import Smoother
 from sphere_dk.models.spline import SplineSmoother
+from sphere_dk.models.survey import Survey
 
 # The share of sites held out, and the most values that are worth scoring on.
 _VALIDATION_SHARE, _VALIDATION_ROWS = 0.2, 5000

@@ -21,7 +21,9 @@ from sphere_dk.inference.bayes import (
 from sphere_dk.inference.kernel_fit import kernel_spline
 from sphere_dk.inference.manifolds import Manifold, Order, Sphere
 from sphere_dk.inference.noise import error_quantiles
-from sphere_dk.models.smoother import Smoother, Survey
+from sphere_dk.inference.team import ALONE
+from sphere_dk.models.smoother import Smoother
+from sphere_dk.models.survey import Survey
 
 # Eigenfunctions tried unasked: degree 30 on the sphere. At most this many can be asked for.
 _FUNCTIONS, MAX_FUNCTIONS = 961, 5000
@@ -190,7 +192,8 @@ class BayesSmoother(_ManifoldModel):
         orders = orders if settings["order"] is None else [settings["order"]]
         survey.progress("summing over the data")
         expansion = Expansion(manifold, top, orders[0], False, settings["diffuse"])
-        evidence = Evidence(map(self._standard, survey.batches()), expansion, remainder)
+        batches, team = (survey.batches(), survey.team) if remainder == "ignore" else ([survey.sample], ALONE)
+        evidence = Evidence(map(self._standard, batches), expansion, remainder, team=team)
 
         def score(degree: int, order: Order) -> float:
             survey.progress(f"degree {degree}, order {order}")

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import lightning
 import numpy as np
@@ -28,6 +28,13 @@ class StoredModel(lightning.LightningModule):
     def __init__(self) -> None:
         super().__init__()
         self.metadata: dict[str, Any] = {}
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """As for any module, but a device without float64 is declined: the model stays on the CPU."""
+        device = kwargs.get("device", args[0] if args else None)
+        if isinstance(device, str | torch.device) and solving_device(device) != torch.device(device):
+            return super().to("cpu")
+        return super().to(*args, **kwargs)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, atomically, that :func:`load` and ``load_from_checkpoint`` both open."""
@@ -82,6 +89,11 @@ def load(path: str | os.PathLike[str]) -> Any:
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged: parts of the model are missing. Refit the model.") from error
     return model
+
+
+def solving_device(device: str | torch.device) -> torch.device:
+    """The device itself, or the CPU in place of Apple's MPS, which has no float64."""
+    return torch.device("cpu" if torch.device(device).type == "mps" else device)
 
 
 def model_name(model: StoredModel) -> str:

@@ -19,10 +19,9 @@ from sphere_dk.nn.spline import SplineBasis
 
 # Fewer maps leave under four degrees of freedom for the long-run variance.
 MIN_MAPS = 10
-# Points at which the dependence in time is studied, and at least as many at which maxima are taken.
-_POINTS = 1000
-# Points for each basis function that find a spline's maximum to well within its simulation error.
-_POINTS_PER_FUNCTION = 4
+# Points at which the dependence in time is studied, and at which maxima are taken: several for each
+# function of the largest mesh, since the rim of a domain varies on its own.
+_POINTS, _MAXIMA_POINTS = 1000, 60_000
 
 
 class CorridorTest(NamedTuple):
@@ -95,9 +94,7 @@ class MeanCorridor(SeriesModel):
         values, anomalies = smooth([series.mean[None] - centre]), smooth(series.influence())
 
         progress("estimating the long-run covariance")
-        points = mean.x[
-            shuffle_keys(mean.x).argsort()[: max(_POINTS, _POINTS_PER_FUNCTION * basis.num_basis)]
-        ]
+        points = mean.x[shuffle_keys(mean.x).argsort()[:_MAXIMA_POINTS]]
         sampled = _evaluate(basis, anomalies, points[:_POINTS]).T
         estimate = cosine_estimate(sampled)
         if estimate.doubt:

@@ -14,7 +14,7 @@ from sphere_dk._float64 import full_precision
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.held_out import HeldOutErrors
 from sphere_dk.models import network as net
-from sphere_dk.models.checkpoint import plain
+from sphere_dk.models.checkpoint import plain, solving_device
 from sphere_dk.models.features import ENTRIES, Basis, Features, basis_from_state, basis_state
 from sphere_dk.models.selection import (
     Choice,
@@ -27,7 +27,8 @@ from sphere_dk.models.selection import (
     site_keys,
     validation_cut,
 )
-from sphere_dk.models.smoother import Smoother, Survey
+from sphere_dk.models.smoother import Smoother
+from sphere_dk.models.survey import Survey
 
 # Training rows whose residuals are measured, and training sites that a checkpoint keeps to measure gaps from.
 _SEEN_ROWS, _SITES = 5000, 50_000
@@ -115,7 +116,7 @@ class DeepKriging(Smoother):
         """Read a trainer's data once and choose the settings, since the network's shape depends on them."""
         if stage != "fit":
             return
-        trainer, device = self.trainer, self.trainer.strategy.root_device
+        trainer, device = self.trainer, solving_device(self.trainer.strategy.root_device)
         # The loaders as the user gave them, before a distributed sampler cuts and pads them.
         sources = trainer.fit_loop._data_source, trainer.fit_loop.epoch_loop.val_loop._data_source
         survey, batches = self._surveyed(sources[0].dataloader(), device)

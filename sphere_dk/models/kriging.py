@@ -9,7 +9,8 @@ from torch import Tensor
 from sphere_dk.inference.kriging import KrigingPosterior, fit_kriging
 from sphere_dk.inference.noise import error_quantiles
 from sphere_dk.inference.robust import check_loss
-from sphere_dk.models.smoother import Smoother, Survey, effects_report
+from sphere_dk.models.smoother import Smoother, effects_report
+from sphere_dk.models.survey import Survey
 from sphere_dk.nn.covariance import check_smoothness
 
 # Each prediction factorises a matrix of this side: about a second.

@@ -1,64 +1,24 @@
 """The contract of every model that maps values at points: fit, predict, interval."""
 
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
 
 from sphere_dk._float64 import full_precision
 from sphere_dk.geometry.points import as_points
 from sphere_dk.inference.batch import Batch, per_point
 from sphere_dk.inference.noise import multiplier
+from sphere_dk.inference.team import Team
 from sphere_dk.models.checkpoint import StoredModel
+from sphere_dk.models.survey import Survey, without_padding
 
 # Points predicted at a time, so that memory does not grow with the grid.
 _PREDICT_CHUNK = 65_536
-
-
-@dataclass
-class Survey:
-    """What one pass over the data keeps: counts, and the rows themselves or a random sample of them.
-
-    Attributes:
-        again: Starts another pass over the same batches.
-        progress: Told of each step of the fit.
-    """
-
-    capacity: int | None
-    again: Callable[[], Iterable[Batch]]
-    progress: Callable[[str], None] = lambda stage: None
-    count: int = 0
-    tally: Counter[str] = field(default_factory=Counter)
-    weight: float = 0.0
-    _kept: list[Batch] = field(default_factory=list)
-    _held: int = 0
-
-    def add(self, batch: Batch) -> None:
-        """Count a batch and keep its share of the sample."""
-        self.count += len(batch)
-        self.tally.update(batch.tally)
-        self.weight += float(batch.weights.sum())
-        self._kept.append(batch)
-        self._held += len(batch)
-        if self.capacity and self._held > 1.5 * self.capacity:
-            self._held = len(self.sample)
-
-    @property
-    def sample(self) -> Batch:
-        """All rows, if they are within the capacity."""
-        if not self._kept:
-            raise ValueError("The data loader gave no batch; a fit needs observations.")
-        self._kept = [Batch.joined(self._kept).sample(self.capacity or self.count)]
-        return self._kept[0]
-
-    def batches(self) -> Iterable[Batch]:
-        """All the data once more, without reading it again if it was all kept."""
-        return [self.sample] if len(self.sample) == self.count else self.again()
 
 
 class Smoother(StoredModel):
@@ -149,29 +109,58 @@ class Smoother(StoredModel):
     def configure_optimizers(self) -> Any:
         return None
 
+    def setup(self, stage: str) -> None:
+        if self.trainer.precision in ("16-true", "bf16-true"):
+            raise ValueError(
+                f"precision={self.trainer.precision} would round the points; use bf16-mixed or 32-true."
+            )
+        if stage == "fit" and self.trainer.world_size > 1:
+            self._anchor = torch.nn.Parameter(torch.zeros(()))  # DDP rejects a module without a parameter
+
+    def teardown(self, stage: str) -> None:
+        self._parameters.pop("_anchor", None)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["state_dict"].pop("_anchor", None)
+        super().on_save_checkpoint(checkpoint)
+
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        """Check labelled batches on the way, so that a trainer's precision cannot round them."""
-        if self.trainer.predicting:
-            return super().transfer_batch_to_device(batch, device, dataloader_idx)
-        return self._admit(Batch.from_loader(batch, points=self._points).to(device))
+        """Check labelled batches before they leave the host, so that no step waits on the device for that."""
+        trainer = self.trainer
+        if trainer.predicting:
+            return batch
+        if trainer.training:
+            index = trainer.fit_loop.epoch_loop.batch_progress.current.ready
+            batch = without_padding(batch, index, trainer.train_dataloader)
+        return self._received(batch)
 
     def on_train_epoch_start(self) -> None:
-        def again() -> Iterator[Batch]:
-            count = self.trainer.num_training_batches
-            for batch in islice(
-                self.trainer.train_dataloader or (), None if count == float("inf") else int(count)
-            ):
-                yield self.transfer_batch_to_device(batch, self.device, 0)
+        loader, count = self.trainer.train_dataloader, self.trainer.num_training_batches
 
+        def again() -> Iterator[Batch]:
+            for index, batch in enumerate(
+                islice(loader or (), None if count == float("inf") else int(count))
+            ):
+                yield self._received(without_padding(batch, index, loader))
+
+        if isinstance(wrapper := self.trainer.strategy.model, DistributedDataParallel):
+            # Sums are pooled once, at the end, so steps need no talk and their numbers may differ.
+            wrapper.require_backward_grad_sync = wrapper.broadcast_buffers = False
+            # Lightning also asks after SIGTERM at every step, and would wait for a process that is done.
+            vars(self.trainer.fit_loop.epoch_loop)["_broadcast_sigterm_tensor"] = lambda: None
         self._survey = self._start(again)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Any:
         assert self._survey is not None
         self._observe(self._survey, batch)
+        return 0 * self._anchor if self.trainer.world_size > 1 else None
 
     def on_train_epoch_end(self) -> None:
         assert self._survey is not None
         survey, self._survey = self._survey, None
+        vars(self.trainer.fit_loop.epoch_loop).pop("_broadcast_sigterm_tensor", None)
+        if self.trainer.world_size > 1:
+            survey.share(Team(self.trainer.global_rank, self.trainer.world_size), self.device)
         self._finish(survey)
         self.trainer.should_stop = True  # another epoch would find the same answer
 
@@ -196,6 +185,9 @@ class Smoother(StoredModel):
 
     def _points(self, x: Any) -> Tensor:
         return as_points(x, planar=self._planar)
+
+    def _received(self, batch: Any) -> Batch:
+        return self._admit(Batch.from_loader(batch, points=self._points)).to(self.device)
 
     def _admit(self, batch: Batch) -> Batch:
         return batch

@@ -15,7 +15,8 @@ from sphere_dk.inference.posterior import SplineMean, SplinePosterior
 from sphere_dk.inference.refinement import choose_mesh, rule_of_thumb
 from sphere_dk.inference.smoothness import Prior, typical_strength
 from sphere_dk.models.region import Region
-from sphere_dk.models.smoother import Smoother, Survey, effects_report
+from sphere_dk.models.smoother import Smoother, effects_report
+from sphere_dk.models.survey import Survey
 
 # Rows whose leave-one-out errors calibrate the observation interval: 0.1% error in its level.
 _CALIBRATION_ROWS = 50_000
@@ -160,7 +161,13 @@ class SplineSmoother(Smoother):
             if settings.loss == "huber":
                 batches = (clipped(batch, fit.posterior, reject=True) for batch in batches)
             self._replicates = wild_bootstrap(
-                fit.solution, fit.posterior, batches, settings.bootstrap, settings.undersmooth, settings.seed
+                fit.solution,
+                fit.posterior,
+                batches,
+                settings.bootstrap,
+                settings.undersmooth,
+                settings.seed,
+                survey.team,
             )
         return _described(fit)
 
@@ -182,13 +189,17 @@ class SplineSmoother(Smoother):
         self, estimator: Estimator, survey: Survey, prior: Prior | None, about: SplinePosterior | None
     ) -> Fit:
         if self._settings.loss == "squared":
-            return estimator.fit(prior)
+            return estimator.fit(prior, team=survey.team)
         if about is None:
-            about = estimator.fit(steps=0).posterior
+            about = estimator.fit(steps=0, team=survey.team).posterior
             for _ in range(_CLIPPING_STEPS):
-                about = estimator.refit(survey.batches(), about, reject=False).fit(steps=0).posterior
+                about = (
+                    estimator.refit(survey.batches(), about, reject=False)
+                    .fit(steps=0, team=survey.team)
+                    .posterior
+                )
         for _ in range(_REJECTING_STEPS):
-            fit = estimator.refit(survey.batches(), about, reject=True).fit(prior)
+            fit = estimator.refit(survey.batches(), about, reject=True).fit(prior, team=survey.team)
             about, prior = fit.posterior, fit.prior
         return fit
 

@@ -49,7 +49,9 @@ class SpectralBasis(Layer):
         if self.num_basis <= _DENSE_PENALTY:
             return diagonal.diag()
         indices = torch.arange(self.num_basis, device=diagonal.device).expand(2, -1)
-        return torch.sparse_coo_tensor(indices, diagonal, check_invariants=False).coalesce()
+        return torch.sparse_coo_tensor(
+            indices, diagonal, device=diagonal.device, check_invariants=False
+        ).coalesce()
 
 
 def layer_points(x: Tensor, planar: bool = False) -> Tensor:

@@ -67,7 +67,9 @@ class SplineBasis(Layer):
         leading = torch.unravel_index(rows, x.shape[:-1]) if x.ndim > 1 else ()
         indices, shape = torch.stack([*leading, columns.flatten()]), (*x.shape[:-1], self.num_basis)
         values = values.flatten().to(result_dtype(x))
-        return torch.sparse_coo_tensor(indices, values, shape, check_invariants=False).coalesce()
+        return torch.sparse_coo_tensor(
+            indices, values, shape, device=x.device, check_invariants=False
+        ).coalesce()
 
     def locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each point's triangle ``(n,)``, -1 outside, and its barycentric coordinates ``(n, 3)``."""

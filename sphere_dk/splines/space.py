@@ -146,7 +146,7 @@ class SplineSpace(Float64Module):
         indices = torch.stack(torch.broadcast_tensors(self.unknowns[:, :, None], self.unknowns[:, None]))
         shape = (self.dimension, self.dimension)
         return torch.sparse_coo_tensor(
-            indices.flatten(1), blocks.flatten(), shape, check_invariants=False
+            indices.flatten(1), blocks.flatten(), shape, device=blocks.device, check_invariants=False
         ).coalesce()
 
     def extend(self, blocks: Tensor) -> Tensor:

@@ -103,6 +103,15 @@ def test_a_planar_domain_with_a_hole():
     np.testing.assert_allclose(mean, [np.sin(0.6), np.nan], atol=0.02)
 
 
+def test_steadying_does_not_bias_a_steep_corner():
+    x = np.random.default_rng(0).random((3000, 2))
+    mean = 6 * np.sin(x.sum(1)) * np.exp(-2 * x.sum(1))
+    noise = np.random.default_rng(1).normal(0, 0.02, (40, 3000))
+    model = sdk.MeanCorridor(60, shapely.box(0, 0, 1, 1), planar=True).fit(x, mean + noise - noise.mean(0))
+    fitted, std = (part.numpy() for part in model.predict(x, return_std=True))
+    assert (np.abs(fitted - mean) < 0.5 * std).all()
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_a_trainer_fits_it(tmp_path):
     maps, model = torch.from_numpy(series(50)), sdk.MeanCorridor(MESH)
