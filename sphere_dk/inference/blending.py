@@ -9,6 +9,8 @@ from torch import Tensor
 # Errors count quadratically up to a multiple of the best model's 90th percentile: about six deviations
 # of normal noise, so that a missed peak still costs and an outlier does not decide.
 _QUANTILE, _REACH = 0.9, 3.5
+# The factor on the score that screening must reach.
+_OUTLIER_GAIN = 0.85
 # Only the best few models are blended, in tenths.
 _MEMBERS, _PARTS = 4, 10
 # The best blend is averaged over resamples of the held-out values, so that chance cannot pick one model.
@@ -20,6 +22,14 @@ _LEAST_WEIGHT = 0.15
 def robust_scores(errors: Tensor) -> Tensor:
     """``(K,)`` from errors ``(K, n)``: the root mean square, with large errors counted as Huber does."""
     return _loss(errors, _threshold(errors)).mean(1).sqrt()
+
+
+def screening_pays(plain: Tensor, robust: Tensor) -> bool:
+    """Whether a robust model's errors ``(n,)`` beat a plain one's by so much that the data must hold outliers."""
+    errors = torch.stack([plain, robust])
+    # Both miss a held-out outlier alike, which would hide their difference.
+    scores = robust_scores(errors[:, (errors.abs() < _threshold(errors)).any(0)])
+    return bool(scores[1] < _OUTLIER_GAIN * scores[0])
 
 
 def blend_weights(errors: Tensor, seed: int) -> Tensor:

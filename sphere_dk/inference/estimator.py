@@ -125,7 +125,7 @@ class Estimator:
         return self
 
     def fit(self, prior: tuning.Prior | None = None, steps: int = 1, team: Team = ALONE) -> Fit:
-        """Pool the sums and solve. An adaptive fit starts from ``prior``, or chooses one, and adapts it ``steps`` times."""
+        """Pool the sums and solve. An adaptive fit starts from ``prior``, if any, and takes ``steps`` steps."""
         settings, fits = self.settings, []
         for space, accumulator in zip(self.spaces, self.accumulators, strict=True):
             sums, centre, scale = accumulator.pool(team).standardised()

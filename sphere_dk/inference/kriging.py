@@ -12,14 +12,21 @@ from torch import Tensor
 from sphere_dk._float64 import Float64Module
 from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.inference.batch import Batch, check_independent
-from sphere_dk.inference.vecchia import LEAST_NUGGET, Covariance, Likelihood, Sites, condition
+from sphere_dk.inference.vecchia import (
+    LEAST_NUGGET,
+    Covariance,
+    Likelihood,
+    Sites,
+    condition,
+    earlier_neighbours,
+)
 from sphere_dk.linalg.segment import segment_sum
 from sphere_dk.nn.covariance import SMOOTHNESS
 
 # Conditionals that choose the covariance, and the most neighbours each needs for that.
 _LIKELIHOOD_ROWS, _LIKELIHOOD_NEIGHBOURS = 2500, 30
 # Conditionals for the linear terms, and leave-one-out errors for calibration.
-_REGRESSION_ROWS, _CALIBRATION_ROWS = 10_000, 10_000
+_REGRESSION_ROWS, _MEAN_ROWS, _CALIBRATION_ROWS = 7500, 300, 10_000
 # How many neighbours' worth of belief in one variance for the whole field; chosen from these.
 _STATIONARITY = (2.0, 8.0, 32.0, 128.0, math.inf)
 # A value is an outlier beyond this many leave-one-out deviations, and screening takes these rounds.
@@ -118,20 +125,20 @@ def fit_kriging(
     covariance = None
     for remaining in range(_SCREENING_ROUNDS if robust else 0, -1, -1):
         trusted = everyone[sites.excess == 0]
-        rows = _thinned(trusted, _LIKELIHOOD_ROWS)
-        shown = _thinned(repeats, max(len(repeats) * len(rows) // len(trusted), 1))
-        likelihood = Likelihood(sites, rows, min(neighbours, _LIKELIHOOD_NEIGHBOURS), shown, maps)
+        # The first rows are spread over the whole field and pin the mean; the rest pin everything else.
+        rows = _thinned(trusted, _REGRESSION_ROWS)
+        count, rows = (
+            len(rows),
+            torch.cat([rows, trusted[:_MEAN_ROWS][~torch.isin(trusted[:_MEAN_ROWS], rows)]]),
+        )
+        near, some = (
+            earlier_neighbours(sites.x, rows, neighbours),
+            _thinned(everyone[:count], _LIKELIHOOD_ROWS),
+        )
+        shown = _thinned(repeats, max(len(repeats) * len(some) // len(trusted), 1))
+        likelihood = Likelihood(sites, rows[some], near[some, :_LIKELIHOOD_NEIGHBOURS], shown, maps)
         covariance = _choose_covariance(likelihood, given, covariance if remaining else None)
-        # The first rows are spread over the whole field and pin the mean; the rest pin the covariates.
-        rows = torch.cat(
-            [
-                trusted[: _REGRESSION_ROWS // 2],
-                _thinned(trusted[_REGRESSION_ROWS // 2 :], _REGRESSION_ROWS // 2),
-            ]
-        )
-        slopes, precision, errors, spread = Likelihood(sites, rows, neighbours, shown, maps).regression(
-            covariance
-        )
+        slopes, precision, errors, spread = Likelihood(sites, rows, near, shown, maps).regression(covariance)
         linear = sites.columns[:, :-maps]
         posterior = KrigingPosterior(
             asdict(covariance),

@@ -63,7 +63,10 @@ def error_quantiles(errors: Tensor) -> Tensor:
     beyond = len(errors) * (1 - levels)
     seen = errors.sort().values[(levels * len(errors)).long().clamp(max=len(errors) - 1)]
     trust = beyond / (beyond + _TAIL_COUNT)
-    return (trust * seen + (1 - trust) * scores).cummax(0).values
+    # The normal law that takes over has the scale of the last level that the errors pin down.
+    known = int((beyond > 4 * _TAIL_COUNT).sum()) - 1
+    scale = seen[known] / scores[known] if known >= _SCORES // 4 else 1
+    return (trust * seen + (1 - trust) * scale * scores).cummax(0).values
 
 
 def multiplier(level: float, table: Tensor | None = None) -> float:

@@ -92,7 +92,7 @@ def earlier_neighbours(x: Tensor, rows: Tensor, count: int) -> Tensor:
         # Two thirds of this tree come before each of these rows, so twice the count nearly always suffices.
         start = 2 * stop // 3 if stop > 2 * count else 0
         if (members := np.flatnonzero((ranks >= start) & (ranks < stop))).size:
-            tree = cKDTree(points[:stop], balanced_tree=False)
+            tree = cKDTree(points[:stop], 64, compact_nodes=False, balanced_tree=False)  # quick to build
             found = tree.query(points[ranks[members]], range(1, min(2 * count, stop) + 1))[1]
             later = found >= ranks[members, None]
             best = np.take_along_axis(np.where(later, -1, found), later.argsort(1, kind="stable"), 1)[
@@ -109,14 +109,14 @@ class Likelihood:
     Args:
         sites: All the sites.
         rows: Those whose conditionals enter.
-        neighbours: How many each is conditioned on.
+        near: Their :func:`earlier_neighbours`.
         repeats: ``(r, m)``: contrasts among values at one site, which show the noise alone.
         maps: m.
     """
 
-    def __init__(self, sites: Sites, rows: Tensor, neighbours: int, repeats: Tensor, maps: int) -> None:
+    def __init__(self, sites: Sites, rows: Tensor, near: Tensor, repeats: Tensor, maps: int) -> None:
         self.sites, self.rows, self.terms = sites, rows, sites.columns.shape[1] - maps
-        self.near = earlier_neighbours(sites.x, rows, neighbours)
+        self.near = near
         self.repeats = torch.nn.functional.pad(repeats, (self.terms, 0))
 
     def regression(self, covariance: Covariance) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.geometry.sites import nearest
 from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.blending import blend_weights, robust_scores
+from sphere_dk.inference.blending import blend_weights, robust_scores, screening_pays
 from sphere_dk.inference.noise import error_quantiles
 from sphere_dk.inference.refinement import LARGEST_MESH
 from sphere_dk.models.checkpoint import model_class, model_name
@@ -27,8 +27,9 @@ _VALIDATION_SHARE, _VALIDATION_ROWS = 0.2, 5000
 _LEAST_ROWS = 30
 # On large data the default models are tried on a few patches, which unlike a random sample keep its density.
 _PATCHES, _PATCH_ROWS, _LARGE = 16, 1500, 40_000
-# The data is taken to hold outliers if screening them out lowers kriging's score by this factor.
-_OUTLIER_GAIN = 0.9
+# Where kriging's score is below this share of the spline's, the data is dense and clean, and these
+# neighbours do nearly as well as 30 in half the time.
+_CLEAN, _FEW_NEIGHBOURS = 0.7, 20
 # Up to this many rows, kriging can afford this many neighbours.
 _FEW_ROWS, _MANY_NEIGHBOURS = 10_000, 60
 
@@ -135,8 +136,7 @@ class AutoSmoother(Smoother):
         if self._recipes is not None:
             return {name: errors(name) for name in candidates}
         results = {name: errors(name) for name in ("kriging", "robust kriging")}
-        plain, robust = robust_scores(torch.stack([result[0] for result in results.values()]))
-        outliers = bool(robust < _OUTLIER_GAIN * plain)
+        outliers = screening_pays(results["kriging"][0], results["robust kriging"][0])
         if not outliers:  # screening would then only cut real peaks, which the score forgives too easily
             del results["robust kriging"]
         spline = "robust spline" if outliers else "spline"
@@ -145,7 +145,11 @@ class AutoSmoother(Smoother):
         budget = {"mesh": max(LARGEST_MESH * len(trial) // len(data), 100)} if crowded else {}
         if self._domain is not None:
             return {spline: errors(spline, **budget)}
-        return results | {spline: errors(spline, **budget)}
+        results[spline] = errors(spline, **budget)
+        near, far = robust_scores(torch.stack([results[name][0] for name in ("kriging", spline)]))
+        if crowded and near < _CLEAN * far:
+            candidates["kriging"]["arguments"]["neighbours"] = _FEW_NEIGHBOURS
+        return results
 
     def _fitted(self, recipe: dict[str, Any], data: Batch, survey: Survey, label: str) -> Any:
         arguments = recipe["arguments"]

@@ -15,6 +15,7 @@ from sphere_dk.inference.batch import Batch, per_point
 from sphere_dk.inference.noise import multiplier
 from sphere_dk.inference.team import Team
 from sphere_dk.models.checkpoint import StoredModel
+from sphere_dk.models.labelled import gridded_prediction, is_labelled, training_arrays
 from sphere_dk.models.survey import Survey, without_padding
 
 # Points predicted at a time, so that memory does not grow with the grid.
@@ -41,7 +42,7 @@ class Smoother(StoredModel):
     def fit(
         self,
         x: Any,
-        y: Any,
+        y: Any = None,
         weights: Any = None,
         covariates: Any = None,
         *,
@@ -50,12 +51,18 @@ class Smoother(StoredModel):
         """Fit on the device of ``x``, replacing any earlier fit.
 
         Args:
-            x: ``(..., 3)`` unit vectors; see :func:`~sphere_dk.to_xyz`.
+            x: ``(..., 3)`` unit vectors; see :func:`~sphere_dk.to_xyz`. Or a pandas or xarray object with
+                longitudes and latitudes; the next three arguments are then names in it.
             y: ``(...)`` values. A row with a NaN or masked value is dropped and counted.
             weights: ``(...)``: inversely proportional to each value's noise variance.
             covariates: ``(..., p)``: further variables that the values depend on.
             progress: Called with a few words at each step.
         """
+        if is_labelled(x) and isinstance(y, str | None):
+            x, y, weights, covariates, about = training_arrays(x, y, weights, covariates)
+            self.metadata.update(about)
+        if y is None:
+            raise ValueError("fit needs values y, unless x is a table or a labelled array that holds them.")
         batch = self._admit(Batch.checked(x, y, weights, covariates, points=self._points))
         self.to(batch.x.device)
         survey = self._start(lambda: [batch])
@@ -71,6 +78,19 @@ class Smoother(StoredModel):
         """
         parts = self._evaluate(x, covariates, return_std)
         return (parts[0], parts[1].sqrt()) if return_std else parts[0]
+
+    def predict_grid(
+        self, like: Any = None, *, lon: Any = None, lat: Any = None, covariates: Any = None
+    ) -> Any:
+        """An ``xarray.Dataset`` of ``mean`` and ``std`` on a grid.
+
+        Args:
+            like: A labelled array whose grid to use; or else give the axes.
+            lon: Degrees east.
+            lat: Degrees north.
+            covariates: One value of each for the whole grid, or a row for each cell; by default their means.
+        """
+        return gridded_prediction(self, like, lon, lat, covariates)
 
     def interval(
         self, x: Any, level: float = 0.95, kind: str = "field", *, covariates: Any = None, weights: Any = None
@@ -135,12 +155,11 @@ class Smoother(StoredModel):
         return self._received(batch)
 
     def on_train_epoch_start(self) -> None:
-        loader, count = self.trainer.train_dataloader, self.trainer.num_training_batches
+        loader: Any = self.trainer.train_dataloader
+        count = self.trainer.num_training_batches
 
         def again() -> Iterator[Batch]:
-            for index, batch in enumerate(
-                islice(loader or (), None if count == float("inf") else int(count))
-            ):
+            for index, batch in enumerate(islice(loader, None if count == float("inf") else int(count))):
                 yield self._received(without_padding(batch, index, loader))
 
         if isinstance(wrapper := self.trainer.strategy.model, DistributedDataParallel):

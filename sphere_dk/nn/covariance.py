@@ -18,8 +18,9 @@ def matern(distance: Tensor, smoothness: float) -> Tensor:
         return torch.exp(-distance)
     if smoothness > 2.5:
         return torch.exp(distance * distance / -2)
-    r = distance * (2 * smoothness) ** 0.5
-    return torch.exp(-r) * (1 + r if smoothness == 1.5 else 1 + r * (1 + r / 3))
+    r = distance * -((2 * smoothness) ** 0.5)
+    rising = 1 - r if smoothness == 1.5 else torch.addcmul(1 - r, r, r, value=1 / 3)
+    return rising.mul_(r.exp())
 
 
 def check_smoothness(smoothness: float) -> None:
