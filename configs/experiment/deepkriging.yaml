@@ -1,6 +1,7 @@
 # @package _global_
 # After Huang, Wang, Chiang and Wu (arXiv:2604.01689): DeepKriging beside kriging, with and without outliers.
 #   sphere-dk fit -m experiment=deepkriging
+# Held-out values have their outliers too, so compare the runs by mae.
 defaults:
   - override /data: simulated
 

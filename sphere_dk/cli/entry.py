@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from sphere_dk import __version__
-from sphere_dk.cli.messages import Refusal, one_line_warnings, refusing_mistakes, say
+from sphere_dk.cli.messages import UNASKED, Refusal, one_line_warnings, refusing_mistakes, say
 from sphere_dk.cli.verbs import CONFIGS, VERBS, Verb, overview, verb_help
 
 _INTERRUPTED = 130  # what a shell reports for Ctrl-C
@@ -81,10 +81,11 @@ def _as_process_arguments(words: list[str]) -> Iterator[None]:
     """Hydra reads ``sys.argv``, and prints its own errors unless the environment asks it to raise them."""
     argv, asked = sys.argv, "HYDRA_FULL_ERROR" in os.environ
     sys.argv = [argv[0], *words]
-    os.environ.setdefault("HYDRA_FULL_ERROR", "1")
+    if not asked:
+        os.environ.update({"HYDRA_FULL_ERROR": "1", UNASKED: "1"})
     try:
         yield
     finally:
         sys.argv = argv
         if not asked:
-            del os.environ["HYDRA_FULL_ERROR"]
+            del os.environ["HYDRA_FULL_ERROR"], os.environ[UNASKED]

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from lightning import Trainer
-from torch.utils.data import IterableDataset
 
 # Rows in a batch of a closed-form fit: enough that Lightning's own cost per batch is lost.
 _ROWS = 100_000
@@ -27,7 +26,7 @@ class InMemory:
         return self.rows
 
 
-class Shares(IterableDataset):
+class Shares:
     """Each row once, in one process. With enough parts, each process reads only its own."""
 
     def __init__(self, source: Any, trainer: Trainer) -> None:
@@ -44,7 +43,7 @@ class Shares(IterableDataset):
                 yield _batch(rows, own[start : start + _ROWS])
 
 
-class Minibatches(IterableDataset):
+class Minibatches:
     """Shuffled anew in each epoch, with as many batches in every process, as averaged gradients need."""
 
     def __init__(self, source: Any, trainer: Trainer, size: int, seed: int) -> None:

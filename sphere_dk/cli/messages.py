@@ -9,8 +9,8 @@ from contextlib import contextmanager
 
 from sphere_dk.cli.verbs import Verb
 
-# Read on import, before the command sets it to make Hydra raise its errors.
-_TRACEBACKS = os.environ.get("HYDRA_FULL_ERROR") == "1"
+# The command sets HYDRA_FULL_ERROR to make Hydra raise its errors, and this to tell a launcher's processes so.
+UNASKED = "SPHERE_DK_ONE_LINE_ERRORS"
 
 
 class Refusal(SystemExit):
@@ -53,7 +53,7 @@ def refusing_mistakes(verb: Verb) -> Iterator[None]:
     try:
         yield
     except (ValueError, OSError, MemoryError, HydraException, OmegaConfBaseException) as error:
-        if _TRACEBACKS:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1" and UNASKED not in os.environ:
             raise
         raise Refusal(_explain(error, verb)) from None
 

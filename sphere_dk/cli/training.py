@@ -14,7 +14,6 @@ from lightning import Callback, Trainer
 from lightning.fabric.plugins import TorchCheckpointIO
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch.callbacks import ModelCheckpoint
-from torch.utils.data import DataLoader
 
 from sphere_dk.cli.devices import outside_rank, use_device, world_size
 from sphere_dk.cli.loader import Minibatches, Shares, steps_per_epoch
@@ -106,9 +105,7 @@ def _fit(
             Minibatches(source, trainer, size, settings["seed"]) if checkpoint else Shares(source, trainer)
         )
         try:
-            trainer.fit(
-                model, DataLoader(batches, batch_size=None), ckpt_path=checkpoint if resumed else None
-            )
+            trainer.fit(model, batches, ckpt_path=checkpoint if resumed else None)
         except SystemExit:  # Lightning's answer to Ctrl-C and to SIGTERM, the latter with status 0
             raise KeyboardInterrupt from None
     model.to(device)

@@ -78,6 +78,7 @@ def test_streamed_files_give_the_fit_of_their_rows(command, table, tmp_path, mon
         *(sdk.load(f"{out}/model.ckpt").predict(SITES) for out in ("whole", "streamed"))
     )
 
+    monkeypatch.setattr(sdk.SplineSmoother, "_capacity", 200)  # so that the model reads the files again
     assert command("fit", "*.csv", *SMALL, "holdout=0.2")[0] == 0
     found = metrics(tmp_path / "run")
     assert (found["n_holdout"], found["n_train"], found["model"]["observations"]) == (20, 480, 480)
