@@ -133,10 +133,16 @@ class Evidence:
         return Posterior(expansions, components, *mix(components, list(priors.values()), scale))
 
     def schwarz(self, degrees: Sequence[int]) -> list[float]:
-        """(4.19) for each truncation against the largest: the higher, the better."""
-        scores = []
-        for degree in (*degrees, self.top.degree):
+        """(4.19) for each truncation against the first: the higher, the better.
+
+        Least squares means nothing as it nears interpolation, so those truncations score -∞.
+        """
+        scores: list[float] = []
+        for degree in degrees:
             used = self._columns(degree)
+            if scores and len(used) > self.count / 2:
+                scores.append(-math.inf)
+                continue
             fit = torch.linalg.pinv(self.total[used][:, used], hermitian=True) @ self.total[used, -1]
             residual = max(
                 float(self.total[-1, -1] - fit @ self.total[used, -1]),
@@ -144,7 +150,7 @@ class Evidence:
                 1e-300,
             )
             scores.append(-(self.count * math.log(residual) + len(used) * math.log(self.count)) / 2)
-        return [score - scores[-1] for score in scores[:-1]]
+        return [score - scores[0] for score in scores]
 
     def _columns(self, degree: int) -> Tensor:
         within = self.top.manifold.spectrum(self.top.degree, self.top.order)[0] <= degree

@@ -109,7 +109,7 @@ class BayesSmoother(_ManifoldModel):
     """Hierarchical Bayes smoothing that learns whether the field is symmetric about an axis (§4 and §5).
 
     Args:
-        degree: The highest truncation K; by default what gives about 1,000 functions, or half the data.
+        degree: The highest truncation K; by default what gives about 1,000 functions, or one for each value.
         manifold: ``"sphere"``, ``"circle"``, ``"S^d"``, ``"rotations"`` (quaternions (x, y, z, w) or
             matrices), or a list such as ``["sphere", "circle"]``, with the coordinates side by side.
         axis: Of the symmetry, on the sphere; on other manifolds it is the last coordinate axis.
@@ -185,7 +185,7 @@ class BayesSmoother(_ManifoldModel):
         if remainder != "ignore":
             check_kernel_size(survey.count)
         if top is None:
-            most = min(_FUNCTIONS, survey.count / 2) if remainder == "ignore" else min(121, survey.count / 2)
+            most = min(_FUNCTIONS, survey.count) if remainder == "ignore" else min(121, survey.count / 2)
             top = max([1, *(degree for degree in range(1, 101) if manifold.count(degree) <= most)])
         half = max(factor.dimension for factor in manifold.factors) / 2
         orders = [half + extra for extra in (_ORDERS if remainder == "ignore" else _ORDERS[:1])]

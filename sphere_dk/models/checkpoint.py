@@ -47,6 +47,12 @@ class StoredModel(lightning.LightningModule):
         with atomic_file(path) as temporary:
             torch.save(checkpoint, temporary)
 
+    def setup(self, stage: str) -> None:
+        if self.trainer.precision in ("16-true", "bf16-true"):
+            raise ValueError(
+                f"precision={self.trainer.precision} would round the points; use bf16-mixed or 32-true."
+            )
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["sphere_dk"] = {
             "format_version": FORMAT_VERSION,

@@ -14,7 +14,7 @@ from sphere_dk._float64 import full_precision
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.held_out import HeldOutErrors
 from sphere_dk.models import network as net
-from sphere_dk.models.checkpoint import plain, solving_device
+from sphere_dk.models.checkpoint import StoredModel, plain, solving_device
 from sphere_dk.models.features import ENTRIES, Basis, Features, basis_from_state, basis_state
 from sphere_dk.models.selection import (
     Choice,
@@ -114,6 +114,7 @@ class DeepKriging(Smoother):
 
     def setup(self, stage: str) -> None:
         """Read a trainer's data once and choose the settings, since the network's shape depends on them."""
+        StoredModel.setup(self, stage)
         if stage != "fit":
             return
         trainer, device = self.trainer, solving_device(self.trainer.strategy.root_device)

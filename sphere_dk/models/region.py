@@ -15,6 +15,8 @@ from sphere_dk.inference.batch import Batch
 # many sites each, so that the gaps between neighbouring sites do not become holes.
 _SITES_PER_OUTLINE_TRIANGLE = 30
 _OUTLINE_TRIANGLES = (8, 4000)
+# A fit on this many takes about 24 GB; it holds a cortical surface of 164,000 vertices.
+MAX_FITTED_TRIANGLES = 330_000
 
 
 class Region:
@@ -30,6 +32,14 @@ class Region:
             mesh = Mesh.from_state(mesh)
         if mesh is not None and not isinstance(mesh, Mesh):
             check_triangle_count(mesh)
+        if (
+            mesh is not None
+            and (size := len(mesh) if isinstance(mesh, Mesh) else mesh) > MAX_FITTED_TRIANGLES
+        ):
+            raise ValueError(
+                f"A fit takes at most {MAX_FITTED_TRIANGLES:,} triangles, not {size:,}. Use a coarser mesh: "
+                "each triangle holds a quintic, so it can span many of the data's sites."
+            )
         if tolerance_km is not None and not tolerance_km >= 0:
             raise ValueError(f"tolerance_km must be 0 or more, not {tolerance_km!r}.")
         if isinstance(domain, np.ndarray | Tensor) or (isinstance(domain, list) and np.isscalar(domain[0])):

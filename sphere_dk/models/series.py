@@ -46,11 +46,17 @@ class SeriesModel(StoredModel):
     def configure_optimizers(self) -> Any:
         return None
 
-    def on_train_epoch_start(self) -> None:
+    def setup(self, stage: str) -> None:
         if self.trainer.world_size > 1:
             raise ValueError(
                 f"{type(self).__name__} cannot be distributed: it needs the maps in order. Use one device."
             )
+        super().setup(stage)
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return super().transfer_batch_to_device(batch, self.device, dataloader_idx)
+
+    def on_train_epoch_start(self) -> None:
         if isinstance(
             getattr(self.trainer.train_dataloader, "sampler", None), torch.utils.data.RandomSampler
         ):

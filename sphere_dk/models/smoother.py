@@ -130,10 +130,7 @@ class Smoother(StoredModel):
         return None
 
     def setup(self, stage: str) -> None:
-        if self.trainer.precision in ("16-true", "bf16-true"):
-            raise ValueError(
-                f"precision={self.trainer.precision} would round the points; use bf16-mixed or 32-true."
-            )
+        super().setup(stage)
         if stage == "fit" and self.trainer.world_size > 1:
             self._anchor = torch.nn.Parameter(torch.zeros(()))  # DDP rejects a module without a parameter
 

@@ -1,0 +1,87 @@
+"""The models as scikit-learn regressors, for ``cross_val_score`` and pipelines. Needs the ``sklearn`` extra."""
+
+import copy
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+
+import sphere_dk
+from sphere_dk.inference.batch import MIN_SITES
+
+__all__ = ["SphereRegressor"]
+
+
+class SphereRegressor(RegressorMixin, BaseEstimator):
+    """Regresses on position, and linearly on any further columns.
+
+    Args:
+        model: A model's name, such as ``"SplineSmoother"``, or an unfitted model, which is copied.
+        lon: The column of ``X`` that holds degrees east: its position, or its name in a table.
+        lat: Likewise for degrees north.
+
+    Attributes:
+        model_: The fitted model.
+    """
+
+    def __init__(self, model: Any = "Kriging", lon: int | str = 0, lat: int | str = 1) -> None:
+        self.model, self.lon, self.lat = model, lon, lat
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to ``X (n, 2 + p)`` and ``y (n,)``; ``sample_weight`` is inverse to the noise variance."""
+        from sphere_dk.models.checkpoint import model_class
+
+        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=MIN_SITES, ensure_min_features=2)
+        given = np.ones(len(y)) if sample_weight is None else _check_sample_weight(sample_weight, X)
+        # To scikit-learn a repeated row and a weight of 2 are the same thing.
+        rows, same = np.unique(np.c_[X, y][given != 0], axis=0, return_inverse=True)
+        x, covariates = self._split(rows[:, :-1])
+        model = model_class(self.model)() if isinstance(self.model, str) else copy.deepcopy(self.model)
+        # Encoders in a pipeline make columns that sum to 1, and a fold can make one constant.
+        self.covariates_ = _independent(covariates)
+        weights = np.bincount(same.ravel(), given[given != 0])
+        self.model_ = model.fit(x, rows[:, -1], weights, covariates[:, self.covariates_])
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The mean ``(n,)``; with ``return_std`` also its standard error."""
+        check_is_fitted(self)
+        x, covariates = self._split(validate_data(self, X, reset=False))
+        result = self.model_.predict(x, covariates[:, self.covariates_], return_std=return_std)
+        return tuple(part.numpy() for part in result) if return_std else result.numpy()
+
+    def _split(self, X: np.ndarray) -> tuple[Any, np.ndarray]:
+        names = list(getattr(self, "feature_names_in_", ()))
+        for column in (self.lon, self.lat):
+            if column not in (names if isinstance(column, str) else range(X.shape[1])):
+                raise ValueError(f"X has no column {column!r}; set lon= and lat= to its coordinates.")
+        lon, lat = (
+            names.index(column) if isinstance(column, str) else column for column in (self.lon, self.lat)
+        )
+        east, north = X[:, lon].astype(float), X[:, lat].astype(float)
+        # An estimator must take any finite numbers, so this is a warning where the models have an error.
+        if (beyond := (np.abs(north) > 90) & (np.abs(north) <= 270)).any():
+            warnings.warn(
+                f"A latitude of {north[beyond][0]:g}° is carried over the pole; lon= and lat= may be swapped.",
+                stacklevel=3,
+            )
+            east, north = east + 180 * beyond, np.where(beyond, 180 * np.sign(north) - north, north)
+        return sphere_dk.to_xyz(lon=east, lat=north), np.delete(X, [lon, lat], 1).astype(float)
+
+
+def _independent(columns: np.ndarray) -> list[int]:
+    """The earliest columns that are neither constant nor combinations of those before, leaving rows to spare."""
+    kept: list[int] = []
+    centred = columns - columns[:1]
+    for at in range(columns.shape[1]):
+        trial = centred[:, [*kept, at]]
+        sizes = np.linalg.norm(trial, axis=0)
+        if (
+            len(kept) < len(columns) - MIN_SITES
+            and sizes.all()
+            and np.linalg.svd(trial / sizes, compute_uv=False)[-1] > 1e-4
+        ):
+            kept.append(at)
+    return kept
