@@ -1,6 +1,6 @@
 """The main job, end to end, beside its targets and a peer.
 
-    SPHERE_DK_DATA=path/to/data python experiments/main_job.py
+    SPHERE_DK_DATA=path/to/data python -m experiments.main_job --model auto
 
 Fits one day of NOAA OISST v2.1 from the command line, files and map included. The peer is SciPy's local
 RBFInterpolator on the same split; it predicts the held-out cells only, and gives no intervals. Each runs in
@@ -17,9 +17,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 HOLDOUT, SEED = 0.1, 0
-TARGETS = {"rmse": (0, 0.25), "coverage95": (0.93, 0.97), "seconds": (0, 60), "peak_gb": (0, 3)}
-# The peer's settings are chosen among these, on training values that it does not see.
-NEIGHBOURS, SMOOTHING, VALIDATION = (15, 30, 60), (1e-9, 1e-7, 1e-5, 1e-3, 1e-1), 2000
+RMSE = {"auto": 0.03, "spline": 0.15}
+TARGETS = {"coverage95": (0.93, 0.97), "seconds": (0, 45), "peak_gb": (0, 2)}
 
 
 def measure(*command: str) -> tuple[str, dict[str, float]]:
@@ -38,8 +37,8 @@ def measure(*command: str) -> tuple[str, dict[str, float]]:
 def run_peer(path: str, value: str, settings: dict[str, float] | None) -> dict[str, float]:
     """The peer's held-out error with these settings; without any, the settings that suit it best."""
     import numpy as np
-    from scipy.interpolate import RBFInterpolator
 
+    from experiments import peers
     from sphere_dk.cli.holdout import split
     from sphere_dk.data import read_observations
 
@@ -49,15 +48,10 @@ def run_peer(path: str, value: str, settings: dict[str, float] | None) -> dict[s
     x = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     train, held = split(data.values, HOLDOUT, SEED)
 
-    def rmse(fitted: np.ndarray, scored: np.ndarray, options: dict[str, float]) -> float:
-        error = RBFInterpolator(x[fitted], data.values[fitted], **options)(x[scored]) - data.values[scored]
-        return float(np.sqrt(np.mean(error**2)))
-
-    if settings is not None:
-        return {"rmse": rmse(train, held, settings)}
-    inner, check = split(data.values[train], min(HOLDOUT, VALIDATION / train.size), SEED)
-    choices = [{"neighbors": count, "smoothing": amount} for count in NEIGHBOURS for amount in SMOOTHING]
-    return min(choices, key=lambda options: rmse(train[inner], train[check], options))
+    if settings is None:
+        return peers.rbf_settings(x[train], data.values[train])
+    error = peers.rbf(x[train], data.values[train], x[held], **settings)[0] - data.values[held]
+    return {"rmse": float(np.sqrt(np.mean(error**2)))}
 
 
 def main() -> None:
@@ -65,6 +59,7 @@ def main() -> None:
     default = Path(os.environ.get("SPHERE_DK_DATA", ".")) / "oisst-20211025.nc"
     parser.add_argument("file", nargs="?", default=str(default), help="the targets are for the default")
     parser.add_argument("--value", default="sst")
+    parser.add_argument("--model", default="auto", choices=list(RMSE))
     parser.add_argument("--peer", help=argparse.SUPPRESS)  # how this script calls itself
     args = parser.parse_args()
     if args.peer:
@@ -72,17 +67,24 @@ def main() -> None:
         return
 
     with TemporaryDirectory() as out:
-        job = [args.file, f"value={args.value}", f"holdout={HOLDOUT}", f"seed={SEED}", f"out={out}"]
+        job = [
+            args.file,
+            f"value={args.value}",
+            f"holdout={HOLDOUT}",
+            f"seed={SEED}",
+            f"out={out}",
+            f"model={args.model}",
+        ]
         summary, ours = measure("-m", "sphere_dk", "fit", *job)
         ours = json.loads((Path(out) / "metrics.json").read_text()) | ours
-    call = [__file__, args.file, "--value", args.value, "--peer"]
+    call = ["-m", "experiments.main_job", args.file, "--value", args.value, "--peer"]
     settings, _ = measure(*call, "null")
     scores, peer = measure(*call, settings)
     peer |= json.loads(scores)
 
     print(summary.partition("Run:")[0])
     print(f"{'':<12}{'sphere-dk':>10}{'target':>14}{'':<8}{'SciPy RBF':>10}")
-    for key, (low, high) in TARGETS.items():
+    for key, (low, high) in ({"rmse": (0, RMSE[args.model])} | TARGETS).items():
         target = f"{low} to {high}" if low else f"<= {high}"
         verdict = "met" if low <= ours[key] <= high else "MISSED"
         theirs = f"{peer[key]:.4g}" if key in peer else "-"

@@ -1,26 +1,13 @@
 """MRTS on one thread, 2,000 knots by 1,400 functions, beside SciPy and the one product it cannot avoid."""
 
-import time
-from collections.abc import Callable
-
 import torch
 from scipy.special import spence
 
 import sphere_dk as sdk
-from experiments.report import header, parser, peak_gb, row
+from experiments.report import header, parser, peak_gb, row, seconds
 from sphere_dk.data.simulate import random_points
 
 KNOTS, FUNCTIONS, POINTS = 2000, 1400, 10_240
-
-
-def seconds(work: Callable[[], object], repeats: int = 3) -> float:
-    """The shortest CPU time of a few runs."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        work()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def main() -> None:

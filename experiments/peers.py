@@ -85,11 +85,15 @@ def rbf(x: np.ndarray, y: np.ndarray, x_new: np.ndarray, **settings: float) -> P
 
 def rbf_settings(x: np.ndarray, y: np.ndarray) -> dict[str, float]:
     """The neighbours and smoothing that do best on held-out training values."""
+    from scipy.interpolate import RBFInterpolator
+
     held = np.random.default_rng(0).permutation(len(y)) < min(len(y) // 10, _TRIAL_ROWS // 3)
-    choices = [
-        {"neighbors": k, "smoothing": 10.0**power} for k in (15, 30, 60, 120) for power in range(-9, 1)
-    ]
-    return min(choices, key=lambda s: np.mean((rbf(x[~held], y[~held], x[held], **s)[0] - y[held]) ** 2))
+
+    def score(settings: dict[str, float]) -> float:
+        return np.mean((RBFInterpolator(x[~held], y[~held], **settings)(x[held]) - y[held]) ** 2)
+
+    best = min(({"neighbors": 30, "smoothing": 10.0**power} for power in range(-9, 1)), key=score)
+    return min((best | {"neighbors": count} for count in (15, 30, 60, 120)), key=score)
 
 
 _MGCV = """

@@ -4,7 +4,8 @@ import argparse
 import os
 import resource
 import sys
-from collections.abc import Iterable
+import timeit
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +55,19 @@ def save(figure: Any, folder: Path, name: str) -> None:
     print(f"\nFigure: {folder / name}")
 
 
+def seconds(work: Callable[[], object], repeats: int = 2) -> float:
+    """The shortest wall time of a few runs."""
+    return min(timeit.repeat(work, number=1, repeat=repeats))
+
+
 def peak_gb() -> float:
-    """This process's peak resident memory so far. Linux and macOS."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    """The peak resident memory so far of this process, or of a child if that is more. Linux and macOS."""
+    if (
+        status := Path("/proc/self/status")
+    ).exists():  # getrusage would count the parent's memory before exec
+        own = float(status.read_text().split("VmHWM:")[1].split()[0])
+    else:
+        own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return max(own, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss) / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )
