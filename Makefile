@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test gpu lint setup
+.PHONY: demo test gpu lint docs setup
 
 demo: setup
 	$(BIN)/sphere-dk fit data=demo holdout=0.1 out=runs/demo overwrite=true
@@ -21,6 +21,9 @@ lint: setup
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: setup
+	$(BIN)/sphinx-build --fail-on-warning --quiet docs docs/_build
 
 setup: $(INSTALLED)
 

@@ -75,9 +75,9 @@ def run(config: DictConfig) -> float | None:
                 model.save(folder / "model.ckpt")
                 if held.size:
                     metrics |= holdout.score(model, rows.take(held), rows.others)
-                run_folder.write_prediction(folder, model, data, fill=settings["fill"])
+                fields = run_folder.write_prediction(folder, model, data, fill=settings["fill"])
             with progress.phase("map"):
-                run_folder.write_map(folder, model, data, fill=settings["fill"])
+                run_folder.write_map(folder, model, data, fields, fill=settings["fill"])
             metrics |= {"model": model.summary(), "seconds": progress.seconds}
             run_folder.write_record(folder, settings, metrics, logger)
             unfinished.move_logs(work, folder)

@@ -19,6 +19,8 @@ from sphere_dk.data.grid import Grid
 from sphere_dk.data.records import Observations
 
 METRICS_FORMAT = 1
+# A grid with more cells than this is finer than the map's pixels, so its prediction serves the map too.
+_FINE_GRID = 400_000
 
 
 def write_fields(path: Path, where: Any, fields: dict[str, np.ndarray], model: Any, **attrs: Any) -> None:
@@ -30,8 +32,8 @@ def write_fields(path: Path, where: Any, fields: dict[str, np.ndarray], model: A
     write_netcdf(path, where, fields, units=about.get("units"), long_name=name, attrs=source | attrs)
 
 
-def write_prediction(folder: Path, model: Any, data: Observations, *, fill: bool) -> None:
-    """``prediction.nc``: on the data's grid, or on one that covers scattered data."""
+def write_prediction(folder: Path, model: Any, data: Observations, *, fill: bool) -> dict[str, np.ndarray]:
+    """``prediction.nc``: on the data's grid, or on one that covers scattered data. Returns its fields."""
     if data.grid is None:
         known = ~np.isnan(data.values)
         grid = Grid.covering(data.lon[known], data.lat[known])
@@ -42,9 +44,12 @@ def write_prediction(folder: Path, model: Any, data: Observations, *, fill: bool
             predict_fields(model, data.lon, data.lat, fill | ~np.isnan(data.values), data.columns),
         )
     write_fields(folder / "prediction.nc", grid, fields, model)
+    return fields
 
 
-def write_map(folder: Path, model: Any, data: Observations, *, fill: bool) -> None:
+def write_map(
+    folder: Path, model: Any, data: Observations, predicted: dict[str, np.ndarray], *, fill: bool
+) -> None:
     """``map.png``, then ``map-2.png`` and so on for further maps. A curvilinear grid is drawn as dots."""
     from sphere_dk.plot import fit_map
 
@@ -59,10 +64,12 @@ def write_map(folder: Path, model: Any, data: Observations, *, fill: bool) -> No
             fields = predict_fields(model, lon, lat)
             return fields[keys[0]], fields[keys[1]]
 
-        places = data.lon, data.lat, values
+        places, fit = (data.lon, data.lat, values), None
         if data.grid is not None and data.grid.lon.ndim == 1:
             places = data.grid.lon, data.grid.lat, values.reshape(data.grid.shape)
-        figure = fit_map(*places, predict, title=title + note, units=units or "", fill=fill)
+            if values.size > _FINE_GRID and min(data.grid.shape) > 1 and not note:
+                fit = predicted[keys[0]], predicted[keys[1]]
+        figure = fit_map(*places, fit or predict, title=title + note, units=units or "", fill=fill)
         figure.savefig(folder / ("map.png" if number == 1 else f"map-{number}.png"), dpi="figure")
 
 

@@ -4,7 +4,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sphere_dk.data.atomic import atomic_file, atomic_folder
     from sphere_dk.data.datasets import observations_from_xarray, sites_from_xarray
     from sphere_dk.data.frames import observations_from_frame, sites_from_frame
     from sphere_dk.data.grid import Grid
@@ -14,7 +13,6 @@ if TYPE_CHECKING:
     from sphere_dk.data.write import write_netcdf, write_table
 
 _MODULES = {
-    "atomic": ("atomic_file", "atomic_folder"),
     "datasets": ("observations_from_xarray", "sites_from_xarray"),
     "frames": ("observations_from_frame", "sites_from_frame"),
     "grid": ("Grid",),
@@ -29,8 +27,6 @@ __all__ = [
     "Observations",
     "Series",
     "Sites",
-    "atomic_file",
-    "atomic_folder",
     "observations_from_frame",
     "observations_from_xarray",
     "read_observations",

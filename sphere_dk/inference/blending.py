@@ -9,8 +9,8 @@ from torch import Tensor
 # Errors count quadratically up to a multiple of the best model's 90th percentile: about six deviations
 # of normal noise, so that a missed peak still costs and an outlier does not decide.
 _QUANTILE, _REACH = 0.9, 3.5
-# The factor on the score that screening must reach.
-_OUTLIER_GAIN = 0.85
+# The share of gross errors that prompts screening. It must then gain this share of a typical error, at this t-ratio.
+_GROSS_SHARE, _OUTLIER_GAIN, _OUTLIER_T = 0.001, 0.1, 3.0
 # Only the best few models are blended, in tenths.
 _MEMBERS, _PARTS = 4, 10
 # The best blend is averaged over resamples of the held-out values, so that chance cannot pick one model.
@@ -24,12 +24,16 @@ def robust_scores(errors: Tensor) -> Tensor:
     return _loss(errors, _threshold(errors)).mean(1).sqrt()
 
 
+def has_gross_errors(errors: Tensor) -> bool:
+    """Whether enough of the errors ``(n,)`` lie so far out that screening is worth a trial."""
+    return bool((errors.abs() > _threshold(errors[None])).double().mean() > _GROSS_SHARE)
+
+
 def screening_pays(plain: Tensor, robust: Tensor) -> bool:
     """Whether a robust model's errors ``(n,)`` beat a plain one's by so much that the data must hold outliers."""
-    errors = torch.stack([plain, robust])
-    # Both miss a held-out outlier alike, which would hide their difference.
-    scores = robust_scores(errors[:, (errors.abs() < _threshold(errors)).any(0)])
-    return bool(scores[1] < _OUTLIER_GAIN * scores[0])
+    gain = plain.abs() - robust.abs()  # both miss a held-out outlier alike, so it drops out
+    clear = gain.mean() > _OUTLIER_T * gain.std() / len(gain) ** 0.5
+    return bool(clear and gain.mean() > _OUTLIER_GAIN * plain.abs().median())
 
 
 def blend_weights(errors: Tensor, seed: int) -> Tensor:

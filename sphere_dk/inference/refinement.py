@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 
 from sphere_dk.geometry.mesh import Mesh, graded_mesh, remeshed
+from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.estimator import Estimator, Settings
 from sphere_dk.inference.noise import pooled
@@ -23,6 +24,8 @@ _TRIANGLES_PER_FREEDOM = {2: 1.5, 3: 0.7, 4: 0.5, 5: 0.5}
 # A triangle carries 4.5 unknowns, so more than this for each observation adds nothing.
 _TRIANGLES_PER_POINT = 0.7
 
+# A trial needs no more rows than this, or than this for each triangle, to show where the mesh is too coarse.
+_TRIAL_ROWS, _ROWS_PER_TRIANGLE = 100_000, 100
 # Steps toward Huber's estimate on the first mesh, and on each later one.
 _CLIPPING_STEPS = (4, 2)
 # Coefficients of a general space chosen unasked: its dense algebra then takes a few seconds.
@@ -50,20 +53,22 @@ def choose_mesh(
     size = min(_FIRST, triangles or _FIRST)
     mesh, about = restrict(graded_mesh(sample.x, size)), None
     prior: Prior | None = None
+    shuffled = sample if len(sample) <= _TRIAL_ROWS else sample[shuffle_keys(sample.x).argsort()]
     while True:
         progress(f"trying {len(mesh):,} triangles")
         estimator, start = Estimator(mesh, Settings(), sample.x.device), None if size <= SMALL_MESH else prior
+        rows = shuffled[: max(_TRIAL_ROWS, _ROWS_PER_TRIANGLE * size)]
         if about is None:
-            fit = estimator.add([sample]).fit(start, steps=0)
+            fit = estimator.add([rows]).fit(start, steps=0)
         for _ in range(_CLIPPING_STEPS[about is not None] if robust else 0):
-            fit = estimator.refit([sample], about or fit.posterior, reject=False).fit(start, steps=0)
+            fit = estimator.refit([rows], about or fit.posterior, reject=False).fit(start, steps=0)
             about = fit.posterior
         assert fit.prior is not None
         prior, sums = adapted(fit.prior, fit.solution), fit.solution.problem.sums
         demand = torch.maximum(prior.demand(sums), pooled(mesh, fit.solution.leverage))
         del fit, estimator
 
-        more = count / len(sample)
+        more = count / len(rows)
         share = _TRIANGLES_PER_FREEDOM[prior.order] * more ** (1 / prior.order) * demand
         share = torch.minimum(share, _TRIANGLES_PER_POINT * more * pooled(mesh, sums.count))
         wanted = triangles or min(int(share.sum()), LARGEST_MESH)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.geometry.sites import nearest
 from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.blending import blend_weights, robust_scores, screening_pays
+from sphere_dk.inference.blending import blend_weights, has_gross_errors, robust_scores, screening_pays
 from sphere_dk.inference.noise import error_quantiles
 from sphere_dk.inference.refinement import LARGEST_MESH
 from sphere_dk.models.checkpoint import model_class, model_name
@@ -29,7 +29,9 @@ _LEAST_ROWS = 30
 _PATCHES, _PATCH_ROWS, _LARGE = 16, 1500, 40_000
 # Where kriging's score is below this share of the spline's, the data is dense and clean, and these
 # neighbours do nearly as well as 30 in half the time.
-_CLEAN, _FEW_NEIGHBOURS = 0.7, 20
+_CLEAN, _CLEAN_NEIGHBOURS = 0.7, 20
+# Above this share noise rules both scores, and more neighbours average more of it away.
+_NOISY, _NOISY_NEIGHBOURS = 0.9, 40
 # Up to this many rows, kriging can afford this many neighbours.
 _FEW_ROWS, _MANY_NEIGHBOURS = 10_000, 60
 
@@ -135,11 +137,12 @@ class AutoSmoother(Smoother):
 
         if self._recipes is not None:
             return {name: errors(name) for name in candidates}
-        results = {name: errors(name) for name in ("kriging", "robust kriging")}
-        outliers = screening_pays(results["kriging"][0], results["robust kriging"][0])
-        if not outliers:  # screening would then only cut real peaks, which the score forgives too easily
-            del results["robust kriging"]
-        spline = "robust spline" if outliers else "spline"
+        results = {"kriging": errors("kriging")}
+        if has_gross_errors(plain := results["kriging"][0]):
+            robust = errors("robust kriging")
+            # Without outliers, screening would only cut real peaks, which the score forgives too easily.
+            results |= {"robust kriging": robust} if screening_pays(plain, robust[0]) else {}
+        spline = "robust spline" if "robust kriging" in results else "spline"
         # On the patches the spline gets the share of triangles that it would have there in the full fit.
         crowded = len(data) > 10 * LARGEST_MESH
         budget = {"mesh": max(LARGEST_MESH * len(trial) // len(data), 100)} if crowded else {}
@@ -147,8 +150,10 @@ class AutoSmoother(Smoother):
             return {spline: errors(spline, **budget)}
         results[spline] = errors(spline, **budget)
         near, far = robust_scores(torch.stack([results[name][0] for name in ("kriging", spline)]))
-        if crowded and near < _CLEAN * far:
-            candidates["kriging"]["arguments"]["neighbours"] = _FEW_NEIGHBOURS
+        if crowded and not _CLEAN * far < near < _NOISY * far:
+            candidates["kriging"]["arguments"]["neighbours"] = (
+                _CLEAN_NEIGHBOURS if near < _CLEAN * far else _NOISY_NEIGHBOURS
+            )
         return results
 
     def _fitted(self, recipe: dict[str, Any], data: Batch, survey: Survey, label: str) -> Any:

@@ -265,7 +265,7 @@ class BayesSmoother(_ManifoldModel):
 
 
 class ManifoldSpline(_ManifoldModel):
-    """The smoothing spline of Theorem 3.1: least mean squared error plus ξ ∫ |Δ^(s/2) u|². At most 4,000 points.
+    """The smoothing spline of Theorem 3.1: least mean squared error plus ξ ∫ (Δ^(s/2) u)². At most 4,000 points.
 
     Args:
         order: s: any number above half the manifold's dimension.

@@ -130,7 +130,7 @@ class FunctionalGLS(SeriesModel):
 
     @property
     def memory(self) -> Tensor:
-        """α = 2d for each degree from 0: the errors' spectrum grows like |ω|^(-α) near frequency 0."""
+        """α = 2d for each degree from 0: the errors' spectrum grows like ω^(-α) near frequency 0."""
         return self._table("memory")
 
     @property

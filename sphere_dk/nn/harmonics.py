@@ -15,7 +15,7 @@ MAX_DEGREE = 1000
 class Harmonics(SpectralBasis):
     """Real orthonormal harmonics up to a degree: ``(..., 3) -> (..., (degree + 1)²)``.
 
-    Degree l and order m = -l .. l stand at l² + l + m; m < 0 goes with sin |m|λ and m ≥ 0 with cos mλ,
+    Degree l and order m = -l .. l stand at l² + l + m; m < 0 goes with sin(-mλ) and m ≥ 0 with cos(mλ),
     without the Condon–Shortley sign. The recursion is polynomial in (x, y, z), so the poles are
     ordinary points. The penalty is ∫ (Δf)², or (l (l + 1))².
 

@@ -24,7 +24,7 @@ def fit_map(
     lon: np.ndarray,
     lat: np.ndarray,
     values: np.ndarray,
-    predict: Callable[[np.ndarray, np.ndarray], Pair],
+    predict: Callable[[np.ndarray, np.ndarray], Pair] | Pair,
     *,
     title: str = "",
     units: str = "",
@@ -37,6 +37,7 @@ def fit_map(
         lat: Degrees north: ``(n,)``, or the axis ``(rows,)``.
         values: ``(n,)`` or ``(rows, columns)``, with NaN for missing.
         predict: Takes longitudes and latitudes ``(m,)``; returns the mean and standard error there.
+            For a grid it may be those two themselves, one value for each cell.
         title: Plain text above the maps.
         units: Plain text beside the colour bars.
         fill: Show the fit on a grid's missing cells too.
@@ -64,7 +65,12 @@ def fit_map(
         data = np.where(covered, values.ravel()[cells], np.nan)
         shown = covered if fill else np.isfinite(data)
     mean, std = np.full((2, *shown.shape), np.nan)
-    mean[shown], std[shown] = predict(view.pixels[0][shown], view.pixels[1][shown])
+    if callable(predict):
+        mean[shown], std[shown] = predict(view.pixels[0][shown], view.pixels[1][shown])
+    elif gridded:
+        mean[shown], std[shown] = (np.ravel(part)[cells[shown]] for part in predict)
+    else:
+        raise ValueError("For scattered values, predict must be a function of longitude and latitude.")
 
     figure, axes, bars, stacked = _layout(view.aspect, title)
     names = ("(a) Data", "(b) Fit", "(c) Standard error")
