@@ -12,12 +12,13 @@ if TYPE_CHECKING:
     from sphere_dk.geometry.points import to_lonlat, to_xyz
     from sphere_dk.inference.density import histospline
     from sphere_dk.models.auto import AutoSmoother
-    from sphere_dk.models.bayes import BayesSmoother, ManifoldSpline
+    from sphere_dk.models.bayes import BayesSmoother
     from sphere_dk.models.checkpoint import load
     from sphere_dk.models.corridor import MeanCorridor
     from sphere_dk.models.deepkriging import DeepKriging
     from sphere_dk.models.gls import FunctionalGLS
     from sphere_dk.models.kriging import Kriging
+    from sphere_dk.models.manifold_spline import ManifoldSpline
     from sphere_dk.models.spline import SplineSmoother
 
 __version__ = "0.1.0"
@@ -41,7 +42,7 @@ __all__ = [
 _HOMES = {
     "AutoSmoother": "models.auto",
     "BayesSmoother": "models.bayes",
-    "ManifoldSpline": "models.bayes",
+    "ManifoldSpline": "models.manifold_spline",
     "histospline": "inference.density",
     "DeepKriging": "models.deepkriging",
     "FunctionalGLS": "models.gls",

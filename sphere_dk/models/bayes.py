@@ -1,4 +1,4 @@
-"""Bayesian smoothing on compact manifolds, and the spline that is its limit (Angers and Kim, 2005)."""
+"""Bayesian smoothing on compact manifolds (Angers and Kim, 2005)."""
 
 import math
 import warnings
@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from sphere_dk.geometry.points import as_float64, tangent_frame
-from sphere_dk.inference.batch import Batch, check_independent
 from sphere_dk.inference.bayes import (
     MAX_KERNEL_ROWS,
     Evidence,
@@ -18,11 +17,9 @@ from sphere_dk.inference.bayes import (
     check_kernel_size,
     predict_component,
 )
-from sphere_dk.inference.kernel_fit import kernel_spline
-from sphere_dk.inference.manifolds import Manifold, Order, Sphere
-from sphere_dk.inference.noise import error_quantiles
+from sphere_dk.inference.manifolds import Order, Sphere
 from sphere_dk.inference.team import ALONE
-from sphere_dk.models.smoother import Smoother
+from sphere_dk.models.manifold import ManifoldModel
 from sphere_dk.models.survey import Survey
 
 # Eigenfunctions tried unasked: degree 30 on the sphere. At most this many can be asked for.
@@ -31,81 +28,9 @@ _FUNCTIONS, MAX_FUNCTIONS = 961, 5000
 _ORDERS = (1.0, 2.0, 3.0, 5.0)
 # Data within this distance of its centre is a patch, which degree 30 does not resolve.
 _PATCH = 0.3
-_CALIBRATION_ROWS, _PREDICTED_ENTRIES = 10_000, 4_000_000
 
 
-class _ManifoldModel(Smoother):
-    """One map on a manifold, standardised; the fit is a dict of tensors."""
-
-    _capacity = 200_000
-
-    def __init__(self, manifold: str | Sequence[str]) -> None:
-        super().__init__()
-        self._manifold = Manifold.named(manifold)
-        self._tables: dict[str, Any] = {}
-
-    def _points(self, x: Any) -> Tensor:
-        return self._manifold.points(x)
-
-    def _fit(self, survey: Survey) -> dict[str, Any]:
-        sample = survey.sample
-        if sample.y.shape[1] > 1:
-            raise ValueError(f"{type(self).__name__} fits one map at a time; pass one column of y.")
-        columns = torch.cat([sample.covariates, sample.y], 1)
-        centre = columns[0] + (columns - columns[0]).mean(0)
-        spread = (columns - centre).square().mean(0).sqrt()
-        self._tables = {
-            "centre": centre,
-            "spread": torch.where(spread > 0, spread, 1),
-            "varies": float(spread[-1] > 0),
-        }
-        linear = self._standard(sample).linear
-        check_independent(linear.T @ linear)
-        report, seen = self._solve(survey), sample.sample(_CALIBRATION_ROWS)
-        mean, variance, noise = self._predict(seen.x, seen.covariates, True)
-        self._quantiles = error_quantiles((seen.y - mean) / (noise / seen.weights[:, None] - variance).sqrt())
-        return report
-
-    def _standard(self, batch: Batch) -> Batch:
-        columns = (torch.cat([batch.covariates, batch.y], 1) - self._tables["centre"]) / self._tables[
-            "spread"
-        ]
-        return Batch(self._turned(batch.x), columns[:, -1:], batch.weights, columns[:, :-1])
-
-    def _turned(self, x: Tensor) -> Tensor:
-        return x
-
-    def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
-        self._tables = tables = _moved(self._tables, x.device)
-        rows = self._standard(Batch(x, x[:, :1], x[:, 0], covariates))
-        step = max(_PREDICTED_ENTRIES // max(len(part["mean"]) for part in tables["parts"]), 1)
-        parts = [
-            self._field(*part, errors)
-            for part in zip(rows.x.split(step), rows.covariates.split(step), strict=True)
-        ]
-        mean, variance = (torch.cat(part)[:, None] for part in zip(*parts, strict=True))
-        spread = tables["spread"][-1] * tables["varies"]
-        mean = tables["centre"][-1] + spread * mean
-        return (
-            (mean, spread**2 * variance, (spread**2 * tables["noise"]).expand_as(mean)) if errors else (mean,)
-        )
-
-    def _solve(self, survey: Survey) -> dict[str, Any]:
-        """Put ``parts`` and ``noise`` in the tables, and return what was chosen."""
-        raise NotImplementedError
-
-    def _field(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, Tensor]:
-        """The standardised mean and variance ``(n,)``."""
-        raise NotImplementedError
-
-    def _state(self) -> dict[str, Any]:
-        return self._tables
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._tables = state
-
-
-class BayesSmoother(_ManifoldModel):
+class BayesSmoother(ManifoldModel):
     """Hierarchical Bayes smoothing that learns whether the field is symmetric about an axis (§4 and §5).
 
     Args:
@@ -262,71 +187,3 @@ class BayesSmoother(_ManifoldModel):
         means, variances = map(torch.stack, zip(*fits, strict=True))
         chances = torch.stack([part["probability"] for part in tables["parts"]])
         return chances @ means, chances @ (variances + (means - chances @ means) ** 2)
-
-
-class ManifoldSpline(_ManifoldModel):
-    """The smoothing spline of Theorem 3.1: least mean squared error plus ξ ∫ (Δ^(s/2) u)². At most 4,000 points.
-
-    Args:
-        order: s: any number above half the manifold's dimension.
-        degree: K: eigenfunctions up to this degree are not penalised.
-        strength: ξ, or ``"gcv"``.
-        manifold: As for :class:`BayesSmoother`.
-    """
-
-    def __init__(
-        self,
-        order: Order = 2,
-        degree: int = 0,
-        strength: str | float = "gcv",
-        *,
-        manifold: str | Sequence[str] = "sphere",
-    ) -> None:
-        super().__init__(manifold)
-        self._remember(order=order, degree=degree, strength=strength, manifold=manifold)
-        self._manifold.check_order(order)
-        self._require(
-            degree=(
-                degree in range(1001) and self._manifold.count(degree) < MAX_KERNEL_ROWS,
-                "a small whole number",
-            ),
-            strength=(
-                strength == "gcv" if isinstance(strength, str) else strength > 0,
-                "'gcv' or a positive number",
-            ),
-        )
-        self._terms = Expansion(self._manifold, degree, order, False)
-
-    def _solve(self, survey: Survey) -> dict[str, Any]:
-        check_kernel_size(survey.count)
-        data, strength = self._standard(survey.sample), self.hparams["strength"]
-        root = data.weights.sqrt()[:, None]
-        fixed, kernel = (
-            self._terms.design(data.x, data.covariates) * root,
-            self._terms.remainder(data.x, data.x) * root * root.T,
-        )
-        part = kernel_spline(
-            fixed, kernel, (data.y * root)[:, 0], None if strength == "gcv" else len(data) * strength
-        )
-        self._tables |= {"parts": [part], "noise": part["noise"], "sites": data.x, "root": root.T}
-        return {"strength": float(part["ratio"]) / len(data), "freedom": float(part["freedom"])}
-
-    def _field(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, Tensor]:
-        tables, part = self._tables, self._tables["parts"][0]
-        functions = torch.cat(
-            [self._terms.design(x, covariates), self._terms.remainder(x, tables["sites"]) * tables["root"]], 1
-        )
-        mean = functions @ part["mean"]
-        if not errors:
-            return mean, mean
-        return mean, (
-            part["tau"] * self._terms.remainder(x) + (functions @ part["covariance"] * functions).sum(1)
-        ).clamp(min=0)
-
-
-def _moved(tables: Any, device: torch.device) -> Any:
-    if isinstance(tables, dict):
-        return {key: _moved(value, device) for key, value in tables.items()}
-    if isinstance(tables, list):
-        return [_moved(value, device) for value in tables]
-    return tables.to(device) if isinstance(tables, Tensor) else tables
