@@ -90,9 +90,8 @@ def without_padding(batch: Any, index: int, loader: Any) -> Any:
     sampler = getattr(loader, "sampler", None)
     if not isinstance(sampler, DistributedSampler) or isinstance(batch, Batch):
         return batch
-    left = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas)) - index * (
-        loader.batch_size or 1
-    )  # type: ignore[arg-type]
+    real = range(sampler.rank, len(loader.dataset), sampler.num_replicas)
+    left = len(real) - index * (loader.batch_size or 1)
     # Without a batch size, each item of the dataset is a whole batch.
     rows = slice(max(left, 0)) if loader.batch_size or left <= 0 else slice(None)
     if isinstance(batch, Mapping):
