@@ -51,7 +51,7 @@ SPELLINGS = {
     "hemispheres": f"{HEADER}\na,8.5E,47.25 N,1234.5\nb,W77.125,12.5°S,-3.25\nc,178.5e,18.75s,0.5\n",
     "minutes": f"{HEADER}\na,8°30'E,47°15′N,1234.5\nb,77°7'30\"W,-12 30,-3.25\nc,178:30,18°45'S,0.5\n",
     "row names": '"lon" "lat" "temp"\n"1" 8.5 47.25 1234.5\n"2" -77.125 -12.5 -3.25\n"3" 178.5 -18.75 0.5\n',
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode()),
     "zip": zipped(CLEAN),
 }
@@ -191,7 +191,7 @@ def test_rows_are_selected_by_date(saved, form):
         ("lon lat v w\n1 2 3 4\n1 2 4\n", {}, "line 3 has fewer"),
         ('lon,lat,v\n1,2,3\n1,2,"3\n4,5,6\n', {}, "line 3 is never closed"),
         ("lon,lat,v,d\n1,2,3,01/02/2020\n", {"select": {"d": "2020-02"}}, "day or month first"),
-        (gzip.compress(CLEAN.encode())[:-9], {}, "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "cut short"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR", {}, "not a text table"),
     ],
 )
