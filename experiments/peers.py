@@ -20,13 +20,13 @@ def _gpboost(x: np.ndarray, smoothness: float) -> Any:
     from gpboost import GPModel
 
     kernel = {"cov_function": "gaussian"} if np.isinf(smoothness) else {"cov_fct_shape": smoothness}
-    return GPModel(gp_coords=x, gp_approx="vecchia", num_neighbors=30, **kernel)
+    return GPModel(gp_coords=np.ascontiguousarray(x), gp_approx="vecchia", num_neighbors=30, **kernel)
 
 
 def gpboost_model(x: np.ndarray, y: np.ndarray, smoothness: float) -> Any:
     """GPBoost's Vecchia process with a constant mean and a Matérn covariance of the chord, fitted."""
     model = _gpboost(x, smoothness)
-    model.fit(y, X=np.ones((len(y), 1)))
+    model.fit(np.ascontiguousarray(y), X=np.ones((len(y), 1)))  # it misreads a strided array
     return model
 
 
