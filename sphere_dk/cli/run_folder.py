@@ -19,6 +19,8 @@ from sphere_dk.data.grid import Grid
 from sphere_dk.data.records import Observations
 
 METRICS_FORMAT = 1
+# The grid for scattered data has four cells a value, within these bounds: globally, 2° to 0.5°.
+_CELLS = 16_200, 259_200
 # A grid with more cells than this is finer than the map's pixels, so its prediction serves the map too.
 _FINE_GRID = 400_000
 
@@ -36,7 +38,7 @@ def write_prediction(folder: Path, model: Any, data: Observations, *, fill: bool
     """``prediction.nc``: on the data's grid, or on one that covers scattered data. Returns its fields."""
     if data.grid is None:
         known = ~np.isnan(data.values)
-        grid = Grid.covering(data.lon[known], data.lat[known])
+        grid = Grid.covering(data.lon[known], data.lat[known], cells=int(np.clip(4 * known.sum(), *_CELLS)))
         fields = predict_fields(model, *grid.points())
     else:
         grid, fields = (

@@ -10,13 +10,15 @@ from matplotlib.figure import Figure
 from sphere_dk.plot.colours import Scale
 from sphere_dk.plot.panel import Panel
 from sphere_dk.plot.projections import Pair
-from sphere_dk.plot.raster import grid_cells
+from sphere_dk.plot.raster import grid_cells, sampled
 from sphere_dk.plot.text import plain_text, units_label
 from sphere_dk.plot.view import View
 
 _DPI = 220
 # Maps wider than this are stacked; others stand side by side.
 _STACK_ASPECT = 1.5
+# A fit has no more detail than its data: predict about this many pixels a value, skipping at most so many.
+_PIXELS_PER_VALUE, _MAX_STRIDE = 4, 4
 _BAR_INCHES = 0.12
 
 
@@ -66,7 +68,8 @@ def fit_map(
         shown = covered if fill else np.isfinite(data)
     mean, std = np.full((2, *shown.shape), np.nan)
     if callable(predict):
-        mean[shown], std[shown] = predict(view.pixels[0][shown], view.pixels[1][shown])
+        stride = int(np.clip(np.sqrt(shown.sum() / (_PIXELS_PER_VALUE * known.sum())), 1, _MAX_STRIDE))
+        mean, std = sampled(view, shown, predict, stride)
     elif gridded:
         mean[shown], std[shown] = (np.ravel(part)[cells[shown]] for part in predict)
     else:

@@ -1,6 +1,10 @@
 """Which cell or site each pixel shows. Looking values up costs far less than drawing polygons."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
+from scipy.ndimage import map_coordinates, maximum_filter
 from scipy.spatial import KDTree
 
 from sphere_dk.plot.view import View
@@ -20,6 +24,30 @@ def grid_cells(view: View, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     turns = np.concatenate([lon % 360 + shift for shift in (-360, 0, 360)])
     column, row = _cells_on_axis(turns, pixel_lon % 360), _cells_on_axis(lat, pixel_lat)
     return np.where((column >= 0) & (row >= 0), row * lon.size + column % lon.size, -1)
+
+
+def sampled(
+    view: View, shown: np.ndarray, fields: Callable[[np.ndarray, np.ndarray], Any], stride: int
+) -> np.ndarray:
+    """Two smooth ``fields`` of longitude and latitude at the ``shown`` pixels, ``(2, rows, columns)``.
+
+    They are computed at every ``stride``-th pixel and interpolated, but exactly along any edge of NaN.
+    """
+    images, lattice = np.full((2, *shown.shape), np.nan), np.zeros_like(shown)
+    lattice[::stride, ::stride] = True
+
+    def compute(where: np.ndarray) -> None:
+        if where.any():
+            images[:, where] = fields(view.pixels[0][where], view.pixels[1][where])
+
+    compute(shown & lattice)
+    if stride > 1:
+        near = maximum_filter(np.isfinite(images[0]), 2 * stride + 1)
+        at = np.indices(shown.shape) / stride
+        between = [map_coordinates(image[::stride, ::stride], at, order=1, cval=np.nan) for image in images]
+        images = np.where(lattice | ~shown, images, between)
+        compute(shown & near & np.isnan(images[0]))
+    return images
 
 
 def nearest_sites(view: View, lon: np.ndarray, lat: np.ndarray, radius: float) -> np.ndarray:

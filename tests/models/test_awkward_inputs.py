@@ -189,7 +189,6 @@ def test_loading_a_checkpoint_runs_no_code(tmp_path):
 
 
 _LARGE = """
-import resource, sys
 import sphere_dk as sdk
 from sphere_dk.data.simulate import random_points
 
@@ -202,10 +201,11 @@ models = {
 }
 for model, cells in models.items():
     assert model.fit(x, x[:, 2] + 0.1 * (1e5 * x[:, 0]).sin()).predict(grid[:cells]).isfinite().all()
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6))
+# Unlike getrusage, this does not count the memory of the process that started this one.
+print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1e6)
 """
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs the resource module")
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_memory_is_bounded_for_many_sites_and_many_cells():
     assert float(subprocess.run([sys.executable, "-c", _LARGE], capture_output=True, check=True).stdout) < 1.5
