@@ -89,7 +89,7 @@ def main() -> None:
         verdict = "met" if low <= ours[key] <= high else "MISSED"
         theirs = f"{peer[key]:.4g}" if key in peer else "-"
         print(f"{key:<12}{ours[key]:>10.4g}{target:>14}  {verdict:<6}{theirs:>10}")
-    print(f"\nSciPy: thin-plate kernel, {settings.strip()}; choosing these is not timed.")
+    print(f"\nSciPy: {settings.strip()}; choosing these is not timed.")
 
 
 if __name__ == "__main__":

@@ -76,23 +76,28 @@ def gpboost_from_patches(x: np.ndarray, y: np.ndarray, x_new: np.ndarray, most: 
     return mean + result["mu"], np.sqrt(result["var"])
 
 
-def rbf(x: np.ndarray, y: np.ndarray, x_new: np.ndarray, **settings: float) -> Prediction:
-    """SciPy's local thin-plate ``RBFInterpolator``, which gives no errors."""
+def rbf(x: np.ndarray, y: np.ndarray, x_new: np.ndarray, **settings: Any) -> Prediction:
+    """SciPy's local ``RBFInterpolator``, which gives no errors."""
     from scipy.interpolate import RBFInterpolator
 
-    return RBFInterpolator(x, y, **settings)(x_new), None
+    try:
+        return RBFInterpolator(x, y, **settings)(x_new), None
+    except np.linalg.LinAlgError:  # near a pole all neighbours lie on one parallel, too few for a thin plate
+        return RBFInterpolator(x, y, **settings | {"kernel": "linear"})(x_new), None
 
 
-def rbf_settings(x: np.ndarray, y: np.ndarray) -> dict[str, float]:
-    """The neighbours and smoothing that do best on held-out training values."""
-    from scipy.interpolate import RBFInterpolator
-
+def rbf_settings(x: np.ndarray, y: np.ndarray) -> dict[str, Any]:
+    """The kernel, smoothing and neighbours that do best on held-out training values."""
     held = np.random.default_rng(0).permutation(len(y)) < min(len(y) // 10, _TRIAL_ROWS // 3)
 
-    def score(settings: dict[str, float]) -> float:
-        return np.mean((RBFInterpolator(x[~held], y[~held], **settings)(x[held]) - y[held]) ** 2)
+    def score(settings: dict[str, Any]) -> float:
+        return np.mean((rbf(x[~held], y[~held], x[held], **settings)[0] - y[held]) ** 2)
 
-    best = min(({"neighbors": 30, "smoothing": 10.0**power} for power in range(-9, 1)), key=score)
+    kernels = {"thin_plate_spline": range(-9, 0), "linear": range(-4, 0)}
+    choices = [
+        {"kernel": k, "neighbors": 30, "smoothing": 10.0**p} for k, powers in kernels.items() for p in powers
+    ]
+    best = min(choices, key=score)
     return min((best | {"neighbors": count} for count in (15, 30, 60, 120)), key=score)
 
 

@@ -119,12 +119,14 @@ class AutoSmoother(Smoother):
         if not len(held) or len(train.x.unique(dim=0)) < 3:
             return {}
         units = data.y.std(0).clamp(min=1e-300)
+        found: dict[str, dict[str, Any]] = {}
 
         def errors(name: str, **changes: Any) -> Tensor:
             recipe = candidates[name] | {"arguments": candidates[name]["arguments"] | changes}
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the final fit gives any warning once
                 model = self._fitted(recipe, train, survey, f"trying {name}")
+            found[name] = model.summary()
             mean, variance, noise = (
                 part.view_as(held.y) for part in model._evaluate(held.x, held.covariates, True)
             )
@@ -139,7 +141,9 @@ class AutoSmoother(Smoother):
             return {name: errors(name) for name in candidates}
         results = {"kriging": errors("kriging")}
         if has_gross_errors(plain := results["kriging"][0]):
-            robust = errors("robust kriging")
+            # On large data the trial only has to show outliers, and searching ν again is most of its time.
+            known = {"smoothness": found["kriging"]["smoothness"]} if trial is not data else {}
+            robust = errors("robust kriging", **known)
             # Without outliers, screening would only cut real peaks, which the score forgives too easily.
             results |= {"robust kriging": robust} if screening_pays(plain, robust[0]) else {}
         spline = "robust spline" if "robust kriging" in results else "spline"
