@@ -43,7 +43,7 @@ class Mesh:
         self.vertices = _checked_vertices(vertices)
         self.triangles = _checked_indices(triangles, len(self.vertices))
         corners = self._lift(self.vertices)[self.triangles]
-        volume = _volume(corners)
+        volume = cone_volumes(corners)
         longest = (corners - corners.roll(1, 1)).norm(dim=-1).amax(1)
         flat = (volume.abs() <= _MIN_THICKNESS * longest**2).nonzero()
         if len(flat):
@@ -98,7 +98,7 @@ class Mesh:
     @cached_property
     def volumes(self) -> Tensor:
         """``(T,)``: the determinant of each triangle's corners."""
-        return _volume(self.corners)
+        return cone_volumes(self.corners)
 
     @cached_property
     def areas(self) -> Tensor:
@@ -239,7 +239,8 @@ def check_triangle_count(triangles: int) -> None:
         raise ValueError(f"{triangles:,} triangles is past the limit of {MAX_TRIANGLES:,}; ask for fewer.")
 
 
-def _volume(corners: Tensor) -> Tensor:
+def cone_volumes(corners: Tensor) -> Tensor:
+    """``(T,)``: the determinants of corners ``(T, 3, 3)``, six times the volumes of their cones."""
     a, b, c = corners.unbind(1)  # differences first: small triangles would lose their digits
     return (a * torch.linalg.cross(b - a, c - a)).sum(-1)
 

@@ -134,6 +134,15 @@ def per_point(values: Any, x: Tensor, name: str) -> Tensor:
     return values.reshape(shape.numel(), values.shape[len(shape) :].numel())
 
 
+def centre_and_scale(columns: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The mean and the spread of each column of ``(n, k)``. A constant has its exact value, and spread 1."""
+    weights = torch.ones_like(columns[:, 0]) if weights is None else weights
+    share = weights / weights.sum()
+    centre = columns[0] + share @ (columns - columns[0])
+    scale = (share @ (columns - centre) ** 2).sqrt()
+    return centre, torch.where(scale > 0, scale, 1)
+
+
 def check_independent(gram: Tensor, names: Sequence[str] | None = None) -> None:
     """Refuse collinear covariates, given the Gram matrix of the intercept and the centred covariates."""
     spread = gram.diagonal().clamp(min=1e-300).sqrt()

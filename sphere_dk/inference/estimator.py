@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from sphere_dk._rules import require
 from sphere_dk.geometry.mesh import Mesh
 from sphere_dk.inference import smoothness as tuning
 from sphere_dk.inference.batch import Batch
@@ -45,27 +46,18 @@ class Settings:
             space_kind(degree, self.smoothness, self.space)
         check_loss(self.loss)
         number = isinstance(self.strength, Real) and 0 <= float(self.strength) < math.inf
-        rules = {
-            "strength": (
+        counted = isinstance(self.bootstrap, Integral) and 0 <= self.bootstrap <= 10_000
+        require(
+            vars(self),
+            strength=(
                 number or self.strength in ("auto", *CRITERIA),
                 "'auto', 'gcv', 'reml', 'cv' or a number from 0",
             ),
-            "undersmooth": (isinstance(self.undersmooth, Real) and self.undersmooth >= 1, "1 or more"),
-            "energy": (self.energy in (None, *ENERGIES), f"one of {ENERGIES}"),
-            "folds": (
-                isinstance(self.folds, Integral) and 2 <= self.folds <= 50,
-                "a whole number from 2 to 50",
-            ),
-            "bootstrap": (
-                isinstance(self.bootstrap, Integral)
-                and 0 <= self.bootstrap <= 10_000
-                and self.bootstrap != 1,
-                "0, or from 2 to 10,000 replicates",
-            ),
-        }
-        for name, (holds, expected) in rules.items():
-            if not holds:
-                raise ValueError(f"{name} must be {expected}, not {getattr(self, name)!r}.")
+            undersmooth=(isinstance(self.undersmooth, Real) and self.undersmooth >= 1, "1 or more"),
+            energy=(self.energy in (None, *ENERGIES), f"one of {ENERGIES}"),
+            folds=(isinstance(self.folds, Integral) and 2 <= self.folds <= 50, "a whole number from 2 to 50"),
+            bootstrap=(counted and self.bootstrap != 1, "0, or from 2 to 10,000 replicates"),
+        )
 
     @property
     def degrees(self) -> tuple[Any, ...]:

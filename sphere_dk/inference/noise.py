@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from sphere_dk.geometry.mesh import Mesh
+from sphere_dk.inference.batch import Batch
 from sphere_dk.linalg.segment import segment_sum
 
 # Rounds of pooling for each scale, coarse to fine, and about how many vertices' data each then holds.
@@ -69,10 +70,20 @@ def error_quantiles(errors: Tensor) -> Tensor:
     return (trust * seen + (1 - trust) * scale * scores).cummax(0).values
 
 
-def multiplier(level: float, table: Tensor | None = None) -> float:
-    """The half-width, in standard deviations, of an interval at ``level``: normal, or from a table."""
+def leave_one_out_errors(batch: Batch, mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
+    """``(n, m)``: for rows that a linear smoother fitted, their errors if left out, in predicted deviations."""
+    return (batch.y - mean) / (noise / batch.weights[:, None] - variance).sqrt()
+
+
+def check_level(level: float) -> None:
+    """Refuse a level that is no probability."""
     if isinstance(level, bool) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def multiplier(level: float, table: Tensor | None = None) -> float:
+    """The half-width, in standard deviations, of an interval at ``level``: normal, or from a table."""
+    check_level(level)
     score = 2**0.5 * float(torch.erfinv(torch.tensor(level, dtype=torch.float64, device="cpu")))
     if table is None:
         return score

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from sphere_dk._float64 import Float64Module
 from sphere_dk.geometry.mesh import Mesh
-from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.penalised import Solution
 from sphere_dk.splines.space import Pieces
 
@@ -68,11 +67,6 @@ class SplinePosterior(SplineMean):
     slope_covariance: Tensor
     variance: Tensor
     noise: Tensor
-
-    def held_out_errors(self, batch: Batch) -> Tensor:
-        """``(n, m)``: the leave-one-out errors of fitted rows, over their predicted deviations."""
-        mean, variance, noise = self(batch.x, batch.covariates, errors=True)
-        return (batch.y - mean) / (noise / batch.weights[:, None] - variance).sqrt()
 
     @staticmethod
     def _tables(solution: Solution) -> dict[str, Tensor]:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sphere_dk._rules import require
 from sphere_dk.geometry.points import as_float64, tangent_frame
 from sphere_dk.inference.bayes import (
     MAX_KERNEL_ROWS,
@@ -77,7 +78,8 @@ class BayesSmoother(ManifoldModel):
             "diffuse": diffuse,
         }
         self._remember(degree=degree, manifold=manifold, truncation=truncation, remainder=remainder, **priors)
-        self._require(
+        require(
+            self.hparams,
             degree=(
                 degree is None
                 or (degree in range(1, 1001) and self._manifold.count(degree) <= MAX_FUNCTIONS),

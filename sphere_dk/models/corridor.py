@@ -12,7 +12,7 @@ from sphere_dk.geometry.points import as_float64, as_points, shuffle_keys
 from sphere_dk.inference.corridor import MapSmoother, Maxima, mesh_for_mean
 from sphere_dk.inference.long_run import batch_means, cosine_estimate
 from sphere_dk.inference.maps import MapSeries
-from sphere_dk.inference.noise import multiplier
+from sphere_dk.inference.noise import check_level
 from sphere_dk.models.region import Region
 from sphere_dk.models.series import Progress, SeriesModel
 from sphere_dk.nn.spline import SplineBasis
@@ -135,7 +135,7 @@ class MeanCorridor(SeriesModel):
         """Bounds that hold wherever there is data, all at once (4.19), or with ``kind="pointwise"`` one by one."""
         if kind not in ("simultaneous", "pointwise"):
             raise ValueError(f"kind must be 'simultaneous' or 'pointwise', not {kind!r}.")
-        multiplier(level)
+        check_level(level)
         mean, std = self.predict(x, return_std=True)
         width = self._maxima.quantile(level, kind == "simultaneous") * std
         return mean - width, mean + width
@@ -146,7 +146,7 @@ class MeanCorridor(SeriesModel):
         Another ``MeanCorridor`` must come from an independent series, such as a separate period. For
         series paired in time, fit their differences.
         """
-        multiplier(level)
+        check_level(level)
         (mean, fields), maxima = self._at(x), self._maxima
         if isinstance(against, MeanCorridor):
             if against.hparams["method"] != self.hparams["method"]:

@@ -8,12 +8,13 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from sphere_dk._rules import require
 from sphere_dk.geometry.points import as_float64, as_points
 from sphere_dk.geometry.sites import nearest
-from sphere_dk.inference.batch import check_independent
+from sphere_dk.inference.batch import centre_and_scale, check_independent
 from sphere_dk.inference.functional import fit_maps
 from sphere_dk.inference.maps import MapSeries
-from sphere_dk.inference.noise import multiplier
+from sphere_dk.inference.noise import check_level
 from sphere_dk.inference.vecchia import Covariance, condition
 from sphere_dk.models.series import Progress, SeriesModel
 
@@ -61,7 +62,7 @@ class FunctionalGLS(SeriesModel):
             "link": (link in ("identity", "exp"), "'identity' or 'exp'"),
             "horizon": (self.hparams["horizon"] in range(1, 1001), "a whole number from 1 to 1,000"),
         }
-        self._require(**rules)
+        require(self.hparams, **rules)
 
     def fit(
         self,
@@ -146,7 +147,7 @@ class FunctionalGLS(SeriesModel):
 
     def interval(self, x: Any, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Pointwise bounds ``(p, ...)`` for the coefficient maps."""
-        multiplier(level)
+        check_level(level)
         mean, std = self.coefficients(x, return_std=True)
         width = float(stats.t.isf((1 - level) / 2, self.summary()["maps"] - len(mean) - 1)) * std
         return mean - width, mean + width
@@ -255,9 +256,7 @@ def _design(
     used = z[present & z.isfinite().all(1)]
     if not len(used):
         raise ValueError(f"No map has both values and all of its covariates ({', '.join(labels)}).")
-    centre = used[0] + (used - used[0]).mean(0)
-    scale = (used - centre).square().mean(0).sqrt()
-    scale = torch.where(scale > 0, scale, 1)
+    centre, scale = centre_and_scale(used)
     rows = torch.nn.functional.pad((used - centre) / scale, (1, 0), value=1.0)
     check_independent(rows.T @ rows, labels)
     return torch.nn.functional.pad((z - centre) / scale, (1, 0), value=1.0), centre, scale, labels

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sphere_dk.inference.batch import Batch, check_independent
+from sphere_dk.inference.batch import Batch, centre_and_scale, check_independent
 from sphere_dk.inference.manifolds import Manifold
-from sphere_dk.inference.noise import error_quantiles
+from sphere_dk.inference.noise import error_quantiles, leave_one_out_errors
 from sphere_dk.models.smoother import Smoother
 from sphere_dk.models.survey import Survey
 
@@ -33,25 +33,18 @@ class ManifoldModel(Smoother):
         sample = survey.sample
         if sample.y.shape[1] > 1:
             raise ValueError(f"{type(self).__name__} fits one map at a time; pass one column of y.")
-        columns = torch.cat([sample.covariates, sample.y], 1)
-        centre = columns[0] + (columns - columns[0]).mean(0)
-        spread = (columns - centre).square().mean(0).sqrt()
-        self._tables = {
-            "centre": centre,
-            "spread": torch.where(spread > 0, spread, 1),
-            "varies": float(spread[-1] > 0),
-        }
+        centre, spread = centre_and_scale(torch.cat([sample.covariates, sample.y], 1))
+        self._tables = {"centre": centre, "spread": spread, "varies": float((sample.y != sample.y[0]).any())}
         linear = self._standard(sample).linear
         check_independent(linear.T @ linear)
         report, seen = self._solve(survey), sample.sample(_CALIBRATION_ROWS)
-        mean, variance, noise = self._predict(seen.x, seen.covariates, True)
-        self._quantiles = error_quantiles((seen.y - mean) / (noise / seen.weights[:, None] - variance).sqrt())
+        fitted = self._predict(seen.x, seen.covariates, True)
+        self._quantiles = error_quantiles(leave_one_out_errors(seen, *fitted))
         return report
 
     def _standard(self, batch: Batch) -> Batch:
-        columns = (torch.cat([batch.covariates, batch.y], 1) - self._tables["centre"]) / self._tables[
-            "spread"
-        ]
+        centre, spread = self._tables["centre"], self._tables["spread"]
+        columns = (torch.cat([batch.covariates, batch.y], 1) - centre) / spread
         return Batch(self._turned(batch.x), columns[:, -1:], batch.weights, columns[:, :-1])
 
     def _turned(self, x: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sphere_dk._rules import require
 from sphere_dk.inference.bayes import (
     MAX_KERNEL_ROWS,
     Expansion,
@@ -38,7 +39,8 @@ class ManifoldSpline(ManifoldModel):
         super().__init__(manifold)
         self._remember(order=order, degree=degree, strength=strength, manifold=manifold)
         self._manifold.check_order(order)
-        self._require(
+        require(
+            self.hparams,
             degree=(
                 degree in range(1001) and self._manifold.count(degree) < MAX_KERNEL_ROWS,
                 "a small whole number",

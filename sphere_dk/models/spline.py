@@ -10,7 +10,7 @@ from sphere_dk.geometry.mesh import Mesh
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.bootstrap import wild_bootstrap
 from sphere_dk.inference.estimator import Estimator, Fit, Settings, clipped
-from sphere_dk.inference.noise import error_quantiles, multiplier
+from sphere_dk.inference.noise import error_quantiles, leave_one_out_errors, multiplier
 from sphere_dk.inference.posterior import SplineMean, SplinePosterior
 from sphere_dk.inference.refinement import choose_mesh, rule_of_thumb
 from sphere_dk.inference.smoothness import Prior, typical_strength
@@ -153,9 +153,9 @@ class SplineSmoother(Smoother):
 
         survey.progress("estimating errors")
         self._posterior, self._replicates = fit.posterior, None
-        self._quantiles = error_quantiles(
-            fit.posterior.held_out_errors(survey.sample.sample(_CALIBRATION_ROWS))
-        )
+        seen = survey.sample.sample(_CALIBRATION_ROWS)
+        fitted = fit.posterior(seen.x, seen.covariates, errors=True)
+        self._quantiles = error_quantiles(leave_one_out_errors(seen, *fitted))
         if settings.bootstrap:
             batches = survey.batches()
             if settings.loss == "huber":

@@ -14,6 +14,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from sphere_dk.geometry.mesh import cone_volumes
 from sphere_dk.geometry.quadrature import triangle_rule
 from sphere_dk.splines.argyris import CHUNK
 from sphere_dk.splines.bernstein import Bernstein, exponents
@@ -67,8 +68,7 @@ def _chunks(polynomials: Bernstein, corners: Tensor, planar: bool) -> Iterator[t
     )
     for start in range(0, len(corners), CHUNK):
         part = slice(start, start + CHUNK)
-        first, second, third = corners[part].unbind(1)
-        volume = (first * torch.linalg.cross(second - first, third - first)).sum(-1, keepdim=True)
+        volume = cone_volumes(corners[part])[:, None]
         radius = volume.new_ones(1, len(b)) if planar else (b @ corners[part]).norm(dim=-1)
         moments = [
             radius ** -(d + 3) @ term for d, term in zip(polynomials.product_degrees, terms, strict=True)
