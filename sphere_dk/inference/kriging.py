@@ -11,7 +11,8 @@ from torch import Tensor
 
 from sphere_dk._float64 import Float64Module
 from sphere_dk.geometry.points import shuffle_keys
-from sphere_dk.inference.batch import Batch, check_independent
+from sphere_dk.inference.batch import Batch, centre_and_scale, check_independent
+from sphere_dk.inference.gaps import cut_gaps, widening, widening_table
 from sphere_dk.inference.vecchia import (
     LEAST_NUGGET,
     Covariance,
@@ -29,6 +30,8 @@ _LIKELIHOOD_ROWS, _LIKELIHOOD_NEIGHBOURS = 2500, 30
 _REGRESSION_ROWS, _MEAN_ROWS, _CALIBRATION_ROWS = 7500, 300, 10_000
 # How many neighbours' worth of belief in one variance for the whole field; chosen from these.
 _STATIONARITY = (2.0, 8.0, 32.0, 128.0, math.inf)
+# No gap widens a variance past this multiple of the values' own: that of guessing another site's value.
+_WIDEST = 2.0
 # A value is an outlier beyond this many leave-one-out deviations, and screening takes these rounds.
 _OUTLIER, _SCREENING_ROUNDS = 5.0, 3
 
@@ -37,6 +40,7 @@ class KrigingPosterior(Float64Module):
     """The sites with their residuals from the linear terms, and the fitted covariance.
 
     ``columns`` holds the standardised linear terms and then the residuals; ``variance`` is each map's.
+    ``gaps`` is the table by which standard errors widen away from the sites.
     """
 
     x: Tensor
@@ -47,6 +51,7 @@ class KrigingPosterior(Float64Module):
     variance: Tensor
     centre: Tensor
     scale: Tensor
+    gaps: Tensor
 
     def __init__(
         self, covariance: dict[str, float], neighbours: int, stationarity: float, **tables: Tensor
@@ -57,7 +62,7 @@ class KrigingPosterior(Float64Module):
             neighbours,
             stationarity,
         )
-        self._keep(**tables)
+        self._keep(**{"gaps": tables["x"].new_ones(2, 1)} | tables)
 
     def state(self) -> dict[str, Any]:
         """The constructor's arguments."""
@@ -72,10 +77,19 @@ class KrigingPosterior(Float64Module):
         mean = self.centre[q:] + self.scale[q:] * (residual + linear @ self.slopes)
         if not errors:
             return (mean,)
-        local = self.local_variance(roughness, self.stationarity) * self.scale[q:] ** 2
-        # Far from its neighbours, a point learns nothing from their roughness.
-        signal = torch.lerp(local, (self.variance * self.scale[q:] ** 2).expand_as(local), left.clamp(max=1))
-        return mean, signal * left, local * self.covariance.nugget
+        signal, noise = self._variances(left, roughness)
+        wider = (signal * widening(self.gaps, left) ** 2).clamp(max=_WIDEST)
+        return mean, torch.maximum(signal, wider) * self.scale[q:] ** 2, noise * self.scale[q:] ** 2
+
+    def measure_gaps(self, sites: Sites, left: Tensor, errors: Tensor) -> None:
+        """Set ``gaps``, given the results of leaving out single sites: ``left (n,)`` and standardised errors."""
+        q, (rows, near) = len(self.slopes), cut_gaps(self.x, self.neighbours, self._nearest)
+        rows, near = (part[sites.excess[rows] == 0] for part in (rows, near))
+        if len(rows):
+            residual, far, roughness = self._krige(self.x[rows], self.columns[rows, :q], near)
+            signal, noise = self._variances(far, roughness)
+            inside = (self.columns[rows, q:] - residual) / (signal + noise / sites.weights[rows, None]).sqrt()
+            self.gaps = widening_table(far[:, 0], inside, left, errors)
 
     def leave_one_out(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Errors of some sites given the others, the signal's share of their variance, and the roughness."""
@@ -88,6 +102,13 @@ class KrigingPosterior(Float64Module):
         """The field's variance where the neighbours have this roughness, as in a Student process."""
         share = self.neighbours / (self.neighbours + stationarity)
         return share * roughness + (1 - share) * self.variance
+
+    def _variances(self, left: Tensor, roughness: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the mean and of the noise, in standard units."""
+        local = self.local_variance(roughness, self.stationarity)
+        # Far from its neighbours, a point learns nothing from their roughness.
+        signal = torch.lerp(local, self.variance.expand_as(local), left.clamp(max=1))
+        return signal * left, local * self.covariance.nugget
 
     @cached_property
     def _tree(self) -> cKDTree:
@@ -113,10 +134,8 @@ def fit_kriging(
     ``given`` holds the fields of :class:`Covariance` that are not to be fitted.
     """
     columns, share = torch.cat([batch.linear, batch.y], 1), batch.weights / batch.weights.sum()
-    centre = columns[0] + share @ (columns - columns[0])  # exact for a constant
+    centre, scale = centre_and_scale(columns, batch.weights)
     centre[0] = 0
-    scale = (share @ (columns - centre) ** 2).sqrt()
-    scale = torch.where(scale > 0, scale, 1)
     columns, maps = (columns - centre) / scale, batch.y.shape[1]
     check_independent(columns[:, :-maps].T * share @ columns[:, :-maps])
     sites, repeats = _distinct(batch, columns, seed)
@@ -162,7 +181,10 @@ def fit_kriging(
         spread = spread * posterior.local_variance(roughness, posterior.stationarity)
         if remaining:
             sites = replace(sites, excess=_excess(errors, spread, posterior.variance))
-    return posterior, errors / spread.sqrt(), int((sites.excess > 0).sum())
+    errors = errors / spread.sqrt()
+    if neighbours < len(sites.x):
+        posterior.measure_gaps(sites, left[kept, 0], errors[kept])
+    return posterior, errors, int((sites.excess > 0).sum())
 
 
 def _distinct(batch: Batch, columns: Tensor, seed: int) -> tuple[Sites, Tensor]:

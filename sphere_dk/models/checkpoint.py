@@ -11,8 +11,9 @@ import torch
 
 import sphere_dk
 from sphere_dk.data.atomic import atomic_file
+from sphere_dk.models.migrations import migrate
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class StoredModel(lightning.LightningModule):
@@ -61,13 +62,9 @@ class StoredModel(lightning.LightningModule):
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.metadata = _header(checkpoint, "The file")["metadata"]
-
-    def _require(self, **rules: tuple[Any, str]) -> None:
-        """Refuse the first remembered argument whose rule, a truth and what was expected, does not hold."""
-        for name, (holds, expected) in rules.items():
-            if not holds:
-                raise ValueError(f"{name} must be {expected}, not {self.hparams[name]!r}.")
+        header = _header(checkpoint, "The file")
+        migrate(checkpoint["state_dict"], header["format_version"])
+        self.metadata = header["metadata"]
 
     def _remember(self, **arguments: Any) -> None:
         """Keep the constructor's arguments, as plain values."""
@@ -134,7 +131,7 @@ def _header(checkpoint: Any, name: str) -> dict[str, Any]:
     header = checkpoint.get("sphere_dk") if isinstance(checkpoint, dict) else None
     if not isinstance(header, dict) or not {"format_version", "model", "metadata"} <= set(header):
         raise ValueError(f"{name} is not a sphere-dk checkpoint; give a file written by a model's save().")
-    if header["format_version"] != FORMAT_VERSION:
+    if header["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"{name} has format version {header['format_version']}, and this sphere-dk reads up to "
             f"{FORMAT_VERSION}; upgrade sphere-dk."

@@ -15,13 +15,13 @@ from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.held_out import HeldOutErrors
 from sphere_dk.models import network as net
 from sphere_dk.models.checkpoint import StoredModel, plain, solving_device
+from sphere_dk.models.committee import Committee
 from sphere_dk.models.features import ENTRIES, Basis, Features, basis_from_state, basis_state
+from sphere_dk.models.optimiser import Optimiser
 from sphere_dk.models.selection import (
-    Choice,
+    VALIDATION,
     Rows,
     Settings,
-    choose,
-    described,
     first_plan,
     make_features,
     site_keys,
@@ -29,6 +29,7 @@ from sphere_dk.models.selection import (
 )
 from sphere_dk.models.smoother import Smoother
 from sphere_dk.models.survey import Survey
+from sphere_dk.models.trials import Choice, choose, described
 
 # Training rows whose residuals are measured, and training sites that a checkpoint keeps to measure gaps from.
 _SEEN_ROWS, _SITES = 5000, 50_000
@@ -55,8 +56,9 @@ class _Study:
 class DeepKriging(Smoother):
     """A neural network on basis functions of the sphere.
 
-    With no arguments it builds an MRTS basis on the data's sites, and chooses its size and the
-    regularisation on a validation split. That split also stops the training and calibrates the intervals.
+    With no arguments it builds an MRTS basis on the data's sites, tries networks on few and on many of its
+    functions, and averages the best on a validation split. That split also stops the training and
+    calibrates the intervals.
 
     Args:
         basis: An ``MRTS``, ``Harmonics`` or ``SplineBasis`` of ``sphere_dk.nn``; by default MRTS on the data.
@@ -98,7 +100,7 @@ class DeepKriging(Smoother):
         learning_rate: float | None = None,
         epochs: int | None = None,
         batch_size: int | None = None,
-        validation: float = 0.15,
+        validation: float = VALIDATION,
         published: bool = False,
         seed: int = 0,
     ) -> None:
@@ -107,10 +109,12 @@ class DeepKriging(Smoother):
         self._settings = Settings(*plain((num_basis, loss, quantile, *sizes, validation, published, seed)))
         stored = basis if basis is None or isinstance(basis, dict) else basis_state(basis)
         self._remember(basis=stored, **asdict(self._settings))
-        self.network: nn.Module | None = None
+        self.network: Committee | None = None
         self._study: _Study | None = None
         self._fitted: _Fitted | None = None
         self._flat, self._steps = 0, 1
+        # After fit(): the held-out sites' mean, from before the last steps took them in.
+        self._unseen: Callable[[Tensor, Tensor], Tensor] | None = None
 
     def setup(self, stage: str) -> None:
         """Read a trainer's data once and choose the settings, since the network's shape depends on them."""
@@ -128,20 +132,20 @@ class DeepKriging(Smoother):
         with full_precision(survey.sample.x), net.seeded(self._settings.seed, device):
             study = self._choose(survey, given, most) if trainer.is_global_zero else None
             if study:  # from here on the batches bring their own features
-                study.choice.network = None
                 study.table.shorten(len(study.held) + _SEEN_ROWS)
             self._study = study = trainer.strategy.broadcast(study)
             assert study is not None
             study.table.move(device)
             study.rows, study.held = study.rows.to(device), study.held.to(device)
             torch.default_generator.manual_seed(self._settings.seed)
-            self.network, self._flat = study.choice.plan.network().to(device), 0
+            chosen = study.choice.committee
+            self.network, self._flat = Committee(chosen.plans).to(device), 0
             self._report = study.report | self._calibrate(study, math.inf)
 
     def configure_optimizers(self) -> Any:
         assert self._study is not None and self.network is not None
-        plan, steps = self._study.choice.plan, self.trainer.estimated_stepping_batches
-        optimiser = plan.optimiser(self.network)
+        plan, steps = self._study.choice.judge, self.trainer.estimated_stepping_batches
+        optimiser = Optimiser(self.network.groups())
         self._steps = int(steps) if 0 < steps < math.inf else plan.steps
         if plan.published or not 0 < steps < math.inf:
             return optimiser
@@ -152,18 +156,20 @@ class DeepKriging(Smoother):
         """Unlike a closed-form fit, this needs no survey of each epoch."""
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        assert self._study is not None
+        assert self._study is not None and self.network is not None
         # Held-out rows are masked, since dropping them would read their count back from the device.
         trained = site_keys(batch.x, self._settings.seed) >= self._study.cut
-        loss = (self._losses(batch, self.global_step / self._steps) * trained).sum() / trained.sum().clamp(
-            min=1
-        )
+        losses = self.network.losses(*self._rows(batch), self.global_step / self._steps)
+        loss = (losses * trained).sum() / trained.sum().clamp(min=1)
         self.log("train_loss", loss.detach(), batch_size=len(batch))
         return loss
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        assert self.network is not None
         if len(batch):
-            self.log("val_loss", self._losses(batch).mean(), batch_size=len(batch), sync_dist=True)
+            features, y, weights = self._rows(batch)
+            losses = self.network.plans[0].losses(self.network(features), y, weights)
+            self.log("val_loss", losses.mean(), batch_size=len(batch), sync_dist=True)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self._settings.published:
@@ -174,7 +180,7 @@ class DeepKriging(Smoother):
         study, trainer = self._study, self.trainer
         assert study is not None and self.network is not None
         with full_precision(study.held):
-            loss = net.evaluate(self.network, study.choice.plan, study.table, study.held)[1]
+            loss = net.evaluate(self.network, study.choice.judge, study.table, study.held)[1]
             self._flat = 0 if loss < self._report["validation_loss"] else self._flat + 1
             if not self._flat:
                 self._report |= self._calibrate(study, loss)
@@ -204,12 +210,13 @@ class DeepKriging(Smoother):
                 count += 1
         return survey, count
 
-    def _losses(self, batch: Batch, done: float = 0.0) -> Tensor:
-        assert self._fitted is not None and self.network is not None
-        features, plan = self._fitted.features.to(batch.x.device), self._fitted.plan
-        mean = self.network(features(batch.x, batch.covariates, next(self.parameters()).dtype))
+    def _rows(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        """The features, targets and weights that the network sees."""
+        assert self._fitted is not None
+        features = self._fitted.features.to(batch.x.device)
         weights = (batch.weights / self._report["mean_weight"]).float()
-        return plan.losses(mean, features.standardised(batch.y), weights, done)
+        inputs = features(batch.x, batch.covariates, next(self.parameters()).dtype)
+        return inputs, features.standardised(batch.y), weights
 
     def _fit(self, survey: Survey) -> dict[str, Any]:
         with net.seeded(self._settings.seed, self.device):
@@ -219,7 +226,7 @@ class DeepKriging(Smoother):
         """Split the data, build the features, and choose the settings by trials."""
         settings, data = self._settings, survey.sample
         keys = site_keys(data.x, settings.seed)
-        cut = validation_cut(data.x, settings) if given is None else 0
+        cut = validation_cut(keys, settings.validation) if given is None else 0
         # In the order of their keys the held-out rows come first, and any run of rows is a random sample.
         data, count = data[keys.argsort(stable=True)], int((keys < cut).sum())
         survey.progress("computing features")
@@ -241,31 +248,33 @@ class DeepKriging(Smoother):
         return _Study(table, rows, held, cut, choice, report)
 
     def _train(self, study: _Study, progress: Callable[[str], None]) -> dict[str, Any]:
-        """Train the final network, calibrate it, and then let it learn from the held-out rows too."""
+        """Finish the chosen networks, calibrate them, and then let them learn from the held-out rows too."""
         progress("training the network")
-        table, plan, trial = study.table, study.choice.plan, study.choice.network
-        self.network = copy.deepcopy(trial) or plan.network().to(self.device)
-        loss, step = math.inf, plan.steps
-        if not study.choice.finished:
-            loss, step = net.descend(self.network, plan, table, study.rows, study.held)
-        if trial and (before := net.evaluate(trial, plan, table, study.held)[1]) < loss:
-            self.network, loss, step = trial, before, step
+        table, choice = study.table, study.choice
+        self.network = committee = choice.committee
+        steps = choice.steps or [
+            net.descend(committee.members[0], committee.plans[0], table, study.rows, study.held)[1]
+        ]
+        loss = net.evaluate(committee, choice.judge, table, study.held)[1]
         if not math.isfinite(loss):
             raise ValueError("The network's training diverged; lower learning_rate, or use loss='huber'.")
         report = self._calibrate(study, loss)
-        if not plan.published:
-            steps = math.ceil(_LAST_STEPS * min(max(step, plan.steps / 4), _LAST_RUN))
-            rate = plan.learning_rate * _LAST_RATE * min(len(study.held) / len(study.rows) / 0.15, 1)
+        assert self._fitted is not None
+        self._unseen = replace(self._fitted, network=copy.deepcopy(self._fitted.network)).mean
+        if not self._settings.published:
             every = torch.cat([study.held, study.rows])
-            net.descend(self.network, replace(plan, steps=steps, learning_rate=rate), table, every)
-            assert self._fitted is not None
-            self._fitted.network.load_state_dict(self.network.state_dict())
+            share = _LAST_RATE * min(len(study.held) / len(study.rows) / VALIDATION, 1)
+            for member, plan, step in zip(committee.members, committee.plans, steps, strict=True):
+                last = math.ceil(_LAST_STEPS * min(max(step, plan.steps / 4), _LAST_RUN))
+                rate = share * plan.learning_rate
+                net.descend(member, replace(plan, steps=last, learning_rate=rate), table, every)
+            self._fitted.network.load_state_dict(committee.state_dict())
         return report
 
     def _calibrate(self, study: _Study, loss: float) -> dict[str, Any]:
         """Make the present network the fitted one, with error bars from the held-out rows."""
         assert self.network is not None
-        table, plan, seen = study.table, study.choice.plan, study.rows[:_SEEN_ROWS]
+        table, plan, seen = study.table, study.choice.judge, study.rows[:_SEEN_ROWS]
         centre, spread = table.features.units
         means = [net.evaluate(self.network, plan, table, rows)[0].double() for rows in (seen, study.held)]
         errors, self._quantiles = HeldOutErrors.measured(
@@ -276,22 +285,19 @@ class DeepKriging(Smoother):
             table.data.x[study.rows[:_SITES]],
         )
         network = copy.deepcopy(self.network).double().eval().requires_grad_(False)
-        self._fitted = _Fitted(table.features.first(plan.inputs), plan, network, errors)
-        return described(plan, table.data.covariates.shape[1]) | {
-            "hidden": list(plan.hidden),
+        self._fitted = _Fitted(table.features.first(network.inputs), network, errors)
+        members = [described(plan, table.data.covariates.shape[1]) for plan in network.plans]
+        return members[0] | {
+            "members": members,
             "validation_rows": len(study.held),
             "validation_loss": loss,
             "trials": study.choice.trials,
         }
 
     def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
-        fitted = self._fitted
-        assert fitted is not None
-        features, network = fitted.features.to(x.device), fitted.network.to(x.device)
-        step = max(ENTRIES // max([fitted.plan.inputs, *fitted.plan.hidden]), 1)
-        parts = [network(features(*part)) for part in zip(x.split(step), covariates.split(step), strict=True)]
-        mean = features.units[0] + features.units[1] * torch.cat(parts)
-        return tuple(part[:, None] for part in (mean, *(fitted.errors(x) if errors else ())))
+        assert self._fitted is not None
+        parts = self._fitted.mean(x, covariates), *(self._fitted.errors(x) if errors else ())
+        return tuple(part[:, None] for part in parts)
 
     def _state(self) -> dict[str, Any]:
         assert self._fitted is not None
@@ -308,18 +314,19 @@ class _Fitted:
     """What predicts: apart from the module's own parameters, so that it stays in float64 through any cast."""
 
     features: Features
-    plan: net.Plan
-    network: nn.Module
+    network: Committee
     errors: HeldOutErrors
 
+    def mean(self, x: Tensor, covariates: Tensor) -> Tensor:
+        features, network = self.features.to(x.device), self.network.to(x.device)
+        step = max(ENTRIES // max(max([plan.inputs, *plan.hidden]) for plan in network.plans), 1)
+        parts = [network(features(*part)) for part in zip(x.split(step), covariates.split(step), strict=True)]
+        return features.units[0] + features.units[1] * torch.cat(parts)
+
     def state(self) -> dict[str, Any]:
-        parts = {"features": self.features.state(), "errors": self.errors.state()}
-        return parts | {"plan": plain(asdict(self.plan)), "weights": dict(self.network.state_dict())}
+        return {"features": self.features.state(), "errors": self.errors.state()} | self.network.state()
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "_Fitted":
-        plan = net.Plan(**state["plan"])
-        with net.seeded(0, torch.device("cpu")):
-            network = plan.network().double().eval().requires_grad_(False)
-        network.load_state_dict(state["weights"])
-        return cls(Features.from_state(state["features"]), plan, network, HeldOutErrors(**state["errors"]))
+        network = Committee.from_state(state).eval().requires_grad_(False)
+        return cls(Features.from_state(state["features"]), network, HeldOutErrors(**state["errors"]))

@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sphere_dk.models.optimiser import Optimiser
+
 # The share of the steps over which the learning rate rises, before it falls linearly to zero.
 _WARM_UP = 0.1
 # The share of the steps after which real peaks are fitted well enough not to pass for outliers.
@@ -20,6 +22,8 @@ _CHECKS, PATIENCE = 20, 0.5
 # The published schedule, in epochs: halve the rate after 20 flat ones and stop after 40.
 PLATEAU, PUBLISHED_PATIENCE = 20, 40
 PUBLISHED_DROPOUT, PUBLISHED_CLIP = 0.01, 1.0
+# Orthogonal steps have length 1 in each direction, and take this multiple of Adam's rate.
+_ORTHOGONAL_RATE = 3.0
 # Rows put through the network at a time when it is only evaluated.
 _ROWS = 4096
 
@@ -64,8 +68,8 @@ class Plan:
                 norm = nn.BatchNorm1d(after, device="cpu", dtype=torch.float32)
                 layers += [linear, norm, nn.ReLU(), nn.Dropout(PUBLISHED_DROPOUT)]
             else:
-                if not layers:  # features fade along a row, so their count says nothing of its length
-                    nn.init.normal_(linear.weight, std=0.03)
+                if not layers:  # few features must fold early; of many, the fine ones would start as noise
+                    nn.init.normal_(linear.weight, std=0.6 * before**-0.5)
                 layers += [linear, nn.SiLU()]
         last = nn.Linear([self.inputs, *self.hidden][-1], 1, device="cpu", dtype=torch.float32)
         return nn.Sequential(*layers, last, nn.Flatten(0))
@@ -81,16 +85,21 @@ class Plan:
             return torch.maximum(self.quantile * residual, (self.quantile - 1) * residual)
         return nn.functional.huber_loss(residual, torch.zeros_like(y), "none", self.threshold)
 
-    def optimiser(self, network: nn.Module, fused: bool = False) -> torch.optim.Optimizer:
-        """Adam, with the decay or the penalty on the weight matrices alone."""
-        groups: list[dict[str, Any]] = [
-            {"params": [part for part in network.parameters() if part.ndim > 1]},
-            {"params": [part for part in network.parameters() if part.ndim == 1], "weight_decay": 0.0},
+    def groups(self, network: nn.Module) -> list[dict[str, Any]]:
+        """For an :class:`Optimiser`: the decay or the penalty acts on the weight matrices alone."""
+        matrices = [part for part in network.parameters() if part.ndim > 1]
+        inner = [] if self.published or self.penalty else matrices[1:-1]
+        common = {"lr": self.learning_rate, "betas": (0.9, 0.999 if self.published else 0.99)}
+        held = common | {"weight_decay": self.weight_decay, "penalty": self.penalty}
+        orthogonal = held | {"lr": _ORTHOGONAL_RATE * self.learning_rate, "orthogonal": True}
+        return [
+            held | {"params": [matrices[0], matrices[-1]] if inner else matrices},
+            common | {"params": [part for part in network.parameters() if part.ndim == 1], "weight_decay": 0},
+            *(
+                orthogonal | {"params": [part for part in inner if part.shape == shape]}
+                for shape in dict.fromkeys(part.shape for part in inner)
+            ),
         ]
-        betas = (0.9, 0.999 if self.published else 0.99)
-        kind = torch.optim.Adam if self.penalty else torch.optim.AdamW
-        decay = self.penalty or self.weight_decay
-        return kind(groups, self.learning_rate, betas, weight_decay=decay, fused=fused or None)
 
 
 def annealed(step: int, steps: int) -> float:
@@ -130,7 +139,8 @@ def descend(
     Returns:
         The best held-out loss and the step that reached it.
     """
-    optimiser, size = plan.optimiser(network, fused=True), min(plan.batch_size, len(rows))
+    optimiser, size = Optimiser(plan.groups(network), fused=True), min(plan.batch_size, len(rows))
+    peaks = [group["lr"] for group in optimiser.param_groups]
     epoch = len(rows) // size
     every = epoch if plan.published else math.ceil(plan.steps / _CHECKS)
     patience = PUBLISHED_PATIENCE if plan.published else PATIENCE * _CHECKS
@@ -139,8 +149,8 @@ def descend(
     for step in range(plan.steps):
         if not (place := step % epoch):
             order = rows[torch.randperm(len(rows), device="cpu").to(rows.device)]
-        for group in optimiser.param_groups:
-            group["lr"] = plan.learning_rate * (share if plan.published else annealed(step, plan.steps))
+        for group, peak in zip(optimiser.param_groups, peaks, strict=True):
+            group["lr"] = peak * (share if plan.published else annealed(step, plan.steps))
         features, y, row_weights = table(order[place * size : (place + 1) * size])
         optimiser.zero_grad()
         plan.losses(network(features[:, : plan.inputs]), y, row_weights, step / plan.steps).mean().backward()

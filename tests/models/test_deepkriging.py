@@ -52,8 +52,18 @@ def test_default_withstands_outliers_and_says_what_it_tried():
     y[::40] += 30
     model = sdk.DeepKriging(epochs=80).fit(X, y)
     assert error(model) < 0.1  # the noise; the outliers alone would shift the mean by 0.75
-    best = min(model.summary()["trials"], key=lambda trial: trial["loss"])
-    assert all(model.summary()[name] == best[name] for name in ("num_basis", "weight_decay", "penalty"))
+    members, trials = model.summary()["members"], model.summary()["trials"]
+    assert len(members) > 1 and all(member["rejects_outliers"] for member in members)
+    best = min((trial for trial in trials if trial["rejects_outliers"]), key=lambda trial: trial["loss"])
+    assert members[0] | {"loss": best["loss"]} == best
+
+
+def test_a_committee_trains_under_a_users_trainer_and_round_trips(tmp_path):
+    model = sdk.DeepKriging(num_basis=[9, 30], hidden=[32, 32])
+    trainer(max_epochs=25).fit(model, DataLoader(TensorDataset(X, Y), 100))
+    assert len(model.summary()["members"]) > 1 and error(model) < 0.1
+    model.save(tmp_path / "model.ckpt")
+    torch.testing.assert_close(sdk.load(tmp_path / "model.ckpt").interval(NEW), model.interval(NEW))
 
 
 def test_observation_intervals_cover():

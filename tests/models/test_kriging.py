@@ -58,6 +58,22 @@ def test_huber_withstands_outliers(process):
     assert robust < 1.1 * clean and 25 <= models[1].summary()["outliers"] <= 35
 
 
+def test_intervals_cover_inside_gaps_of_a_field_with_two_scales():
+    """Near neighbours show only the fine scale, by which a gap would seem well known."""
+    rng, x = np.random.default_rng(0), random_points(12_000)
+    sizes = np.geomspace(2, 25, 300)
+    waves = torch.from_numpy(rng.normal(size=(3, 300)) * sizes / 3**0.5)
+    y = torch.sin(x @ waves + torch.from_numpy(rng.uniform(0, 7, 300))) @ torch.from_numpy(sizes**-0.5)
+    inside = torch.cdist(x, random_points(25, seed=5)).amin(1) < 0.18
+    lower, upper = (
+        sdk.Kriging(smoothness=float("inf"))
+        .fit(x[~inside], y[~inside])
+        .interval(x[inside], kind="observation")
+    )
+    covered = ((lower < y[inside]) & (y[inside] < upper)).double().mean()
+    assert 0.93 < covered < 0.99
+
+
 def test_earlier_neighbours_are_the_nearest_earlier_ones():
     x = random_points(500)
     distance = torch.cdist(x, x).masked_fill(torch.ones(500, 500).triu().bool(), torch.inf)

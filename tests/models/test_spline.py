@@ -106,7 +106,7 @@ def test_observation_intervals_follow_the_local_noise():
 def test_a_checkpoint_gives_the_same_values_in_a_new_process(fitted, tmp_path):
     fitted.metadata = {"units": "°C"}
     fitted.save(tmp_path / "model.ckpt")
-    assert torch.load(tmp_path / "model.ckpt", weights_only=True)["sphere_dk"]["format_version"] == 1
+    assert torch.load(tmp_path / "model.ckpt", weights_only=True)["sphere_dk"]["format_version"] == 2
     assert sdk.load(tmp_path / "model.ckpt").metadata == {"units": "°C"}
     code = "import sphere_dk as s; print(s.load('model.ckpt').predict([0, 0.6, 0.8]).item())"
     printed = subprocess.run(
