@@ -11,6 +11,8 @@ from torch import Tensor
 _QUANTILE, _REACH = 0.9, 3.5
 # The share of gross errors that prompts screening. It must then gain this share of a typical error, at this t-ratio.
 _GROSS_SHARE, _OUTLIER_GAIN, _OUTLIER_T = 0.001, 0.1, 3.0
+# Normal errors have a kurtosis of 3, and uneven gaps between sites add up to 1.
+_KURTOSIS = 4.5
 # Only the best few models are blended, in tenths.
 _MEMBERS, _PARTS = 4, 10
 # The best blend is averaged over resamples of the held-out values, so that chance cannot pick one model.
@@ -27,6 +29,16 @@ def robust_scores(errors: Tensor) -> Tensor:
 def has_gross_errors(errors: Tensor) -> bool:
     """Whether enough of the errors ``(n,)`` lie so far out that screening is worth a trial."""
     return bool((errors.abs() > _threshold(errors[None])).double().mean() > _GROSS_SHARE)
+
+
+def missed_by_all(errors: Tensor) -> Tensor:
+    """``(n,)`` from errors ``(K, n)``: where even the nearest model's error is gross."""
+    return errors.abs().amin(0) > _threshold(errors)
+
+
+def has_heavy_tails(errors: Tensor) -> bool:
+    """Whether the errors ``(n,)`` are far from normal, as at fronts and peaks or under outliers."""
+    return bool(errors.pow(4).mean() > _KURTOSIS * errors.square().mean() ** 2)
 
 
 def screening_pays(plain: Tensor, robust: Tensor) -> bool:

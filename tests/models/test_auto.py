@@ -5,7 +5,9 @@ import torch
 
 import sphere_dk as sdk
 from sphere_dk.data.simulate import random_points
-from sphere_dk.inference.blending import blend_weights
+from sphere_dk.inference.batch import Batch
+from sphere_dk.inference.blending import blend_weights, has_heavy_tails
+from sphere_dk.models import contest
 
 X, NEW = random_points(600), random_points(400, seed=1)
 Y = torch.sin(3 * X[:, 0]) + torch.from_numpy(np.random.default_rng(3).normal(0, 0.1, 600))
@@ -27,6 +29,31 @@ def test_outliers_bring_in_the_robust_models():
     model = sdk.AutoSmoother().fit(X, Y + 20.0 * (torch.arange(600) % 40 == 0))
     assert all(name.startswith("robust") for name in model.summary()["chosen"])
     assert (model.predict(NEW) - torch.sin(3 * NEW[:, 0])).square().mean().sqrt() < 0.05
+
+
+def test_a_front_brings_in_the_network(monkeypatch, tmp_path):
+    monkeypatch.setattr(contest, "_NETWORK_ROWS", (500, 1000))
+    y = (X[:, 2] > 0.3).double()
+    model = sdk.AutoSmoother().fit(X, y)
+    assert model.summary()["chosen"]["network"] > 0.5
+    errors = [
+        (m.predict(NEW) - (NEW[:, 2] > 0.3).double()).abs().mean() for m in (model, sdk.Kriging().fit(X, y))
+    ]
+    assert errors[0] < 0.8 * errors[1]
+    model.save(tmp_path / "model.ckpt")
+    torch.testing.assert_close(sdk.load(tmp_path / "model.ckpt").interval(NEW), model.interval(NEW))
+
+
+def test_the_network_holds_out_the_very_sites_that_it_is_scored_on():
+    scored = contest.Contest(Batch.checked(X, Y), None, seed=3, patches=False)._held.x
+    held = sdk.DeepKriging(num_basis=9, weight_decay=0.1, epochs=1, seed=3).fit(X, Y)._fitted.errors.held
+    torch.testing.assert_close(held.double().unique(dim=0), scored.unique(dim=0))
+
+
+def test_only_heavy_tails_count_as_such():
+    rng = np.random.default_rng(0)
+    assert not has_heavy_tails(torch.from_numpy(rng.normal(size=400)))
+    assert has_heavy_tails(torch.from_numpy(rng.standard_t(3, size=400)))
 
 
 @pytest.mark.filterwarnings("ignore:.*outside the domain")
