@@ -136,7 +136,7 @@ def per_point(values: Any, x: Tensor, name: str) -> Tensor:
 
 def centre_and_scale(columns: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The mean and the spread of each column of ``(n, k)``. A constant has its exact value, and spread 1."""
-    weights = torch.ones_like(columns[:, 0]) if weights is None else weights
+    weights = columns.new_ones(len(columns)) if weights is None else weights
     share = weights / weights.sum()
     centre = columns[0] + share @ (columns - columns[0])
     scale = (share @ (columns - centre) ** 2).sqrt()

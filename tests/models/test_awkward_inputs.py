@@ -80,8 +80,10 @@ def test_longitude_conventions_shapes_and_array_types(make, fitted):
 @pytest.mark.parametrize(("shift", "scale"), [(1e6, 1), (0, 1e-9)])
 def test_the_units_of_y_do_not_matter(make, fitted, shift, scale):
     mean, std = make().fit(X, shift + scale * Y).predict(NEW, return_std=True)
+    # The shift rounds the values, and training in float32 magnifies that. The noise is 0.05.
+    slack = 5e-3 if shift and isinstance(fitted, sdk.DeepKriging) else 1e-4
     torch.testing.assert_close(
-        ((mean - shift) / scale, std / scale), fitted.predict(NEW, return_std=True), atol=1e-4, rtol=0
+        ((mean - shift) / scale, std / scale), fitted.predict(NEW, return_std=True), atol=slack, rtol=0
     )
 
 
