@@ -134,13 +134,12 @@ def default_contenders(contest: Contest, seed: int, coasts: bool) -> dict[str, R
 
 def _krigings(contest: Contest, plain: Recipe) -> dict[str, Recipe]:
     """Kriging and, if the data holds outliers, its robust form."""
-    smoothness = contest.enter("kriging", plain)["smoothness"]
+    found = contest.enter("kriging", plain)
     errors, robust = contest.errors["kriging"], _changed(plain, loss="huber")
     if has_gross_errors(errors):
-        # On large data the trial only has to show outliers, and searching ν again is most of its time.
-        contest.enter(
-            "robust kriging", _changed(robust, smoothness=smoothness if contest.share < 1 else None)
-        )
+        # On large data the trial only has to show outliers, and searching the covariance is most of its time.
+        kept = ("smoothness", "scale") if contest.share < 1 else ()
+        contest.enter("robust kriging", _changed(robust, **{name: found[name] for name in kept}))
         # Without outliers, screening would only cut real peaks, which the score forgives too easily.
         if screening_pays(errors, contest.errors["robust kriging"]):
             return {"kriging": plain, "robust kriging": robust}
