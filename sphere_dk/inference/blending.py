@@ -19,6 +19,8 @@ _MEMBERS, _PARTS = 4, 10
 _RESAMPLES = 200
 # A model with less weight than this is not worth its time.
 _LEAST_WEIGHT = 0.15
+# A favoured model whose score is within this factor of the best takes this share before the rest is divided.
+_CLOSE, _HEAD_START = 1.3, 0.5
 
 
 def robust_scores(errors: Tensor) -> Tensor:
@@ -48,14 +50,21 @@ def screening_pays(plain: Tensor, robust: Tensor) -> bool:
     return bool(clear and gain.mean() > _OUTLIER_GAIN * plain.abs().median())
 
 
-def blend_weights(errors: Tensor, seed: int) -> Tensor:
-    """``(K,)`` weights, summing to 1, for the blend with the least robust score."""
-    best = robust_scores(errors).argsort(stable=True)[:_MEMBERS]
+def blend_weights(errors: Tensor, seed: int, favoured: int | None = None) -> Tensor:
+    """``(K,)`` weights, summing to 1, for the blend with the least robust score.
+
+    The model at ``favoured`` has merits that the errors cannot show, and leads unless it is clearly worse.
+    """
+    scores = robust_scores(errors)
+    best = scores.argsort(stable=True)[:_MEMBERS]
     shares = itertools.product(range(_PARTS, -1, -1), repeat=len(best))
     blends = errors.new_tensor([share for share in shares if sum(share) == _PARTS]) / _PARTS
     resamples = np.random.default_rng(seed).standard_exponential((errors.shape[1], _RESAMPLES))
     losses = _loss(blends @ errors[best], _threshold(errors)) @ torch.from_numpy(resamples).to(errors)
     weights = errors.new_zeros(len(errors)).index_copy(0, best, blends[losses.argmin(0)].mean(0))
+    if favoured is not None and scores[favoured] < _CLOSE * scores.min():
+        weights *= 1 - _HEAD_START
+        weights[favoured] += _HEAD_START
     weights = weights * (weights >= _LEAST_WEIGHT)
     return weights / weights.sum()
 

@@ -60,7 +60,8 @@ class AutoSmoother(Smoother):
         if contest.possible and len(candidates) > 1:
             errors = torch.stack([contest.errors[name] for name in candidates])
             errors = errors[:, errors.isfinite().all(0)]
-            shares = blend_weights(errors, self._seed)
+            favoured = list(candidates).index(contest.favoured) if contest.favoured else None
+            shares = blend_weights(errors, self._seed, favoured)
             scores = dict(zip(candidates, robust_scores(errors).tolist(), strict=True))
             weights = {name: share for name, share in zip(candidates, shares.tolist(), strict=True) if share}
         members = [contest.finished.get(name) or fit(candidates[name], data, name) for name in weights]

@@ -53,6 +53,7 @@ class Contest:
         possible: Whether there are enough sites to hold any out.
         errors: By name, ``(n,)``: on the held-out values.
         finished: By name, the models that need no second fit.
+        favoured: The name of a model that is to have the benefit of the doubt.
     """
 
     def __init__(
@@ -68,6 +69,7 @@ class Contest:
         self.possible = enough and len(self._held) > 0
         self.errors: dict[str, Tensor] = {}
         self.finished: dict[str, Any] = {}
+        self.favoured: str | None = None
         self._seed = seed
 
     def enter(self, name: str, recipe: Recipe) -> dict[str, Any]:
@@ -127,6 +129,8 @@ def default_contenders(contest: Contest, seed: int, coasts: bool) -> dict[str, R
     affordable = _NETWORK_ROWS[0] <= rows <= _NETWORK_ROWS[1] and contest.data.y.shape[1] == 1
     if affordable and has_heavy_tails(errors):
         recipes["network"] = contest.enter_network("network")
+        # The other robust models take real peaks and steps for outliers, in places too few to be held out.
+        contest.favoured = "network" if robust else None
     if robust:
         contest.forgive()
     return recipes

@@ -50,6 +50,13 @@ def test_the_network_holds_out_the_very_sites_that_it_is_scored_on():
     torch.testing.assert_close(held.double().unique(dim=0), scored.unique(dim=0))
 
 
+def test_a_favoured_model_leads_only_if_it_is_close():
+    noise = torch.from_numpy(np.random.default_rng(0).normal(size=500))
+    assert blend_weights(torch.stack([noise, 1.1 * noise]), 0).tolist() == [1, 0]
+    assert blend_weights(torch.stack([noise, 1.1 * noise]), 0, favoured=1).tolist() == [0.5, 0.5]
+    assert blend_weights(torch.stack([noise, 1.5 * noise]), 0, favoured=1).tolist() == [1, 0]
+
+
 def test_only_heavy_tails_count_as_such():
     rng = np.random.default_rng(0)
     assert not has_heavy_tails(torch.from_numpy(rng.normal(size=400)))
