@@ -112,15 +112,15 @@ def in_child(method: str, path: Path, threads: int, cap: float) -> dict[str, flo
 def plot(results: dict[str, dict[str, dict[str, float]]]) -> object:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(3.4 * len(results), 3.4), layout="constrained")
-    for axes, (workload, methods) in zip(
-        figure.subplots(1, len(results), squeeze=False)[0], results.items(), strict=True
-    ):
+    figure, marks = Figure(figsize=(3.4 * len(results), 3.4), layout="constrained"), {}
+    panels = figure.subplots(1, len(results), sharex=True, squeeze=False)[0]
+    for axes, (workload, methods) in zip(panels, results.items(), strict=True):
         for method, result in methods.items():
             style = {"color": f"C{(OURS + PEERS).index(method)}", "marker": "o" if method in OURS else "x"}
-            axes.scatter(result["fit"] + result["predict"], result["rmse"], label=method, **style)
+            marks[method] = axes.scatter(result["fit"] + result["predict"], result["rmse"], **style)
         axes.set(title=workload, xscale="log", xlabel="seconds to fit and predict", ylabel="RMSE")
-        axes.legend(fontsize=7)
+        axes.tick_params(which="minor", labelbottom=False)
+    figure.legend(marks.values(), marks, loc="outside lower center", ncols=min(3 * len(results), 6), fontsize=7)
     return figure
 
 
