@@ -120,7 +120,9 @@ def plot(results: dict[str, dict[str, dict[str, float]]]) -> object:
             marks[method] = axes.scatter(result["fit"] + result["predict"], result["rmse"], **style)
         axes.set(title=workload, xscale="log", xlabel="seconds to fit and predict", ylabel="RMSE")
         axes.tick_params(which="minor", labelbottom=False)
-    figure.legend(marks.values(), marks, loc="outside lower center", ncols=min(3 * len(results), 6), fontsize=7)
+    figure.legend(
+        marks.values(), marks, loc="outside lower center", ncols=min(3 * len(results), 6), fontsize=7
+    )
     return figure
 
 
