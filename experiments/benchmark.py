@@ -22,7 +22,7 @@ from experiments import peers
 from experiments.report import data_file, header, parser, peak_gb, row, save
 
 OURS = ("SplineSmoother", "Kriging", "AutoSmoother")
-PEERS = ("GPBoost", "mgcv", "SciPy RBF")
+PEERS = ("GPBoost", "mgcv", "mgcv discrete", "SciPy RBF")
 # The file and variable, the values fitted, and the noise added.
 WORKLOADS = {
     "ocean-5k": ("oisst-20211025.nc", "sst", 5_000, 0.5),
@@ -74,7 +74,8 @@ def measure(method: str, path: str, threads: int) -> dict[str, float]:
         start = middle = clock()
         mean, std = peers.rbf(x, y, x_new, **settings)
     else:
-        (mean, std), (fitting, predicting) = peers.mgcv(x, y, x_new, MGCV_FUNCTIONS, threads)
+        discrete = method == "mgcv discrete"
+        (mean, std), (fitting, predicting) = peers.mgcv(x, y, x_new, MGCV_FUNCTIONS, threads, discrete)
         start, middle = clock() - predicting - fitting, clock() - predicting
     return {
         "fit": middle - start,
@@ -120,9 +121,7 @@ def plot(results: dict[str, dict[str, dict[str, float]]]) -> object:
             marks[method] = axes.scatter(result["fit"] + result["predict"], result["rmse"], **style)
         axes.set(title=workload, xscale="log", xlabel="seconds to fit and predict", ylabel="RMSE")
         axes.tick_params(which="minor", labelbottom=False)
-    figure.legend(
-        marks.values(), marks, loc="outside lower center", ncols=min(3 * len(results), 6), fontsize=7
-    )
+    figure.legend(marks.values(), marks, loc="outside lower center", ncols=3 * len(results), fontsize=7)
     return figure
 
 

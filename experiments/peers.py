@@ -3,6 +3,7 @@
 NumPy only, so that a peer is not charged for importing torch. A missing peer raises ImportError.
 """
 
+import os
 import shutil
 import subprocess
 from pathlib import Path
@@ -106,7 +107,7 @@ suppressMessages(library(mgcv))
 settings <- as.integer(commandArgs(TRUE))
 data <- read.csv("data.csv"); new <- read.csv("new.csv")
 formula <- y ~ s(lat, lon, bs = "sos", k = settings[1])
-fitting <- system.time(model <- bam(formula, data = data, nthreads = settings[2]))
+fitting <- system.time(model <- bam(formula, data = data, nthreads = settings[2], discrete = settings[3] > 0))
 predicting <- system.time(result <- predict(model, new, se.fit = TRUE))
 write.csv(data.frame(result$fit, sqrt(result$se.fit^2 + model$sig2)), "result.csv", row.names = FALSE)
 cat(fitting[3], predicting[3])
@@ -114,9 +115,12 @@ cat(fitting[3], predicting[3])
 
 
 def mgcv(
-    x: np.ndarray, y: np.ndarray, x_new: np.ndarray, k: int, threads: int
+    x: np.ndarray, y: np.ndarray, x_new: np.ndarray, k: int, threads: int, discrete: bool = False
 ) -> tuple[Prediction, list[float]]:
-    """R's ``bam`` with k splines on the sphere, and its own seconds to fit and to predict."""
+    """R's ``bam`` with k splines on the sphere, and its own seconds to fit and to predict.
+
+    With ``discrete`` it rounds the sites to a grid: much quicker, and less accurate.
+    """
     if not shutil.which("Rscript"):
         raise ImportError("R is not installed")
 
@@ -128,7 +132,9 @@ def mgcv(
         np.savetxt(folder / "data.csv", np.c_[degrees(x), y], delimiter=",", header="lon,lat,y", comments="")
         np.savetxt(folder / "new.csv", degrees(x_new), delimiter=",", header="lon,lat", comments="")
         (folder / "fit.R").write_text(_MGCV)
-        command = ["Rscript", "fit.R", str(k), str(threads)]
-        printed = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stdout
+        command = ["Rscript", "fit.R", str(k), str(threads), str(int(discrete))]
+        # A threaded BLAS fights bam's own threads, and makes the fit half as long again.
+        env = os.environ | {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+        printed = subprocess.check_output(command, cwd=folder, env=env, text=True)
         mean, std = np.loadtxt(folder / "result.csv", delimiter=",", skiprows=1).T
     return (mean, std), [float(word) for word in printed.split()]
