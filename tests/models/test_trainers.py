@@ -22,6 +22,8 @@ MODELS = SHARED | {
     "manifold spline": lambda: sdk.ManifoldSpline(order=2.5),
     "bayes kernel": lambda: sdk.BayesSmoother(2, remainder="keep"),
 }
+# So small a sample gives a sharply graded mesh, on which the order of the rows alone moves the fit by 1e-8.
+ROUNDING = {"graded spline, uneven shards": 1e-6}
 
 
 def error(model):
@@ -45,7 +47,7 @@ def test_two_processes_equal_one(tmp_path):
             torch.testing.assert_close(
                 model.predict(X, return_std=True),
                 wanted,
-                atol=1e-8,
+                atol=ROUNDING.get(name, 1e-8),
                 rtol=0,
                 msg=lambda text, name=name: name + text,
             )
@@ -67,7 +69,8 @@ def test_a_plain_trainer_fits_it_under_mixed_precision(name, tmp_path, device):
     again = type(model).load_from_checkpoint(trainer.checkpoint_callback.best_model_path)
     assert error(again) < 0.2
     if name != "deepkriging":
-        torch.testing.assert_close(again.predict(X), MODELS[name]().fit(X, Y).predict(X), atol=1e-7, rtol=0)
+        wanted = MODELS[name]().fit(X, Y).predict(X)
+        torch.testing.assert_close(again.predict(X), wanted, atol=ROUNDING.get(name, 1e-7), rtol=0)
     torch.testing.assert_close(
         torch.cat(trainer.predict(model, DataLoader(X, batch_size=200))).cpu(), model.predict(X)
     )

@@ -24,7 +24,8 @@ def streamed(model):
 MODELS = {
     "spline": sdk.SplineSmoother,
     "spline on a mesh": lambda: sdk.SplineSmoother(sdk.Mesh.octahedron(1), strength="cv", bootstrap=5),
-    "spline, uneven shards": lambda: streamed(sdk.SplineSmoother(loss="huber")),
+    "spline, uneven shards": lambda: streamed(sdk.SplineSmoother(20, loss="huber")),
+    "graded spline, uneven shards": lambda: streamed(sdk.SplineSmoother(loss="huber")),
     "bayes": lambda: streamed(sdk.BayesSmoother(4)),
     "kriging": lambda: sdk.Kriging(10, smoothness=1.5),
     "deepkriging": lambda: sdk.DeepKriging(num_basis=20, weight_decay=0.01, hidden=[32]),
