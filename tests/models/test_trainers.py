@@ -69,8 +69,7 @@ def test_a_plain_trainer_fits_it_under_mixed_precision(name, tmp_path, device):
     again = type(model).load_from_checkpoint(trainer.checkpoint_callback.best_model_path)
     assert error(again) < 0.2
     if name != "deepkriging":
-        wanted = MODELS[name]().fit(X, Y).predict(X)
-        torch.testing.assert_close(again.predict(X), wanted, atol=ROUNDING.get(name, 1e-7), rtol=0)
+        torch.testing.assert_close(again.predict(X), MODELS[name]().fit(X, Y).predict(X), atol=1e-7, rtol=0)
     torch.testing.assert_close(
         torch.cat(trainer.predict(model, DataLoader(X, batch_size=200))).cpu(), model.predict(X)
     )
