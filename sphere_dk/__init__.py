@@ -10,15 +10,15 @@ if TYPE_CHECKING:
     from sphere_dk import nn
     from sphere_dk.geometry.mesh import Mesh
     from sphere_dk.geometry.points import to_lonlat, to_xyz
-    from sphere_dk.inference.density import histospline
     from sphere_dk.models.auto import AutoSmoother
     from sphere_dk.models.bayes import BayesSmoother
+    from sphere_dk.models.bayes.density import histospline
+    from sphere_dk.models.bayes.manifold_spline import ManifoldSpline
     from sphere_dk.models.checkpoint import load
     from sphere_dk.models.corridor import MeanCorridor
     from sphere_dk.models.deepkriging import DeepKriging
     from sphere_dk.models.gls import FunctionalGLS
     from sphere_dk.models.kriging import Kriging
-    from sphere_dk.models.manifold_spline import ManifoldSpline
     from sphere_dk.models.spline import SplineSmoother
 
 __version__ = "0.1.0"
@@ -42,8 +42,8 @@ __all__ = [
 _HOMES = {
     "AutoSmoother": "models.auto",
     "BayesSmoother": "models.bayes",
-    "ManifoldSpline": "models.manifold_spline",
-    "histospline": "inference.density",
+    "ManifoldSpline": "models.bayes.manifold_spline",
+    "histospline": "models.bayes.density",
     "DeepKriging": "models.deepkriging",
     "FunctionalGLS": "models.gls",
     "Kriging": "models.kriging",

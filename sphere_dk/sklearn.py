@@ -27,7 +27,9 @@ class SphereRegressor(RegressorMixin, BaseEstimator):
     """
 
     def __init__(self, model: Any = "Kriging", lon: int | str = 0, lat: int | str = 1) -> None:
-        self.model, self.lon, self.lat = model, lon, lat
+        self.model = model
+        self.lon = lon
+        self.lat = lat
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to ``X (n, 2 + p)`` and ``y (n,)``; ``sample_weight`` is inverse to the noise variance."""
@@ -60,14 +62,16 @@ class SphereRegressor(RegressorMixin, BaseEstimator):
         lon, lat = (
             names.index(column) if isinstance(column, str) else column for column in (self.lon, self.lat)
         )
-        east, north = X[:, lon].astype(float), X[:, lat].astype(float)
+        east = X[:, lon].astype(float)
+        north = X[:, lat].astype(float)
         # An estimator must take any finite numbers, so this is a warning where the models have an error.
         if (beyond := (np.abs(north) > 90) & (np.abs(north) <= 270)).any():
             warnings.warn(
                 f"A latitude of {north[beyond][0]:g}° is carried over the pole; lon= and lat= may be swapped.",
                 stacklevel=3,
             )
-            east, north = east + 180 * beyond, np.where(beyond, 180 * np.sign(north) - north, north)
+            east = east + 180 * beyond
+            north = np.where(beyond, 180 * np.sign(north) - north, north)
         return sphere_dk.to_xyz(lon=east, lat=north), np.delete(X, [lon, lat], 1).astype(float)
 
 

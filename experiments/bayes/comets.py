@@ -12,8 +12,8 @@ import torch
 import sphere_dk as sdk
 from experiments.report import data_file, header, parser, row, save
 from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.bayes import Evidence, Expansion
-from sphere_dk.inference.manifolds import Manifold
+from sphere_dk.models.bayes.manifolds import Manifold
+from sphere_dk.models.bayes.mixture import Evidence, Expansion
 
 CELLS, DEGREES, PRIORS = 25, range(1, 11), (0.5, 0.8, 0.9, 0.995)
 

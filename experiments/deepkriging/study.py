@@ -16,7 +16,7 @@ import sphere_dk as sdk
 from experiments import report
 from experiments.deepkriging import baselines
 from experiments.deepkriging.scenarios import SCENARIOS, simulate
-from sphere_dk.inference.noise import multiplier
+from sphere_dk.inference.calibration import multiplier
 
 # The defaults were chosen on seeds below this.
 FIRST_SEED = 100

@@ -37,7 +37,8 @@ def hydra_arguments(verb: Verb, arguments: list[str]) -> list[str]:
     parser = get_args_parser()
     parser.error = refuse  # type: ignore[method-assign]
     parsed = parser.parse_intermixed_args(arguments)
-    files, overrides = list(verb.files), []
+    files = list(verb.files)
+    overrides = []
     paths: dict[str, list[str]] = {}
     for word in parsed.overrides:
         # Unlike Path.exists, this answers False for an override too long to be a file name.

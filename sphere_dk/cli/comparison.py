@@ -40,31 +40,38 @@ class Comparison:
         if not two_files and (len(paths) == 2 or periods[1] is not None) and None in periods:
             raise ValueError("A difference within one file needs both period= and baseline=.")
         series = _during(_open(paths[0], settings), periods[0])
-        baseline, kind, label = None, "mean", _span(series)
+        baseline = None
+        kind = "mean"
+        label = _span(series)
         if two_files:
             baseline = _during(_open(paths[1], settings), periods[0] if periods[1] is None else periods[1])
             _check_units(series.units, baseline.units, paths[1])
             first, second = (path.name if paths[0].name != paths[1].name else str(path) for path in paths)
             own = "" if label == _span(baseline) else f" ({label})"
-            kind, label = "independent", f"{first}{own} minus {second} ({_span(baseline)})"
+            kind = "independent"
+            label = f"{first}{own} minus {second} ({_span(baseline)})"
             if (cells := _same_cells(series, baseline.lon, baseline.lat)) is not None:
                 maps = baseline.maps.at(cells)
                 baseline = replace(baseline, lon=series.lon, lat=series.lat, grid=series.grid, maps=maps)
                 if len(maps) == len(series.maps):
-                    series, baseline, kind = replace(series, maps=series.maps.minus(maps)), None, "paired"
+                    series = replace(series, maps=series.maps.minus(maps))
+                    baseline = None
+                    kind = "paired"
         elif periods[1] is not None:
             baseline = _during(_open(paths[0], settings), periods[1])
             if shared := np.intersect1d(series.maps.steps, baseline.maps.steps).size:
                 raise ValueError(
                     f"period and baseline share {shared} maps; choose periods that do not overlap."
                 )
-            kind, label = "independent", f"{label} minus {_span(baseline)}"
+            kind = "independent"
+            label = f"{label} minus {_span(baseline)}"
         if (against := _number(settings["against"])) is None:
             path = existing(settings["against"])
             series = replace(series, maps=series.maps.minus(_reference(path, series, settings)))
             label += f" minus {path.name}"
         elif against:
-            series, label = replace(series, maps=series.maps.minus(against)), f"{label} minus {against:g}"
+            series = replace(series, maps=series.maps.minus(against))
+            label = f"{label} minus {against:g}"
         return cls(series, baseline, kind, label)
 
 

@@ -23,7 +23,9 @@ def run(config: DictConfig) -> None:
     """Fit the corridor of a mean or of a difference, test it against zero, and write the run."""
     settings = resolve(config)
     comparison = Comparison.read(settings)
-    out, series, baseline = destination(settings, folder=True), comparison.series, comparison.baseline
+    out = destination(settings, folder=True)
+    series = comparison.series
+    baseline = comparison.baseline
     seasonal = settings["seasonal"]
     given = None if seasonal is True else seasonal
     cycles = [cycle_length(part.dates, given) if seasonal else None for part in (series, baseline or series)]
@@ -106,7 +108,8 @@ def _fields(test: Any, cells: np.ndarray) -> dict[str, np.ndarray]:
 def _metrics(
     comparison: Comparison, fields: dict[str, np.ndarray], p_value: float, level: float
 ) -> dict[str, Any]:
-    tested, significant = int(np.isfinite(fields["mean"]).sum()), int(np.nansum(fields["significant"]))
+    tested = int(np.isfinite(fields["mean"]).sum())
+    significant = int(np.nansum(fields["significant"]))
     return {
         "estimate": comparison.label,
         "comparison": comparison.kind,
@@ -129,9 +132,14 @@ def _verdict(metrics: dict[str, Any]) -> str:
 def _write_map(path: Path, series: Series, fields: dict[str, np.ndarray], metrics: dict[str, Any]) -> None:
     from sphere_dk.plot import Estimate, significance_map
 
-    lon, lat, grid, units = series.lon, series.lat, series.grid, series.units or ""
+    lon = series.lon
+    lat = series.lat
+    grid = series.grid
+    units = series.units or ""
     if grid is not None and grid.lon.ndim == 1:
-        lon, lat, fields = grid.lon, grid.lat, {key: flat.reshape(grid.shape) for key, flat in fields.items()}
+        lon = grid.lon
+        lat = grid.lat
+        fields = {key: flat.reshape(grid.shape) for key, flat in fields.items()}
     what = "Mean" if metrics["comparison"] == "mean" else "Difference of means"
     panels = [
         Estimate(fields["mean"], fields["significant"], f"(a) {what}", units),

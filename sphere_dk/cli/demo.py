@@ -40,7 +40,8 @@ def simulated_observations(field: str, n: int, noise: float, outliers: float, se
         raise ValueError(f"There is no data.field={field}; choose from: {', '.join(fields)}.")
     if type(n) is not int or n < 1 or not all(type(v) in (int, float) and v >= 0 for v in (noise, outliers)):
         raise ValueError("data.n must be a whole number from 1, and data.noise and data.outliers 0 or more.")
-    x, random = random_points(n, seed), np.random.default_rng([seed, 1])
+    x = random_points(n, seed)
+    random = np.random.default_rng([seed, 1])
     values = fields[field](x).numpy() + noise * random.standard_normal(n)
     values[random.random(n) < outliers] *= _OUTLIER_FACTOR
     lon, lat = sdk.to_lonlat(x)
@@ -61,7 +62,8 @@ def simulated_series(config: DictConfig) -> Iterator[None]:
     length, memory, effect, seed = (config.simulation[key] for key in ("length", "memory", "effect", "seed"))
     grid = sdk.data.Grid.from_axes(lon=np.arange(5.0, 360, 10), lat=np.arange(-85.0, 90, 10))
     lon, lat = grid.points()
-    x, regress = sdk.to_xyz(lon=lon, lat=lat), "covariates" in config
+    x = sdk.to_xyz(lon=lon, lat=lat)
+    regress = "covariates" in config
     # A covariate with a long memory of its own is the case that misleads ordinary least squares.
     index = fractional_noise([0.8], length, seed + 2**31)[0]
     maps = long_memory_maps(x, length, [memory] * 8, seed=seed) + effect * x[:, 2] * (

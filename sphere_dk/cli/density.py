@@ -14,20 +14,20 @@ from sphere_dk.data.atomic import atomic_folder
 def run(config: DictConfig) -> None:
     """Estimate the density of a file's sites, and write the run."""
     settings = resolve(config)
-    path, out = existing(settings["path"]), destination(settings, folder=True)
+    path = existing(settings["path"])
+    out = destination(settings, folder=True)
     sites = sdk.data.read_sites(path, **{key: settings[key] for key in ("lon", "lat", "select", "missing")})
     placed = np.isfinite(sites.lon)
     with Progress(phases=2) as progress, atomic_folder(out, settings["overwrite"]) as folder:
         with progress.phase("fit"):
             one_device(settings)
-            logger, x = (
-                run_folder.open_logger(folder, settings),
-                sdk.to_xyz(lon=sites.lon[placed], lat=sites.lat[placed]),
-            )
+            logger = run_folder.open_logger(folder, settings)
+            x = sdk.to_xyz(lon=sites.lon[placed], lat=sites.lat[placed])
             density = sdk.histospline(x, settings["bins"], settings["strength"])
         with progress.phase("map"):
             lon, lat, values = (part.numpy() for part in density[:3])
-            name, grid = f"Density of {path.name}", sdk.data.Grid.from_axes(lon=lon, lat=lat)
+            name = f"Density of {path.name}"
+            grid = sdk.data.Grid.from_axes(lon=lon, lat=lat)
             sdk.data.write_netcdf(folder / "prediction.nc", grid, {"density": values.ravel()}, units="sr-1")
             sdk.plot.density_map(lon, lat, values, title=name).savefig(folder / "map.png", dpi="figure")
         metrics = {"n_train": len(x), "n_unplaced": int((~placed).sum()), "strength": density.strength}

@@ -51,7 +51,8 @@ def _run_hydra(verb: Verb, arguments: list[str]) -> None:
         def task(config: Any) -> Any:
             return _job(verb, config, Path(scratch))
 
-        words, failed = [f"hydra.sweep.dir={quote(scratch)}", *hydra_arguments(verb, arguments)], 0
+        words = [f"hydra.sweep.dir={quote(scratch)}", *hydra_arguments(verb, arguments)]
+        failed = 0
         try:
             with _as_process_arguments(words):
                 hydra.main(str(CONFIGS), verb.name, version_base="1.3")(task)()
@@ -79,7 +80,8 @@ def _job(verb: Verb, config: Any, records: Path) -> Any:
 @contextmanager
 def _as_process_arguments(words: list[str]) -> Iterator[None]:
     """Hydra reads ``sys.argv``, and prints its own errors unless the environment asks it to raise them."""
-    argv, asked = sys.argv, "HYDRA_FULL_ERROR" in os.environ
+    argv = sys.argv
+    asked = "HYDRA_FULL_ERROR" in os.environ
     sys.argv = [argv[0], *words]
     if not asked:
         os.environ.update({"HYDRA_FULL_ERROR": "1", UNASKED: "1"})

@@ -28,7 +28,8 @@ def predict_fields(
     """
     from sphere_dk import to_xyz
 
-    names, means = field_names(model), model.metadata.get("covariates", {})
+    names = field_names(model)
+    means = model.metadata.get("covariates", {})
     fields = {name: np.full(lon.shape, np.nan) for pair in names for name in pair}
     rows = np.flatnonzero(wanted & np.isfinite(lon) & np.isfinite(lat))
     for start in range(0, rows.size, _BLOCK):

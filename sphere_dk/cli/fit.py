@@ -86,7 +86,9 @@ def run(config: DictConfig) -> float | None:
 
 
 def _split(rows: Rows, settings: Settings, sampled: bool) -> tuple[np.ndarray, np.ndarray]:
-    share, seed, data = settings["holdout"], settings["seed"], rows.data
+    share = settings["holdout"]
+    seed = settings["seed"]
+    data = rows.data
     if not settings["blocks"]:
         return holdout.split(rows.usable, share, seed)
     if sampled:
@@ -98,7 +100,9 @@ def _fit(
     model: Any, source: Any, rows: Rows, settings: Settings, work: Path, logger: Any, progress: Progress
 ) -> dict[str, Any]:
     """Fit to a stream or to ``fit``'s arguments: directly, which is quicker, unless a trainer is needed."""
-    device, trainer, network = use_device(settings), settings["trainer"], isinstance(model, sdk.DeepKriging)
+    device = use_device(settings)
+    trainer = settings["trainer"]
+    network = isinstance(model, sdk.DeepKriging)
     in_memory = isinstance(source, dict)
     # The published configuration always has epochs, and spends them on trials, which keep no checkpoint.
     long = trainer["max_epochs"] or (

@@ -30,15 +30,20 @@ class Shares:
     """Each row once, in one process. With enough parts, each process reads only its own."""
 
     def __init__(self, source: Any, trainer: Trainer) -> None:
-        self.source, self.trainer = source, trainer
+        self.source = source
+        self.trainer = trainer
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        rank, world = self.trainer.global_rank, self.trainer.world_size
+        rank = self.trainer.global_rank
+        world = self.trainer.world_size
         parts = np.flatnonzero(self.source.counts)
         if len(parts) >= world:
-            parts, rank, world = parts[rank::world], 0, 1
+            parts = parts[rank::world]
+            rank = 0
+            world = 1
         for part in parts:
-            rows, own = self.source.take(part), np.arange(rank, self.source.counts[part], world)
+            rows = self.source.take(part)
+            own = np.arange(rank, self.source.counts[part], world)
             for start in range(0, len(own), _ROWS):
                 yield _batch(rows, own[start : start + _ROWS])
 
@@ -47,7 +52,10 @@ class Minibatches:
     """Shuffled anew in each epoch, with as many batches in every process, as averaged gradients need."""
 
     def __init__(self, source: Any, trainer: Trainer, size: int, seed: int) -> None:
-        self.source, self.trainer, self.size, self.seed = source, trainer, size, seed
+        self.source = source
+        self.trainer = trainer
+        self.size = size
+        self.seed = seed
 
     def __len__(self) -> int:
         return steps_per_epoch(self.source, self.size)
@@ -60,7 +68,8 @@ class Minibatches:
         )
         random = np.random.default_rng([self.seed, trainer.current_epoch])
         for part in random.permutation(np.flatnonzero(self.source.counts)):
-            rows, count = self.source.take(part), self.source.counts[part]
+            rows = self.source.take(part)
+            count = self.source.counts[part]
             for batch in np.array_split(random.permutation(count), math.ceil(count / self.size)):
                 yield _batch(rows, batch[rank::world])
 

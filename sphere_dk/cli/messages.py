@@ -62,7 +62,8 @@ def _explain(error: BaseException, verb: Verb) -> str:
     from hydra import errors
     from omegaconf.errors import OmegaConfBaseException
 
-    text, hint = str(error).strip(), f"see `sphere-dk {verb.name} --help`."
+    text = str(error).strip()
+    hint = f"see `sphere-dk {verb.name} --help`."
     first = text.partition("\n")[0].rstrip(".")
     if isinstance(error, errors.InstantiationException) and error.__cause__:
         return _explain(error.__cause__, verb)

@@ -14,7 +14,8 @@ from sphere_dk.cli.settings import destination, existing, resolve
 def run(config: DictConfig) -> None:
     """Write the mean and standard error at every row or cell of a file."""
     settings = resolve(config)
-    checkpoint, path = existing(settings["checkpoint"]), existing(settings["sites"])
+    checkpoint = existing(settings["checkpoint"])
+    path = existing(settings["sites"])
     if checkpoint.is_dir():
         checkpoint = existing(str(checkpoint / "model.ckpt"))
     if not settings["out"].lower().endswith((".csv", ".nc")):

@@ -17,7 +17,8 @@ class Progress:
 
     def __init__(self, phases: int) -> None:
         self.seconds: dict[str, float] = {}
-        self._total, self._current = phases, ""
+        self._total = phases
+        self._current = ""
         columns, rows = shutil.get_terminal_size()  # tqdm hides on a terminal that reports no size
         self._bar = tqdm(
             total=phases, bar_format=_FORMAT, leave=False, disable=None, ncols=columns - 1, nrows=rows
@@ -32,13 +33,15 @@ class Progress:
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         """Show and time one phase."""
-        self._current, start = name, time.perf_counter()
+        self._current = name
+        start = time.perf_counter()
         self._bar.set_description_str(name)
         yield
         self.seconds[name] = round(time.perf_counter() - start, 3)
         self._bar.update()
         if self._bar.disable:
-            done, elapsed = len(self.seconds), sum(self.seconds.values())
+            done = len(self.seconds)
+            elapsed = sum(self.seconds.values())
             line = tqdm.format_meter(done, self._total, elapsed, prefix=name, ascii=" #", bar_format=_FORMAT)
             print(line, file=sys.stderr)
 

@@ -23,7 +23,8 @@ def other_ranks(count: int, work: Callable[[], Any]) -> Iterator[None]:
     from lightning.fabric.plugins.environments.lightning import find_free_network_port
     from torch import distributed
 
-    before, ranks = dict(os.environ), []
+    before = dict(os.environ)
+    ranks = []
     with ExitStack() as stack:
         try:
             os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(find_free_network_port()))

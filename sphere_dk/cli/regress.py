@@ -29,13 +29,12 @@ def run(config: DictConfig) -> None:
     out = destination(settings, folder=True)
     with Progress(phases=2) as progress, atomic_folder(out, settings["overwrite"]) as folder:
         with progress.phase("fit"):
-            logger, model = run_folder.open_logger(folder, settings), build(settings["model"])
+            logger = run_folder.open_logger(folder, settings)
+            model = build(settings["model"])
             cells = series.maps.observed()
             maps: Any
-            x, maps = (
-                sdk.to_xyz(lon=series.lon[cells], lat=series.lat[cells]),
-                series.maps.at(np.flatnonzero(cells)),
-            )
+            x = sdk.to_xyz(lon=series.lon[cells], lat=series.lat[cells])
+            maps = series.maps.at(np.flatnonzero(cells))
             if series.dates is not None and (steps := time_steps(series.dates))[-1] >= len(steps):
                 maps, covariates = (_with_gaps(part, steps) for part in (maps, covariates))
             model.fit(x.to(one_device(settings)), maps, covariates, names=labels, progress=progress.step)
@@ -83,7 +82,8 @@ def _read(settings: Settings) -> tuple[Series, list[str], np.ndarray, dict[str, 
     options = {key: settings[key] for key in ("value", "lon", "lat", "select", "missing")}
     series = read_series(existing(settings["path"]), **options)
     series = series if settings["period"] is None else series.during(settings["period"])
-    count, dated = len(series.maps), series.dates is not None and table.dates is not None
+    count = len(series.maps)
+    dated = series.dates is not None and table.dates is not None
     covariates = table.matched(series.dates, count)
     rows = np.flatnonzero(np.isfinite(covariates).all(1))
     if not rows.size:
@@ -111,7 +111,8 @@ def _write(
 ) -> None:
     from sphere_dk.plot import Estimate, memory_plot, significance_map
 
-    grid, title = series.grid, series.long_name or series.name
+    grid = series.grid
+    title = series.long_name or series.name
     units = "log ratio" if model.hparams["link"] == "exp" else series.units
     # As with several values in a fit, the first covariate's fields have the plain names.
     suffixes = ["", *(f"_{label.replace('/', '_').strip()}" for label in labels[1:])]

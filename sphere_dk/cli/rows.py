@@ -29,8 +29,10 @@ class Rows:
     @classmethod
     def plan(cls, settings: Settings) -> tuple["Rows", Settings]:
         """The roles, as yet without data, and the config of the reader."""
-        source, values = dict(settings["data"]), names(settings["value"])
-        covariates, weights = names(settings["covariates"]), names(settings["weights"])
+        source = dict(settings["data"])
+        values = names(settings["value"])
+        covariates = names(settings["covariates"])
+        weights = names(settings["weights"])
         columns = [*values[1:], *covariates, *weights]
         if repeated := {name for name in columns if [*values[:1], *columns].count(name) > 1}:
             raise ValueError(

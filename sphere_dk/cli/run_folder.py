@@ -29,7 +29,8 @@ def write_fields(path: Path, where: Any, fields: dict[str, np.ndarray], model: A
     """Write predictions as NetCDF, under the name and units that the model was fitted with."""
     from sphere_dk.data import write_netcdf
 
-    about, source = model.metadata, {"source": f"sphere-dk {__version__}"}
+    about = model.metadata
+    source = {"source": f"sphere-dk {__version__}"}
     name = about.get("long_name") or about.get("name")
     write_netcdf(path, where, fields, units=about.get("units"), long_name=name, attrs=source | attrs)
 
@@ -41,10 +42,8 @@ def write_prediction(folder: Path, model: Any, data: Observations, *, fill: bool
         grid = Grid.covering(data.lon[known], data.lat[known], cells=int(np.clip(4 * known.sum(), *_CELLS)))
         fields = predict_fields(model, *grid.points())
     else:
-        grid, fields = (
-            data.grid,
-            predict_fields(model, data.lon, data.lat, fill | ~np.isnan(data.values), data.columns),
-        )
+        grid = data.grid
+        fields = predict_fields(model, data.lon, data.lat, fill | ~np.isnan(data.values), data.columns)
     write_fields(folder / "prediction.nc", grid, fields, model)
     return fields
 
@@ -66,7 +65,8 @@ def write_map(
             fields = predict_fields(model, lon, lat)
             return fields[keys[0]], fields[keys[1]]
 
-        places, fit = (data.lon, data.lat, values), None
+        places = (data.lon, data.lat, values)
+        fit = None
         if data.grid is not None and data.grid.lon.ndim == 1:
             places = data.grid.lon, data.grid.lat, values.reshape(data.grid.shape)
             if values.size > _FINE_GRID and min(data.grid.shape) > 1 and not note:

@@ -123,7 +123,8 @@ def job_path(setting: str, *, folder: bool) -> Path:
 
 def destination(settings: Settings, *, folder: bool) -> Path:
     """The :func:`job_path`, refused now if it could not be written later."""
-    out, again = job_path(settings["out"], folder=folder), settings["overwrite"] or settings.get("resume")
+    out = job_path(settings["out"], folder=folder)
+    again = settings["overwrite"] or settings.get("resume")
     if folder and in_sweep() and not again and (out.parent / SUMMARY).exists():
         raise ValueError(
             f"{out.parent} already holds a sweep; change out=, or pass overwrite=true to replace it."

@@ -17,7 +17,8 @@ from sphere_dk.data.records import Observations
 # Rows kept for the hold-out and the map: more than a map has pixels. Data within this is fitted in memory.
 SAMPLE_ROWS = 500_000
 # A single file is streamed beyond both of these; read whole it would take several GB.
-_LARGE_BYTES, _MANY_PARTS = 250_000_000, 40
+_LARGE_BYTES = 250_000_000
+_MANY_PARTS = 40
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,8 @@ def read_rows(settings: Settings) -> tuple[Rows, Stream | None]:
     """All the rows that the settings name; or a random sample of them, and the stream of all."""
     if "path" not in settings["data"]:
         return Rows.read(settings), None
-    paths, wanted = _files(settings["data"]["path"]), settings["stream"]
+    paths = _files(settings["data"]["path"])
+    wanted = settings["stream"]
     roles, options = Rows.plan(settings)
     options = {key: value for key, value in options.items() if key not in ("_target_", "path")}
     if len(paths) > 1 or wanted or (wanted is None and _bytes(paths[0]) > _LARGE_BYTES):
@@ -93,8 +95,13 @@ def _bytes(path: Path) -> int:
 
 def _survey(parts: list[Any], options: dict[str, Any], roles: Rows, seed: int, most: int | None) -> Stream:
     """One pass that checks and counts every part, and keeps the rows with the least random keys."""
-    counts, missing, unplaced = np.zeros(len(parts), dtype=np.int64), 0, 0
-    first, empty, kept, limit = None, None, [], 1.0
+    counts = np.zeros(len(parts), dtype=np.int64)
+    missing = 0
+    unplaced = 0
+    first = None
+    empty = None
+    kept = []
+    limit = 1.0
     for number, part in enumerate(parts):
         try:
             data = part.read(**options)
@@ -108,10 +115,12 @@ def _survey(parts: list[Any], options: dict[str, Any], roles: Rows, seed: int, m
                 f"{first.name} in {first.units or 'no units'}; give files of one variable in one unit."
             )
         rows = np.flatnonzero(~np.isnan(replace(roles, data=data).usable))
-        counts[number], unplaced = rows.size, unplaced + data.unplaced
+        counts[number] = rows.size
+        unplaced = unplaced + data.unplaced
         missing += data.values.size - rows.size
         keys = np.random.default_rng([seed, number]).random(rows.size)
-        rows, keys = rows[keys < limit], keys[keys < limit]
+        rows = rows[keys < limit]
+        keys = keys[keys < limit]
         columns = (column[rows] for column in (data.lon, data.lat, data.values, *data.columns.values()))
         kept.append(np.stack([keys, np.full(rows.size, number), rows, *columns]))
         if most and sum(block.shape[1] for block in kept) > most:

@@ -27,7 +27,9 @@ def run_job(run: Callable[[], Any], config: DictConfig, records: Path) -> Any:
 
     A failure is reported and scores infinity, so that the other jobs, and a sweeper's search, go on.
     """
-    hydra, error, score = HydraConfig.get(), "", math.inf
+    hydra = HydraConfig.get()
+    error = ""
+    score = math.inf
     try:
         score = run()
     except Refusal as refusal:

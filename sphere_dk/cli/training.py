@@ -22,7 +22,9 @@ from sphere_dk.cli.settings import Settings
 from sphere_dk.data.atomic import atomic_file
 
 # Unless told, a network trains about as long as its own fit would: these steps, in at most these epochs.
-_BATCH_SIZE, _STEPS, _EPOCHS = 256, 5000, 100
+_BATCH_SIZE = 256
+_STEPS = 5000
+_EPOCHS = 100
 
 
 def train(
@@ -69,7 +71,8 @@ def _fit(
     logger: Any = None,
     step: Any = None,
 ) -> None:
-    given, shared = settings["trainer"], world_size(settings) > 1
+    given = settings["trainer"]
+    shared = world_size(settings) > 1
     outside = shared and outside_rank() is not None
     options: dict[str, Any] = {"max_epochs": 1, "logger": False, "enable_checkpointing": False}
     if checkpoint is not None:

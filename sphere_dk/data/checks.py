@@ -59,7 +59,8 @@ def check_places(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     placed = ~(np.isnan(lon) | np.isnan(lat))
     if not placed.any():
         raise NothingFound("no row has both coordinates; check lon= and lat=.")
-    east, north = _ends(lon[placed]), _ends(lat[placed])
+    east = _ends(lon[placed])
+    north = _ends(lat[placed])
     if max(map(abs, east)) > 360 or max(map(abs, north)) > 90:
         # Geometry has the last word on ranges; it loads torch, so it is asked only in doubt.
         from sphere_dk.geometry.points import to_xyz

@@ -82,7 +82,8 @@ def _dates(frame: pd.DataFrame) -> tuple[np.ndarray | None, list[str]]:
     lower = {name.strip().lower(): name for name in frame.columns}
     parts = [lower[part] for part in _PARTS if part in lower]
     for name in frame.columns:
-        cells, numeric = frame[name].dropna().astype(str).str.strip(), holds_numbers(frame[name])
+        cells = frame[name].dropna().astype(str).str.strip()
+        numeric = holds_numbers(frame[name])
         if _DATE_NAME.search(name) and len(cells) and cells.str.fullmatch(r"\d{4}(\d\d){0,2}").all():
             digits = frame[name].astype(str).str.strip().str.extract(r"(\d{4})(\d\d)?(\d\d)?")
             return _joined(digits[0], digits[1].fillna("1"), digits[2].fillna("1")), [name, *parts]

@@ -45,7 +45,8 @@ def observations_from_xarray(
     # A grid keeps its shape: a cell with no place is missing, and borrows a place so that all are finite.
     keep = placed if grid is None else slice(None)
     values[~placed] = np.nan
-    east[~placed], north[~placed] = east[placed.argmax()], north[placed.argmax()]
+    east[~placed] = east[placed.argmax()]
+    north[~placed] = north[placed.argmax()]
     if np.isnan(values).all():
         raise NothingFound(f"every value of {name!r} is missing; choose another with value= or select=.")
     variable = dataset.variables[name]
@@ -103,7 +104,8 @@ def apply_selection(dataset: xr.Dataset, select: Any) -> xr.Dataset:
         labelled = [str(name) for name, coord in dataset.coords.items() if coord.ndim <= 1]
         name = find_name(key, list(dict.fromkeys([*map(str, dataset.dims), *labelled])), "select")
         variable = dataset[name].variable  # a dimension without labels counts from 0
-        labels, dates = np.atleast_1d(variable.values), dates_of(variable)
+        labels = np.atleast_1d(variable.values)
+        dates = dates_of(variable)
         found = pick(name, wanted, labels, dates)
         if found.sum() > 1:
             among = choices(labels[found], None if dates is None else dates[found])
@@ -124,7 +126,8 @@ def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
 def _fields(dataset: xr.Dataset, lon: str | None, lat: str | None) -> list[str]:
     """The numeric variables that vary over a longitude and a latitude."""
     names = [str(key) for key in dataset.variables]
-    fields, bounds = [], cell_bounds(dataset)
+    fields = []
+    bounds = cell_bounds(dataset)
     for key, variable in dataset.data_vars.items():
         east, north = (
             candidates(dataset, axis, str(key)) if given is None else [find_name(given, names, axis)]
@@ -204,9 +207,11 @@ def unpacked(variable: xr.Variable, name: str) -> np.ndarray:
     if variable.dtype.kind not in "fiub":
         raise ValueError(f"{name!r} does not hold real numbers; check value=, lon= and lat=.")
     values = np.array(variable.values, dtype=np.float64)
-    encoding, attrs = variable.encoding, variable.attrs
+    encoding = variable.encoding
+    attrs = variable.attrs
     stored = np.dtype(encoding.get("dtype", variable.dtype))
-    scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
+    scale = float(encoding.get("scale_factor", 1))
+    offset = float(encoding.get("add_offset", 0))
     # Packing uses the whole range of an integer, its default fill included.
     if "scale_factor" not in encoding and (fill := _DEFAULT_FILLS.get(stored.str[1:])):
         values[values == fill] = np.nan

@@ -76,7 +76,8 @@ def parse_table(text: str, lon: str | None, lat: str | None, as_text: bool) -> p
     """
     lines = _sample(text)
     layout = _named_layout(lines, lon, lat) or _unnamed_layout(lines)
-    delimiter, names = layout.delimiter, layout.names
+    delimiter = layout.delimiter
+    names = layout.names
     body = _without_notes(text[sum(len(line) + 1 for line in lines[: layout.start]) :], layout)
     rows = [_split(line, delimiter) for line in _sample(body)]
     # Beside decimal commas, 1.234 may be a thousand and more, which only its text can show.

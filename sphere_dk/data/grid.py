@@ -101,11 +101,14 @@ def _box(lon: np.ndarray, lat: np.ndarray) -> tuple[float, float, float, float]:
     """West, east, south and north edges of the padded region that holds the points."""
     off_pole = np.abs(lat) < 90  # a pole's longitude says nothing
     meridians = np.unique((lon[off_pole] + 180) % 360 - 180)
-    west, width = -180.0, 360.0
+    west = -180.0
+    width = 360.0
     if meridians.size:
         gaps = np.diff(meridians, prepend=meridians[-1] - 360)
-        west, width = float(meridians[gaps.argmax()]), 360 - float(gaps.max())
-    south, north = float(lat.min()), float(lat.max())
+        west = float(meridians[gaps.argmax()])
+        width = 360 - float(gaps.max())
+    south = float(lat.min())
+    north = float(lat.max())
     height = north - south
     shrink = max(math.cos(math.radians((south + north) / 2)), 1e-9)
     if width > _ROUND_THE_GLOBE:

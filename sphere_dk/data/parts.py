@@ -18,7 +18,8 @@ from sphere_dk.data.records import Observations
 from sphere_dk.data.selection import as_selection
 
 # Either takes about 100 MB while it is parsed and checked.
-PART_CELLS, PART_BYTES = 500_000, 16_000_000
+PART_CELLS = 500_000
+PART_BYTES = 16_000_000
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,8 @@ def _stretches(path: Path, header: bytes) -> list[Part]:
         file.seek(len(header))
         while block := file.read(PART_BYTES) + file.readline():
             # A quoted cell may hold line ends. One that stays open for a whole part was a stray mark.
-            quotes, cut = block.count(b'"'), file.tell()
+            quotes = block.count(b'"')
+            cut = file.tell()
             while quotes % 2 and file.tell() < cut + PART_BYTES and (line := file.readline()):
                 quotes += line.count(b'"')
             ends.append(file.seek(cut) if quotes % 2 else file.tell())
@@ -104,7 +106,8 @@ def _slabs(path: Path, options: dict[str, Any]) -> list[Part]:
     from sphere_dk.data.coordinates import find_coordinates
     from sphere_dk.data.datasets import apply_selection, value_name
 
-    lon, lat = options.get("lon"), options.get("lat")
+    lon = options.get("lon")
+    lat = options.get("lat")
     with open_data(path, lon, lat, {}, as_text=False) as data:
         name = value_name(data, options.get("value"), lon, lat, options.get("columns", ()))
         axes = find_coordinates(data, name, lon, lat)

@@ -61,7 +61,8 @@ class Maps:
 
     def observed(self) -> np.ndarray:
         """``(n,)``: which cells ever have a value. Reads every map."""
-        seen, step = np.zeros(self.cells, dtype=bool), max(_ENTRIES // self.cells, 1)
+        seen = np.zeros(self.cells, dtype=bool)
+        step = max(_ENTRIES // self.cells, 1)
         for start in range(0, len(self), step):
             seen |= ~np.isnan(self[start : start + step]).all(0)
         return seen
@@ -133,7 +134,8 @@ def read_series(
             # A compressed file or a pipe is in memory already, and would be costly or gone the next time.
             held = None if is_seekable(file) else variable.load()
         placed = check_places(east, north)
-    east[~placed], north[~placed] = east[placed.argmax()], north[placed.argmax()]
+    east[~placed] = east[placed.argmax()]
+    north[~placed] = north[placed.argmax()]
 
     def rows(source: xr.Variable, wanted: np.ndarray) -> np.ndarray:
         run = (np.diff(wanted) == 1).all()  # the library reads a slice far faster than a list

@@ -24,7 +24,8 @@ def demo_field(n: int = 20_000, seed: int = 0) -> tuple[np.ndarray, np.ndarray, 
     It has warm tropics, a wave, a sharp meandering front in the north and noise of 0.8 °C.
     """
     lon, lat = (part.numpy() for part in to_lonlat(random_points(n, seed)))
-    east, north = np.deg2rad(lon), np.deg2rad(lat)
+    east = np.deg2rad(lon)
+    north = np.deg2rad(lat)
     front = np.tanh((lat - 40 - 7 * np.sin(5 * east)) / 3)
     truth = 4 + 20 * np.cos(north) ** 2 + 3 * np.cos(north) ** 3 * np.sin(3 * east + 2 * north) - 4 * front
     return lon, lat, truth + 0.8 * np.random.default_rng([seed, 1]).standard_normal(n)
@@ -55,7 +56,8 @@ def long_memory_maps(
         variance: What each degree adds to the variance at a point; by default 1 / (l + 1)².
         seed: Of the draws.
     """
-    x, alpha = as_points(x), as_float64(memory, "memory").flatten()
+    x = as_points(x)
+    alpha = as_float64(memory, "memory").flatten()
     basis = Harmonics(len(alpha) - 1).to(x.device)
     degrees = basis.degrees.cpu()
     share = (

@@ -47,7 +47,8 @@ def positions_in(period: str, dates: np.ndarray | None, count: int) -> np.ndarra
     """The positions of ``first:last``, both included. The ends are dates if they can be, else positions."""
     parts = [part.strip() for part in period.split(":")]
     ends = [end for end in parts if end]
-    first, last = parts[0], parts[-1]
+    first = parts[0]
+    last = parts[-1]
     usable = f"positions within 0:{count - 1}"
     if dates is not None:
         usable = f"dates within {dates[0][:10]}:{dates[-1][:10]}, or {usable}"
@@ -55,7 +56,8 @@ def positions_in(period: str, dates: np.ndarray | None, count: int) -> np.ndarra
     if len(parts) > 2 or not ends:
         raise ValueError(f"The period {period!r} is not first:last; give {usable}.")
     if dates is not None and all(map(date_prefix, ends)):
-        start, stop = date_prefix(first) or "", date_prefix(last) or ""
+        start = date_prefix(first) or ""
+        stop = date_prefix(last) or ""
         found = np.flatnonzero((dates >= start) & ((dates < stop) | np.char.startswith(dates, stop)))
     elif all(end.isdecimal() and int(end) < count for end in ends):
         found = np.arange(int(first or 0), int(last or count - 1) + 1)

@@ -33,11 +33,14 @@ class Coast:
     """
 
     def __init__(self, region: shapely.Geometry, planar: bool) -> None:
-        self.region, self.planar = region, planar
+        self.region = region
+        self.planar = planar
         shapely.prepare(region)
         lines = ring_edges(shapely.get_parts(shapely.simplify(region, 0, preserve_topology=False)))[0]
         if planar:
-            self.area, self.size, self.sag = region.area, region.area**0.5, 0.0
+            self.area = region.area
+            self.size = region.area**0.5
+            self.sag = 0.0
             lines = _divided(lines, _lengths(lines) * _LEAST_SEGMENTS / region.length)
             self.segments = np.pad(lines, ((0, 0), (0, 0), (0, 1)), constant_values=1)
             return
@@ -68,15 +71,18 @@ class Coast:
     def nearest(self, x: np.ndarray, within: float) -> tuple[np.ndarray, np.ndarray]:
         """The closest boundary point to each of ``(n, 3)``, and the chord to it if ``within``, else inf."""
         tree, steps, reach = self._steps
-        feet, distance = x.copy(), np.full(len(x), np.inf)
+        feet = x.copy()
+        distance = np.full(len(x), np.inf)
         close = np.flatnonzero(np.isfinite(tree.query(x, distance_upper_bound=within + reach)[0]))
         for rows in np.array_split(close, len(close) // _STEPS + 1):
             start, end = np.moveaxis(steps[tree.query(x[rows], _CANDIDATES)[1]], 2, 0)
-            along, point = end - start, x[rows, None]
+            along = end - start
+            point = x[rows, None]
             share = ((point - start) * along).sum(-1) / (along**2).sum(-1).clip(1e-300)
             foot = self.placed(start + share.clip(0, 1)[..., None] * along)
             chord = np.linalg.norm(foot - point, axis=-1)
-            feet[rows], distance[rows] = foot[np.arange(len(rows)), chord.argmin(1)], chord.min(1)
+            feet[rows] = foot[np.arange(len(rows)), chord.argmin(1)]
+            distance[rows] = chord.min(1)
         return feet, np.where(distance <= within, distance, np.inf)
 
     def placed(self, vectors: np.ndarray) -> np.ndarray:
@@ -118,13 +124,15 @@ def _divided(lines: np.ndarray, parts: np.ndarray) -> np.ndarray:
     parts = np.ceil(parts).clip(1).astype(np.int64)
     line, place = ranks(parts)
     share = ((place[:, None] + np.arange(2)) / parts[line, None])[..., None]
-    start, end = lines[line, :1], lines[line, 1:]
+    start = lines[line, :1]
+    end = lines[line, 1:]
     return np.where(share == 1, end, start + share * (end - start))
 
 
 def _without_seams(lines: np.ndarray) -> np.ndarray:
     """Drop the sides along the poles, and those parts of the date line that have the region on both sides."""
-    lon, lat = lines[..., 0], lines[..., 1]
+    lon = lines[..., 0]
+    lat = lines[..., 1]
     seam = (np.abs(lon[:, 0]) == 180) & (lon[:, 0] == lon[:, 1])
     pole = (np.abs(lat[:, 0]) == 90) & (lat[:, 0] == lat[:, 1])
     stops, index = np.unique(lat[seam].ravel(), return_inverse=True)
@@ -153,7 +161,8 @@ def _untangled(lines: np.ndarray) -> np.ndarray:
         straight = shapely.linestrings(lines)
         hull, line = shapely.STRtree(straight).query(hulls)
         apart = ~(lines[bent[hull], :, None] == lines[line, None]).all(-1).any((1, 2))
-        hull, line = hull[apart], line[apart]
+        hull = hull[apart]
+        line = line[apart]
         tangled = bent[hull[shapely.intersects(hulls[hull], straight[line])]]
         if not len(tangled):
             break
@@ -162,7 +171,8 @@ def _untangled(lines: np.ndarray) -> np.ndarray:
 
 
 def _vectors(degrees: np.ndarray) -> np.ndarray:
-    east, north = np.radians(degrees[..., 0] % 360), degrees[..., 1]
+    east = np.radians(degrees[..., 0] % 360)
+    north = degrees[..., 1]
     radius = np.sin(np.radians(90 - np.abs(north)))
     return np.stack([radius * np.cos(east), radius * np.sin(east), np.sin(np.radians(north))], -1)
 

@@ -20,7 +20,8 @@ _OUTLINE = np.array([[0, 0], [_WHOLE, 0], [0, _WHOLE], [0, 0]], dtype=float)
 # Pieces that share no more of an edge than this, of _WHOLE, only touch: the rest is rounding.
 _TOUCH = 8
 # As shares of the domain's size: a point this close to an edge is on it; a tile this thin is no tile.
-_ON_EDGE, _THINNEST = 1e-11, 2e-9
+_ON_EDGE = 1e-11
+_THINNEST = 2e-9
 
 
 def cut(mesh: Mesh, coast: Coast) -> Mesh:
@@ -32,7 +33,8 @@ def cut(mesh: Mesh, coast: Coast) -> Mesh:
     faces, parent = _wet_faces(home, lines, corners, coast)
     tiles, face = _tiles(faces, corners[parent], coast)
     filled, face = np.unique(face, return_inverse=True)
-    faces, parent = faces[filled], np.concatenate([whole, parent[filled]])
+    faces = faces[filled]
+    parent = np.concatenate([whole, parent[filled]])
     if not len(parent):
         raise ValueError(
             "No triangle of the mesh lies in the domain. Check that both cover the same place, "
@@ -55,11 +57,14 @@ def cut(mesh: Mesh, coast: Coast) -> Mesh:
 
 def _clipped(mesh: Mesh, coast: Coast) -> tuple[np.ndarray, np.ndarray]:
     """The parts of the coast in each triangle: its index, ascending, and ends ``(n, 2, 2)`` as (b₁, b₂)."""
-    corners, triangles = mesh.corners.numpy(), mesh.triangles.numpy()
+    corners = mesh.corners.numpy()
+    triangles = mesh.triangles.numpy()
     # Both triangles of an edge measure from its lower vertex, so they agree on every crossing.
     forward = (np.roll(triangles, -1, 1) < np.roll(triangles, -2, 1))[..., None]
-    one, other = np.roll(corners, -1, 1), np.roll(corners, -2, 1)
-    start, end = np.where(forward, one, other), np.where(forward, other, one)
+    one = np.roll(corners, -1, 1)
+    other = np.roll(corners, -2, 1)
+    start = np.where(forward, one, other)
+    end = np.where(forward, other, one)
     normals = np.cross(start, end - start) / np.linalg.norm(end - start, axis=-1, keepdims=True)
     offsets = (normals * start).sum(-1)
     heights = (normals * (corners - start)).sum(-1)
@@ -68,9 +73,12 @@ def _clipped(mesh: Mesh, coast: Coast) -> tuple[np.ndarray, np.ndarray]:
     distance = coast.segments[segment] @ normals[home].swapaxes(1, 2) - offsets[home, None]
     b = np.where(np.abs(distance) < _ON_EDGE * coast.size, 0, distance) / heights[home, None]
     meets = ((b[:, 0] >= 0) | (b[:, 1] >= 0)).all(1)
-    home, first, last = home[meets], b[meets, 0], b[meets, 1]
+    home = home[meets]
+    first = b[meets, 0]
+    last = b[meets, 1]
     crossing = first / np.where(first == last, 1, first - last)
-    enter, leave = np.where(first < 0, crossing, 0).max(1), np.where(last < 0, crossing, 1).min(1)
+    enter = np.where(first < 0, crossing, 0).max(1)
+    leave = np.where(last < 0, crossing, 1).min(1)
     kept = enter < leave
     share = np.column_stack([enter, leave])[kept, :, None]
     b = ((1 - share) * first[kept, None] + share * last[kept, None]).clip(0)
@@ -106,7 +114,8 @@ def _wet_faces(
         _keys(parent[face], sides[:, ::-1]), known
     )
     vote = np.bincount(face, side * np.linalg.norm(sides[:, 1] - sides[:, 0], axis=1), len(faces))
-    wet, open_ = vote > 0, np.flatnonzero(vote == 0)
+    wet = vote > 0
+    open_ = np.flatnonzero(vote == 0)
     inner = shapely.get_coordinates(shapely.point_on_surface(faces[open_]))
     wet[open_] = coast.encloses(coast.placed((_barycentric(inner)[:, None] @ corners[parent[open_]])[:, 0]))
     return faces[wet], parent[wet]
@@ -148,7 +157,8 @@ def _neighbours(
     # All edges are laid end to end on one line, each from its lower vertex.
     span = np.sort(b[side, :, (corner + 1 + forward) % 3], 1).astype(np.int64)
     low, high = (span + 2 * _WHOLE * mesh.edge_table[1].numpy()[triangle, corner, None]).T
-    left, right = np.flatnonzero(forward), np.flatnonzero(~forward)
+    left = np.flatnonzero(forward)
+    right = np.flatnonzero(~forward)
     right = right[low[right].argsort()]
     first = np.searchsorted(high[right], low[left] + _TOUCH, side="right")
     last = np.searchsorted(low[right], high[left] - _TOUCH)

@@ -20,7 +20,8 @@ from sphere_dk.geometry.points import EARTH_RADIUS_KM, as_points
 from sphere_dk.geometry.polygons import read_region
 
 # The default tolerance is this share of the root of the area, up to the error of a coarse world coastline.
-_TOLERANCE_SHARE, _MAX_TOLERANCE_KM = 0.02, 50.0
+_TOLERANCE_SHARE = 0.02
+_MAX_TOLERANCE_KM = 50.0
 # As shares of the domain's size: rounding may leave a point this far outside its tile,
 _ROUNDING = 2e-8
 # and a point from outside is put this far into the water, or further where a corner needs it.
@@ -28,7 +29,8 @@ _DEPTHS = (1e-5, 1e-4, 1e-3)
 # The size of the planar mesh that admit cuts: its pieces of coast are then quick to tile.
 _OWN_TRIANGLES = 1000
 # An even mesh is made again, at most so many times, until its size is this close to the size asked for.
-_ATTEMPTS, _SIZE_ERROR = 4, 0.08
+_ATTEMPTS = 4
+_SIZE_ERROR = 0.08
 # The two steps of a lattice of equilateral triangles, and the corners of one of its rhombi.
 _LATTICE = np.array([[1, 0], [0.5, 0.75**0.5]])
 _RHOMBUS = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
@@ -50,7 +52,8 @@ class Domain:
     def __init__(self, region: shapely.Geometry, planar: bool) -> None:
         if not region.area > 0:
             raise ValueError("The domain is empty: give polygons with an area, or a mask with cells inside.")
-        self.planar, self._coast = planar, Coast(region, planar)
+        self.planar = planar
+        self._coast = Coast(region, planar)
         reach = _TOLERANCE_SHARE * self._coast.area**0.5
         self.tolerance_km = reach if planar else min(reach * EARTH_RADIUS_KM, _MAX_TOLERANCE_KM)
 
@@ -93,7 +96,8 @@ class Domain:
     def mesh(self, triangles: int) -> Mesh:
         """About so many triangles of one size, cut to the domain."""
         check_triangle_count(triangles)
-        size, tried = triangles, []
+        size = triangles
+        tried = []
         for _ in range(_ATTEMPTS):
             even = self._lattice(size) if self.planar else remeshed(self._tiles, self._tiles.areas, size)
             tried.append(self.cut(even))
@@ -120,15 +124,18 @@ class Domain:
         reach = float(tolerance)
         if not self.planar:
             reach = 2 * math.sin(min(reach / EARTH_RADIUS_KM, math.pi) / 2)
-        coast, slack = self._coast, self._coast.sag + _ROUNDING * self._coast.size
+        coast = self._coast
+        slack = self._coast.sag + _ROUNDING * self._coast.size
         points = lift(as_points(x, planar=self.planar).detach().cpu())
         inside = self._holds(points)
         rows = (~inside).nonzero()[:, 0]
         feet, distance = map(torch.from_numpy, coast.nearest(points[rows].numpy(), reach + slack))
         rows, feet, distance = (part[distance.isfinite()] for part in (rows, feet, distance))
         ashore, landed = self._beyond(feet)
-        rows, moved = rows[landed], torch.zeros_like(inside)
-        inside[rows], moved[rows] = True, distance[landed] > slack
+        rows = rows[landed]
+        moved = torch.zeros_like(inside)
+        inside[rows] = True
+        moved[rows] = distance[landed] > slack
         x = x.index_put((rows.to(x.device),), ashore[landed, : x.shape[1]].to(x))
         return x, inside.to(x.device), moved.to(x.device)
 
@@ -160,7 +167,8 @@ class Domain:
         """Points a little way from the boundary towards the middle of its tile, and whether they are in."""
         inward = self._tiles.corners[self._locator(feet).clamp(0)].mean(1) - feet
         length = inward.norm(dim=1, keepdim=True)
-        points, landed = feet.clone(), feet.new_zeros(len(feet), dtype=torch.bool)
+        points = feet.clone()
+        landed = feet.new_zeros(len(feet), dtype=torch.bool)
         for depth in _DEPTHS:
             step = (depth * self._coast.size / length).clamp(max=1) * inward
             points[~landed] = torch.from_numpy(self._coast.placed((feet + step)[~landed].numpy()))
@@ -172,7 +180,8 @@ class Domain:
         region = self._coast.region
         west, south, east, north = region.bounds
         # The area, with a fringe of half a triangle along the boundary, is that of so many triangles.
-        fringe, tile = region.length / 4, triangles * 3**0.5 / 4
+        fringe = region.length / 4
+        tile = triangles * 3**0.5 / 4
         side = (fringe + (fringe**2 + 4 * tile * region.area) ** 0.5) / (2 * tile)
         origin = np.array([west - (north - south) - side / 3, south - side / 3])
         levels = math.ceil(math.log2((east - west + 2 * (north - south)) / side + 2))

@@ -46,17 +46,20 @@ class Locator(Float64Module):
         points = corners.cpu().numpy()
         frame = np.eye(3)
         if planar:
-            low, high = points[..., :2].min((0, 1)), points[..., :2].max((0, 1))
+            low = points[..., :2].min((0, 1))
+            high = points[..., :2].max((0, 1))
             radius = 0.51 * (high - low).max()
             frame[:2] = np.column_stack([np.eye(2), -(low + high) / 2]) / radius
             points = points @ frame.T
-        start, end = np.roll(points, -1, 1), np.roll(points, -2, 1)
+        start = np.roll(points, -1, 1)
+        end = np.roll(points, -2, 1)
         normals = np.cross(start, end - start)
         normals /= np.linalg.norm(normals, axis=-1, keepdims=True)
         if owners is not None:
             normals = np.concatenate([normals, _blunting(points)], 1)
         tables, self.depth, self.table_depth = _build_tree(points, normals)
-        self.planar, self.longest = planar, max(int(tables["count"].max()), 1)
+        self.planar = planar
+        self.longest = max(int(tables["count"].max()), 1)
         tables |= {"frame": frame, "normals": normals}
         tables["owners"] = np.arange(len(points)) if owners is None else owners.cpu().numpy()
         self._keep(**{name: torch.from_numpy(part).to(corners.device) for name, part in tables.items()})
@@ -71,21 +74,24 @@ class Locator(Float64Module):
         if self.planar:
             x = x @ self.frame.T
         leaf = self._leaf(x)
-        first, count = self.first[leaf], self.count[leaf]
+        first = self.first[leaf]
+        count = self.count[leaf]
         found = self.candidates[first]
         margin = self._margin(found, x)
         if static:
             for rank in range(1, self.longest):
                 rival = self.candidates[first + (count - 1).clamp(0, rank)]
                 gain = self._margin(rival, x)
-                found, margin = torch.where(gain > margin, rival, found), torch.maximum(gain, margin)
+                found = torch.where(gain > margin, rival, found)
+                margin = torch.maximum(gain, margin)
         else:
             open_ = ((margin < 0) & (count > 1)).nonzero()[:, 0]
             for rank in range(1, self.longest):
                 if not len(open_):
                     break
                 rival = self.candidates[first[open_] + rank]
-                gain, held = self._margin(rival, x.index_select(0, open_)), margin[open_]
+                gain = self._margin(rival, x.index_select(0, open_))
+                held = margin[open_]
                 found[open_] = torch.where(gain > held, rival, found[open_])
                 margin[open_] = torch.maximum(gain, held)
                 open_ = open_[(gain < 0) & (count[open_] > rank + 1)]
@@ -109,10 +115,12 @@ class Locator(Float64Module):
         u = torch.where(on_z, a, torch.where(on_y, c, b))
         v = torch.where(on_z, b, torch.where(on_y, a, c))
         face = 2 * torch.where(on_z, 2, on_y.long()) + (w < 0)
-        side, reach = 1 << self.depth, w.abs().clamp(min=1e-300)
+        side = 1 << self.depth
+        reach = w.abs().clamp(min=1e-300)
         i = ((u / reach + 1) * (side / 2)).long().clamp(0, side - 1)
         j = ((v / reach + 1) * (side / 2)).long().clamp(0, side - 1)
-        top, rest = 1 << self.table_depth, self.depth - self.table_depth
+        top = 1 << self.table_depth
+        rest = self.depth - self.table_depth
         node = self.table[(face * top + (i >> rest)) * top + (j >> rest)]
         for bit in range(rest - 1, -1, -1):
             node = self.branches[4 * node + 2 * ((i >> bit) & 1) + ((j >> bit) & 1)]
@@ -126,7 +134,8 @@ def _blunting(corners: np.ndarray) -> np.ndarray:
     """
     corners = unit(corners)
     opposite = np.linalg.norm(np.roll(corners, 1, 1) - np.roll(corners, -1, 1), axis=-1)
-    rows, sharp = np.arange(len(corners))[:, None], opposite.argsort(1)[:, :2]
+    rows = np.arange(len(corners))[:, None]
+    sharp = opposite.argsort(1)[:, :2]
     tips = corners[rows, sharp]
     inward = sum(unit(corners[rows, (sharp + turn) % 3] - tips) for turn in (1, 2))
     return unit(inward - (inward * tips).sum(-1, keepdims=True) * tips)
@@ -143,25 +152,38 @@ def _build_tree(corners: np.ndarray, normals: np.ndarray) -> tuple[dict[str, np.
     total = len(corners)
     sides = np.linalg.norm(corners - np.roll(corners, 1, 1), axis=-1)
     log_size = np.log(np.maximum(sides.min(1), sides.max(1) / 2))
-    planes, (cu, cv, cw) = _on_faces(normals), _on_faces(corners)
+    planes = _on_faces(normals)
+    cu, cv, cw = _on_faces(corners)
     # Each triangle's bounding box on each face; unbounded if it reaches behind the face.
     ahead = (cw > 1e-9).all(0)
     seen = np.stack([cu, cv]) / np.where(ahead, cw, 1)
-    low, high = np.where(ahead, seen.min(1), -2), np.where(ahead, seen.max(1), 2)
+    low = np.where(ahead, seen.min(1), -2)
+    high = np.where(ahead, seen.max(1), 2)
     facing = np.min([(cw + side).max(0) for side in (cu, -cu, cv, -cv)], 0) >= -2 * _TOLERANCE
     pair = np.flatnonzero(facing & (cw.max(0) > 0))
 
-    node, centre, half = pair // total, np.zeros((2, 6)), 1.0
+    node = pair // total
+    centre = np.zeros((2, 6))
+    half = 1.0
     quadrants = np.array([[-1, -1, 1, 1], [-1, 1, -1, 1]])
-    branches, leaves, listed, offset, depth = [], [], [], 0, 0
+    branches = []
+    leaves = []
+    listed = []
+    offset = 0
+    depth = 0
     while True:
-        at, reach = centre[:, node], half + 2 * _TOLERANCE
+        at = centre[:, node]
+        reach = half + 2 * _TOLERANCE
         boxed = ((low[:, pair] <= at + reach) & (high[:, pair] >= at - reach)).all(0)
-        node, pair, at = node[boxed], pair[boxed], at[:, boxed]
+        node = node[boxed]
+        pair = pair[boxed]
+        at = at[:, boxed]
         a, b, c = planes[:, :, pair]
         margin = a * at[0] + b * at[1] + c
         touches = (margin + half * (np.abs(a) + np.abs(b))).min(0) >= -2 * _TOLERANCE
-        node, pair, margin = node[touches], pair[touches], margin.min(0)[touches]
+        node = node[touches]
+        pair = pair[touches]
+        margin = margin.min(0)[touches]
 
         nodes = centre.shape[1]
         count = np.bincount(node, minlength=nodes)
@@ -177,12 +199,17 @@ def _build_tree(corners: np.ndarray, normals: np.ndarray) -> tuple[dict[str, np.
         listed.append(pair[done][likeliest] % total)
         if not split.any():
             break
-        offset, half, depth = offset + nodes, half / 2, depth + 1
+        offset = offset + nodes
+        half = half / 2
+        depth = depth + 1
         centre = (centre[:, split, None] + half * quadrants[:, None]).reshape(2, -1)
-        node, pair = (child[node[~done], None] + np.arange(4)).ravel(), np.repeat(pair[~done], 4)
+        node = (child[node[~done], None] + np.arange(4)).ravel()
+        pair = np.repeat(pair[~done], 4)
 
-    tree, count = np.concatenate(branches), np.concatenate(leaves)
-    table, table_depth = np.arange(6).reshape(6, 1, 1), 0
+    tree = np.concatenate(branches)
+    count = np.concatenate(leaves)
+    table = np.arange(6).reshape(6, 1, 1)
+    table_depth = 0
     while table_depth < depth and table.size < _TABLE_ENTRIES * total:
         side = table.shape[1]
         table = tree[table].reshape(6, side, side, 2, 2).swapaxes(2, 3).reshape(6, 2 * side, 2 * side)

@@ -12,7 +12,8 @@ from sphere_dk.geometry.polygons import folded, merged, rounded
 _SAME_COLUMN = 1e-4
 # A gap under this many times the widest step is one more step, so the grid goes round the globe.
 _CLOSING_GAP = 1.5
-_EAST, _NORTH = ("lon", "x"), ("lat", "y")
+_EAST = ("lon", "x")
+_NORTH = ("lat", "y")
 
 
 def mask_region(value: Any, planar: bool) -> shapely.Geometry:
@@ -28,8 +29,10 @@ def mask_region(value: Any, planar: bool) -> shapely.Geometry:
     gaps = np.diff(east, append=east[0] + 360)
     closed = gaps.max() < _CLOSING_GAP * np.sort(gaps)[-2]
     first = np.searchsorted(east, 180) if closed else gaps.argmax() + 1
-    east, columns = np.append(east[first:] - 360, east[:first]), np.roll(columns, -first, 0)
-    across, up = rounded(_edges(east), 180), rounded(_edges(north).clip(-90, 90), 90)
+    east = np.append(east[first:] - 360, east[:first])
+    columns = np.roll(columns, -first, 0)
+    across = rounded(_edges(east), 180)
+    up = rounded(_edges(north).clip(-90, 90), 90)
     if closed:
         across[0] = rounded((east[0] + east[-1] - 360) / 2, 180)
         across[-1] = across[0] + 360

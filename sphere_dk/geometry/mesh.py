@@ -160,9 +160,11 @@ class Mesh:
     def from_state(cls, state: dict[str, Tensor]) -> "Mesh":
         """The mesh that :meth:`state` described, bit for bit."""
         mesh = cls.__new__(cls)
-        mesh.vertices, mesh.triangles = state["vertices"].cpu().clone(), state["triangles"].cpu().clone()
+        mesh.vertices = state["vertices"].cpu().clone()
+        mesh.triangles = state["triangles"].cpu().clone()
         if "tiles" in state:
-            mesh.tiles, mesh.owners = state["tiles"].cpu().clone(), state["owners"].cpu().clone()
+            mesh.tiles = state["tiles"].cpu().clone()
+            mesh.owners = state["owners"].cpu().clone()
         return mesh
 
     def __len__(self) -> int:

@@ -47,7 +47,8 @@ def to_xyz(*, lon: Any, lat: Any) -> Tensor:
         [0.0, 1.0, 0.0]
     """
     device = next((part.device for part in (lon, lat) if isinstance(part, Tensor)), None)
-    lon, lat = as_float64(lon, "lon", device), as_float64(lat, "lat", device)
+    lon = as_float64(lon, "lon", device)
+    lat = as_float64(lat, "lat", device)
     if lon.shape != lat.shape and lon.ndim and lat.ndim:
         raise ValueError(
             f"lon has shape {tuple(lon.shape)} and lat has shape {tuple(lat.shape)}; they must match. "
@@ -55,7 +56,8 @@ def to_xyz(*, lon: Any, lat: Any) -> Tensor:
         )
     lon, lat = torch.broadcast_tensors(lon, lat)
     _check_degrees(lon.detach(), lat.detach())
-    east, north = torch.deg2rad(torch.remainder(lon, 360)), torch.deg2rad(lat)
+    east = torch.deg2rad(torch.remainder(lon, 360))
+    north = torch.deg2rad(lat)
     radius = torch.sin(torch.deg2rad(90 - lat.abs()))  # unlike the cosine, exactly 0 at a pole
     return torch.stack([radius * east.cos(), radius * east.sin(), north.sin()], dim=-1)
 
@@ -124,7 +126,8 @@ def _check_degrees(lon: Tensor, lat: Tensor) -> None:
     finite = lon.isfinite() & lat.isfinite()
     if not finite.all():
         raise ValueError(f"{int((~finite).sum())} points have a missing or infinite lon or lat; drop them.")
-    east, north = float(lon.abs().max()), float(lat.abs().max())
+    east = float(lon.abs().max())
+    north = float(lat.abs().max())
     if max(east, north) > _MAX_LONGITUDE:
         raise ValueError(
             f"Coordinates reach {max(east, north):g}, which is not degrees. They look like metres in a "

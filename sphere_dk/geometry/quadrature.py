@@ -21,7 +21,8 @@ def triangle_rule(order: int) -> tuple[Tensor, Tensor]:
 def mesh_rule(mesh: Mesh, order: int = 6) -> tuple[Tensor, Tensor]:
     """Nodes ``(T, order², 3 or 2)`` and weights ``(T, order²)`` for integrals over whole triangles."""
     b, weights = triangle_rule(order)
-    nodes, weights = b @ mesh.corners, mesh.volumes[:, None] * weights
+    nodes = b @ mesh.corners
+    weights = mesh.volumes[:, None] * weights
     if mesh.planar:
         return nodes[..., :2], weights
     radius = nodes.norm(dim=-1)

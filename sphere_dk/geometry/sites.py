@@ -16,7 +16,8 @@ _DISTANCES = 4_000_000
 def fibonacci(count: int) -> Tensor:
     """``(count, 3)`` unit vectors spread evenly over the whole sphere."""
     index = np.arange(count) + 0.5
-    z, angle = 1 - 2 * index / count, np.pi * (3 - 5**0.5) * index
+    z = 1 - 2 * index / count
+    angle = np.pi * (3 - 5**0.5) * index
     return torch.from_numpy(
         np.column_stack([np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z])
     )
@@ -26,7 +27,8 @@ def spread(x: Tensor, count: int) -> Tensor:
     """At most ``count`` distinct rows of ``x`` that cover it evenly: each is farthest from those before."""
     pool = x[shuffle_keys(x).argsort()[: _CANDIDATES * count]]
     columns = pool.detach().cpu().numpy().T.copy()
-    gap, chosen = np.full(len(pool), np.inf), [0]
+    gap = np.full(len(pool), np.inf)
+    chosen = [0]
     for _ in range(count - 1):
         np.minimum(gap, ((columns - columns[:, chosen[-1], None]) ** 2).sum(0), out=gap)
         if gap.max() == 0:

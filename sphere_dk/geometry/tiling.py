@@ -34,11 +34,19 @@ def _trapezoids(sides: np.ndarray) -> np.ndarray:
     # The inside is left of a side, so it starts at a falling one and ends at the next rising one.
     rising = sides[side, 1, 1] > sides[side, 0, 1]
     order = np.lexsort((point(side, (levels[slab] + levels[slab + 1]) / 2)[:, 0], slab, rising))
-    (left, right), slab = side[order].reshape(2, -1), slab[order][: len(order) // 2]
+    left, right = side[order].reshape(2, -1)
+    slab = slab[order][: len(order) // 2]
     order = np.lexsort((slab, right, left))
-    left, right, slab = left[order], right[order], slab[order]
+    left = left[order]
+    right = right[order]
+    slab = slab[order]
     starts = np.append(True, (np.diff(left) != 0) | (np.diff(right) != 0) | (np.diff(slab) != 1))
-    bottom, top = levels[slab[starts]], levels[slab[np.roll(starts, -1)] + 1]
-    left, right = left[starts], right[starts]
-    a, b, c, d = point(left, bottom), point(right, bottom), point(right, top), point(left, top)
+    bottom = levels[slab[starts]]
+    top = levels[slab[np.roll(starts, -1)] + 1]
+    left = left[starts]
+    right = right[starts]
+    a = point(left, bottom)
+    b = point(right, bottom)
+    c = point(right, top)
+    d = point(left, top)
     return np.concatenate([np.stack([a, b, c], 1), np.stack([a, c, d], 1)])

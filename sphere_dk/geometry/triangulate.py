@@ -43,7 +43,8 @@ def icosahedron() -> np.ndarray:
 
 def edge_table(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Edges ``(E, 2)``, lower vertex first, and the edge opposite each corner ``(T, 3)``."""
-    start, end = np.roll(triangles, -1, 1), np.roll(triangles, -2, 1)
+    start = np.roll(triangles, -1, 1)
+    end = np.roll(triangles, -2, 1)
     base = triangles.max() + 1
     keys, opposite = np.unique(np.minimum(start, end) * base + np.maximum(start, end), return_inverse=True)
     return np.column_stack(np.divmod(keys, base)), opposite.reshape(-1, 3)
@@ -74,7 +75,8 @@ def joined_corners(
 def quarter(vertices: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Split every triangle in four at the midpoints of its arcs."""
     edges, opposite = edge_table(triangles)
-    (a, b, c), (bc, ca, ab) = triangles.T, opposite.T + len(vertices)
+    a, b, c = triangles.T
+    bc, ca, ab = opposite.T + len(vertices)
     quarters = np.array([[a, ab, ca], [b, bc, ab], [c, ca, bc], [bc, ca, ab]]).transpose(2, 0, 1)
     return np.concatenate([vertices, unit(vertices[edges].sum(1))]), quarters.reshape(-1, 3)
 
@@ -115,7 +117,8 @@ def graded(points: np.ndarray, mass: np.ndarray, target: int) -> tuple[np.ndarra
         around = vertices[triangles].sum(1).repeat(3, 0)
         vertices = unit(np.column_stack([np.bincount(triangles.ravel(), part) for part in around.T]))
         used, triangles = np.unique(delaunay(vertices), return_inverse=True)
-        vertices, triangles = vertices[used], triangles.reshape(-1, 3)
+        vertices = vertices[used]
+        triangles = triangles.reshape(-1, 3)
     return vertices, triangles
 
 
@@ -132,7 +135,8 @@ def _bisect(
     """Split the chosen triangles, and what a conforming mesh needs; track the points' triangles."""
     rows = np.arange(len(triangles))[:, None]
     turn = (length[opposite].argmax(1)[:, None] + np.arange(3)) % 3
-    triangles, opposite = triangles[rows, turn], opposite[rows, turn]  # longest edge opposite corner 0
+    triangles = triangles[rows, turn]  # longest edge opposite corner 0
+    opposite = opposite[rows, turn]
     marked = np.zeros(len(edges), bool)
     while len(chosen):
         marked[opposite[chosen, 0]] = True
@@ -143,7 +147,8 @@ def _bisect(
     pending = middle[:, 0].copy()
     for first_cut in (True, False):
         cut = np.flatnonzero(pending >= 0)
-        (a, b, c), m = triangles[cut].T, pending[cut]
+        a, b, c = triangles[cut].T
+        m = pending[cut]
         twin = np.full(len(triangles), -1)
         twin[cut] = len(triangles) + np.arange(len(cut))
         moved = np.flatnonzero(twin[home] >= 0)

@@ -103,9 +103,11 @@ class Batch:
 
     def check_enough(self, dropped: int = 0) -> None:
         """Refuse fewer than ``MIN_SITES`` distinct sites."""
-        rest, sites = self.x, 0
+        rest = self.x
+        sites = 0
         while len(rest) and sites < MIN_SITES:
-            rest, sites = rest[(rest != rest[0]).any(1)], sites + 1
+            rest = rest[(rest != rest[0]).any(1)]
+            sites = sites + 1
         if sites < MIN_SITES:
             lost = f" after {dropped:,} were dropped as missing or outside the domain" if dropped else ""
             raise ValueError(
@@ -121,7 +123,8 @@ class Batch:
 
 def per_point(values: Any, x: Tensor, name: str) -> Tensor:
     """``(n, k)`` float64 columns from values shaped like the points ``x``, with or without a last axis."""
-    values, shape = as_float64(values, name, x.device).detach(), x.shape[:-1]
+    values = as_float64(values, name, x.device).detach()
+    shape = x.shape[:-1]
     if values.shape[: len(shape)] != shape or values.ndim > len(shape) + 1:
         raise ValueError(
             f"x has shape {tuple(x.shape)} and {name} has shape {tuple(values.shape)}; "

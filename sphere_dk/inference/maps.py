@@ -36,9 +36,12 @@ class MapSeries:
                 f"x has shape {tuple(x.shape)} and maps has shape {tuple(self.maps.shape)}; "
                 "maps must be (T, n), one row for each time and one column for each point."
             )
-        self.x, self.length, self.period = x.reshape(-1, x.shape[-1]), self.maps.shape[0], period or 1
+        self.x = x.reshape(-1, x.shape[-1])
+        self.length = self.maps.shape[0]
+        self.period = period or 1
         sums, counts = self.x.new_zeros(2, self.period, len(self.x))
-        self.present, self.missing = torch.zeros(self.length, dtype=torch.bool, device=x.device), 0
+        self.present = torch.zeros(self.length, dtype=torch.bool, device=x.device)
+        self.missing = 0
         self._origin = self.x.new_full((len(self.x),), torch.nan)
         for times, chunk in self._chunks():
             if chunk.isinf().any():
@@ -62,8 +65,11 @@ class MapSeries:
 
     def keep(self, rows: Tensor) -> None:
         """Leave out the points where ``rows`` is false."""
-        self.x, self.mean, self.kept = self.x[rows], self.mean[rows], self.kept[rows]
-        self._seasons, self._counts = self._seasons[:, rows], self._counts[:, rows]
+        self.x = self.x[rows]
+        self.mean = self.mean[rows]
+        self.kept = self.kept[rows]
+        self._seasons = self._seasons[:, rows]
+        self._counts = self._counts[:, rows]
 
     def mean_map(self) -> Batch:
         """The mean as observations. The one covariate is each row's index, to trace rows that are dropped."""

@@ -29,7 +29,8 @@ def check_loss(loss: str) -> None:
 
 def pseudo_data(batch: Batch, mean: Tensor, noise: Tensor, reject: bool = False) -> Batch:
     """The batch with values clipped about a fit, given its ``mean`` and ``noise`` variance ``(n, m)``."""
-    residual, deviation = batch.y - mean, (noise / batch.weights[:, None]).sqrt()
+    residual = batch.y - mean
+    deviation = (noise / batch.weights[:, None]).sqrt()
     pull = residual.clamp(-THRESHOLD * deviation, THRESHOLD * deviation) / _UNCLIPPED
     if reject:
         pull = torch.where(residual.abs() > GROSS * deviation, 0, pull)

@@ -8,7 +8,8 @@ Result = TypeVar("Result")
 
 # First step and final resolution in the logarithm. Smoothing scores are flat near their minimum:
 # a strength that is off by a third moves the error by a fraction of a percent.
-_STEP, _RESOLUTION = 1.2, 0.3
+_STEP = 1.2
+_RESOLUTION = 0.3
 _MAX_EVALUATIONS = 24
 
 
@@ -51,8 +52,10 @@ def _next(scores: dict[float, float], bounds: tuple[float, float], flat: float) 
             return None
         ahead = min(max(here + (here - behind) * (1 if len(tried) == 2 else 1.6), bounds[0]), bounds[1])
         return ahead if abs(ahead - here) > _RESOLUTION else None
-    left, right = here - tried[index - 1], tried[index + 1] - here
-    rise_left, rise_right = scores[tried[index - 1]] - scores[here], scores[tried[index + 1]] - scores[here]
+    left = here - tried[index - 1]
+    right = tried[index + 1] - here
+    rise_left = scores[tried[index - 1]] - scores[here]
+    rise_right = scores[tried[index + 1]] - scores[here]
     curvature = rise_left * right + rise_right * left
     if not 0 < curvature < math.inf:
         return None

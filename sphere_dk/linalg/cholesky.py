@@ -28,7 +28,8 @@ class SparseCholesky:
     def __init__(
         self, plan: Dissection, blocks: Tensor, other: Tensor | None = None, scale: float = 1
     ) -> None:
-        self.plan, self._shape = plan, blocks.shape
+        self.plan = plan
+        self._shape = blocks.shape
         self._factors: list[list[tuple[Tensor, Tensor]]] = []
         here, above = self._workspaces(blocks)
         here[: plan.levels[0][1]].zero_()
@@ -36,13 +37,15 @@ class SparseCholesky:
             values = blocks[part] if other is None else torch.add(blocks[part], other[part], alpha=scale)
             here.scatter_add_(0, plan.elements.index(part), values.reshape(-1))
 
-        logs, failures = [], []
+        logs = []
+        failures = []
         sizes_above = [entries for _, entries in plan.levels[1:]] + [1]
         for (batches, _), entries in zip(plan.levels, sizes_above, strict=True):
             above[:entries].zero_()
             self._factors.append([])
             for batch in batches:
-                fronts, own = batch.fronts(here), batch.own.shape[1]
+                fronts = batch.fronts(here)
+                own = batch.own.shape[1]
                 fronts.diagonal(dim1=1, dim2=2)[:, :own] += batch.own == plan.size
                 lower, info = torch.linalg.cholesky_ex(fronts[:, :own, :own])
                 coupling = torch.linalg.solve_triangular(lower, fronts[:, :own, own:], upper=False)
@@ -84,14 +87,18 @@ class SparseCholesky:
         above[0] = 0
         for (batches, _), factors in zip(self.plan.levels[::-1], self._factors[::-1], strict=True):
             for batch, (lower, coupling) in zip(batches, factors, strict=True):
-                fronts, own, rim = batch.fronts(here), batch.own.shape[1], batch.rim.shape[1]
+                fronts = batch.fronts(here)
+                own = batch.own.shape[1]
+                rim = batch.rim.shape[1]
                 outer = above.take(batch.parent.index()).view(-1, rim, rim)
                 identity = torch.eye(own, dtype=lower.dtype, device=lower.device)
                 inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
                 reach = inverse.mT @ coupling
                 cross = (reach @ outer).neg_()
                 fronts[:, :own, :own] = (inverse.mT @ inverse).baddbmm_(cross, reach.mT, alpha=-1)
-                fronts[:, :own, own:], fronts[:, own:, :own], fronts[:, own:, own:] = cross, cross.mT, outer
+                fronts[:, :own, own:] = cross
+                fronts[:, own:, :own] = cross.mT
+                fronts[:, own:, own:] = outer
             here, above = above, here
         del here
         blocks = above.new_empty(self._shape)

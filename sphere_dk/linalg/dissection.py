@@ -43,7 +43,8 @@ class Batch:
 
     def fronts(self, workspace: Tensor) -> Tensor:
         """This batch's ``(B, own + rim, own + rim)`` view of its level's workspace."""
-        count, width = len(self.own), self.own.shape[1] + self.rim.shape[1]
+        count = len(self.own)
+        width = self.own.shape[1] + self.rim.shape[1]
         return workspace[self.start : self.start + count * width**2].view(count, width, width)
 
 
@@ -70,7 +71,8 @@ class Dissection:
         leaf = _halve(centres.cpu().numpy(), vertices.cpu().numpy(), depth)[
             : len(dofs)
         ]  # one element may span the mesh
-        low, high = np.full(size, 1 << depth), np.zeros(size, np.int64)
+        low = np.full(size, 1 << depth)
+        high = np.zeros(size, np.int64)
         np.minimum.at(low, dofs.ravel(), leaf.repeat(dofs.shape[1]))
         np.maximum.at(high, dofs.ravel(), leaf.repeat(dofs.shape[1]))
         height = np.frexp(low ^ high)[1]  # levels above the leaves at which each unknown is eliminated
@@ -106,12 +108,14 @@ class _Level:
         own, rim = (np.bincount(self.node[part], minlength=nodes) for part in (self.is_own, ~self.is_own))
         lists = (self.dof[self.is_own], own), (self.dof[~self.is_own], rim)
         self.base, self.width, padded = (np.zeros(nodes, np.int64) for _ in range(3))
-        self.batches, self.entries = [], 0
+        self.batches = []
+        self.entries = 0
         for members in _similar(own, rim):
             tables = [_padded(values, count, members, size) for values, count in lists]
             width = tables[0].shape[1] + tables[1].shape[1]
             self.base[members] = self.entries + width**2 * np.arange(len(members))
-            self.width[members], padded[members] = width, tables[0].shape[1]
+            self.width[members] = width
+            padded[members] = tables[0].shape[1]
             self.batches.append((self.entries, members, tables[0], tables[1]))
             self.entries += len(members) * width**2
         own_rank = np.cumsum(self.is_own) - 1 - (np.cumsum(own) - own)[self.node]
@@ -163,9 +167,12 @@ def _halve(centres: np.ndarray, vertices: np.ndarray, depth: int) -> np.ndarray:
         along = np.einsum("ti,tij->tj", offset, np.linalg.eigh(scatter.reshape(-1, 3, 3))[1][part])
         along /= 4 * np.abs(along).max() + 1e-300  # within ±1/2, so that adding `part` sorts by both
         keys, shared = np.unique(part[:, None] * (vertices.max() + 1) + vertices, return_inverse=True)
-        shared, owner = shared.ravel(), keys // (vertices.max() + 1)
-        uses, middle = np.bincount(shared), (np.cumsum(count) - count + count // 2)[part]
-        best, side = np.full(parts, np.inf), np.zeros(len(part), bool)
+        shared = shared.ravel()
+        owner = keys // (vertices.max() + 1)
+        uses = np.bincount(shared)
+        middle = (np.cumsum(count) - count + count // 2)[part]
+        best = np.full(parts, np.inf)
+        side = np.zeros(len(part), bool)
         for angle in np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS:
             rank = np.empty_like(part)
             rank[np.argsort(part + np.cos(angle) * along[:, 2] + np.sin(angle) * along[:, 1])] = np.arange(
@@ -173,6 +180,7 @@ def _halve(centres: np.ndarray, vertices: np.ndarray, depth: int) -> np.ndarray:
             )
             right = np.bincount(shared, np.repeat(rank >= middle, vertices.shape[1]))
             cut = np.bincount(owner, (right > 0) & (right < uses), parts)
-            side, best = np.where((cut < best)[part], rank >= middle, side), np.minimum(cut, best)
+            side = np.where((cut < best)[part], rank >= middle, side)
+            best = np.minimum(cut, best)
         part = 2 * part + side
     return part

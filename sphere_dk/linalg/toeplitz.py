@@ -20,15 +20,18 @@ class Toeplitz:
     """
 
     def __init__(self, covariance: Tensor) -> None:
-        length, backward = covariance.shape[1], covariance.flip(1)
-        taps, variance = torch.ones_like(covariance[:, :1]), covariance[:, :1]
+        length = covariance.shape[1]
+        backward = covariance.flip(1)
+        taps = torch.ones_like(covariance[:, :1])
+        variance = covariance[:, :1]
         variances = [variance]
         for order in range(1, length):
             reflection = (
                 -(taps * backward[:, length - 1 - order : length - 1]).sum(1, keepdim=True) / variance
             )
             taps = torch.nn.functional.pad(taps, (0, 1))
-            taps, variance = torch.addcmul(taps, reflection, taps.flip(1)), variance * (1 - reflection**2)
+            taps = torch.addcmul(taps, reflection, taps.flip(1))
+            variance = variance * (1 - reflection**2)
             variances.append(variance)
         self.logdet = torch.cat(variances, 1).log().sum(1)
         # Gohberg and Semencul: the inverse is A Aᵀ - B Bᵀ, with these first columns of lower triangular factors.

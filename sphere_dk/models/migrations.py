@@ -8,12 +8,13 @@ def migrate(state_dict: dict[str, Any], version: int) -> None:
     if version < 2:
         for key in [key for key in state_dict if key.endswith("_extra_state")]:
             if "plan" in state_dict[key].get("fit", {}):
-                _as_committee(state_dict, key.removesuffix("_extra_state"))
+                _as_ensemble(state_dict, key.removesuffix("_extra_state"))
 
 
-def _as_committee(state_dict: dict[str, Any], prefix: str) -> None:
-    """Format 1 held a single network where ``DeepKriging`` now has a committee."""
-    fit, network = state_dict[f"{prefix}_extra_state"]["fit"], f"{prefix}network."
+def _as_ensemble(state_dict: dict[str, Any], prefix: str) -> None:
+    """Format 1 held a single network where ``DeepKriging`` now has an ensemble."""
+    fit = state_dict[f"{prefix}_extra_state"]["fit"]
+    network = f"{prefix}network."
     weights = {f"members.0.{name}": value for name, value in fit["weights"].items()}
     fit.update(plans=[fit.pop("plan")], weights=weights)
     for key in [key for key in state_dict if key.startswith(network)]:

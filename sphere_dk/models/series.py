@@ -71,7 +71,8 @@ class SeriesModel(StoredModel):
         self._batches.append(rest)
 
     def on_train_epoch_end(self) -> None:
-        parts, self._batches = map(torch.cat, zip(*self._batches, strict=True)), []
+        parts = map(torch.cat, zip(*self._batches, strict=True))
+        self._batches = []
         with full_precision(self._points):
             self.fit(self._points, *parts)
         self.trainer.should_stop = True

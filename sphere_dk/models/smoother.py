@@ -12,8 +12,8 @@ from torch.nn.parallel import DistributedDataParallel
 from sphere_dk._float64 import full_precision
 from sphere_dk.geometry.points import as_points
 from sphere_dk.inference.batch import Batch, per_point
-from sphere_dk.inference.noise import multiplier
-from sphere_dk.inference.team import Team
+from sphere_dk.inference.calibration import multiplier
+from sphere_dk.inference.processes import Processes
 from sphere_dk.models.checkpoint import StoredModel
 from sphere_dk.models.labelled import gridded_prediction, is_labelled, training_arrays
 from sphere_dk.models.survey import Survey, without_padding
@@ -173,10 +173,11 @@ class Smoother(StoredModel):
 
     def on_train_epoch_end(self) -> None:
         assert self._survey is not None
-        survey, self._survey = self._survey, None
+        survey = self._survey
+        self._survey = None
         vars(self.trainer.fit_loop.epoch_loop).pop("_broadcast_sigterm_tensor", None)
         if self.trainer.world_size > 1:
-            survey.share(Team(self.trainer.global_rank, self.trainer.world_size), self.device)
+            survey.share(Processes(self.trainer.global_rank, self.trainer.world_size), self.device)
         self._finish(survey)
         self.trainer.should_stop = True  # another epoch would find the same answer
 
@@ -194,7 +195,8 @@ class Smoother(StoredModel):
         return {"report": self._report, "quantiles": self._quantiles, "fit": self._state()}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self._report, self._quantiles = state.get("report", {}), state.get("quantiles")
+        self._report = state.get("report", {})
+        self._quantiles = state.get("quantiles")
         if state:
             self._restore(state["fit"])
             self.to(self.device)
@@ -284,7 +286,8 @@ def effects_report(slopes: Tensor, covariance: Tensor, variance: Tensor, scale: 
     """
     if (q := len(slopes)) == 1:
         return {}
-    units, errors = scale[q:] / scale[1:q, None], torch.outer(covariance.diagonal()[1:], variance).sqrt()
+    units = scale[q:] / scale[1:q, None]
+    errors = torch.outer(covariance.diagonal()[1:], variance).sqrt()
     return {
         "effects": (slopes[1:] * units).squeeze(1).tolist(),
         "effects_std": (errors * units).squeeze(1).tolist(),

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 
 from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.team import ALONE, Team
+from sphere_dk.inference.processes import ALONE, Processes
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Survey:
     capacity: int | None
     again: Callable[[], Iterable[Batch]]
     progress: Callable[[str], None] = lambda stage: None
-    team: Team = ALONE
+    team: Processes = ALONE
     count: int = 0
     tally: Counter[str] = field(default_factory=Counter)
     _weight: Tensor | float = 0.0
@@ -43,13 +43,16 @@ class Survey:
         if self.capacity and self._held > 1.5 * self.capacity:
             self._held = len(self.sample)
 
-    def share(self, team: Team, device: torch.device) -> None:
-        """Pool the counts and samples of a team, so that every process makes the same choices."""
+    def share(self, team: Processes, device: torch.device) -> None:
+        """Pool the counts and samples of the processes, so that every process makes the same choices."""
         own = [self.sample.to(torch.device("cpu"))] if self._kept else []
         counts, tallies, weights, samples = zip(
             *team.gather((self.count, self.tally, self.weight, own)), strict=True
         )
-        self.team, self.count, self._weight, self.tally = team, sum(counts), sum(weights), Counter()
+        self.team = team
+        self.count = sum(counts)
+        self._weight = sum(weights)
+        self.tally = Counter()
         for tally in tallies:
             self.tally.update(tally)
         self._kept = [sample.to(device) for kept in samples for sample in kept]

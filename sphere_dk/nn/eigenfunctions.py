@@ -44,7 +44,8 @@ class SphereHarmonics(SpectralBasis):
         super().__init__()
         if size not in range(2, 101) or degree not in range(1001):
             raise ValueError(f"size must be 2 to 100 and degree 0 to 1,000, not {size!r} and {degree!r}.")
-        self.size, self.degree = size, degree
+        self.size = size
+        self.degree = degree
         counts = [harmonic_count(size, n) for n in range(degree + 1)]
         self._check(sum(counts))
         # Degree n in p coordinates is a Gegenbauer polynomial of degree j = n - k in the last one, times
@@ -53,7 +54,8 @@ class SphereHarmonics(SpectralBasis):
         for p in range(3, size + 1):
             for n in range(1, degree + 1):
                 k = np.repeat(np.arange(n), [harmonic_count(p - 1, k) for k in range(n)])
-                j, mu = n - k, k + p / 2 - 1
+                j = n - k
+                mu = k + p / 2 - 1
                 betas.append(np.sqrt(j * (j + 2 * mu - 1) / (4 * (j + mu) * (j + mu - 1))))
         degrees = np.repeat(np.arange(degree + 1), counts)
         self._keep(
@@ -78,13 +80,19 @@ class SphereHarmonics(SpectralBasis):
     def _blocks(self, x: Tensor) -> list[Tensor]:
         """Each degree's functions, as homogeneous polynomials, which are smooth everywhere."""
         axes = (x / (x * x).sum(-1, keepdim=True).sqrt()).split(1, -1)
-        cosine, sine = torch.full_like(axes[0], math.pi**-0.5), torch.zeros_like(axes[0])
-        blocks, radius, start = [cosine / math.sqrt(2)], axes[0] ** 2 + axes[1] ** 2, 0
+        cosine = torch.full_like(axes[0], math.pi**-0.5)
+        sine = torch.zeros_like(axes[0])
+        blocks = [cosine / math.sqrt(2)]
+        radius = axes[0] ** 2 + axes[1] ** 2
+        start = 0
         for _ in range(self.degree):
             cosine, sine = axes[1] * cosine - axes[0] * sine, axes[1] * sine + axes[0] * cosine
             blocks.append(torch.cat([cosine, sine], -1))
         for p in range(3, self.size + 1):
-            lower, blocks, radius, behind = blocks, [], radius + axes[p - 1] ** 2, axes[0][..., :0]
+            lower = blocks
+            blocks = []
+            radius = radius + axes[p - 1] ** 2
+            behind = axes[0][..., :0]
             for n, block in enumerate(lower):
                 mu = n + p / 2 - 1
                 block = block * math.exp(
@@ -92,12 +100,11 @@ class SphereHarmonics(SpectralBasis):
                 )
                 if n:
                     last = blocks[-1]
-                    beta, start = self.recursion[start : start + last.shape[-1]], start + last.shape[-1]
+                    beta = self.recursion[start : start + last.shape[-1]]
+                    start = start + last.shape[-1]
                     behind = torch.nn.functional.pad(behind, (0, last.shape[-1] - behind.shape[-1]))
-                    block, behind = (
-                        torch.cat([(axes[p - 1] * last - radius * behind) / beta, block], -1),
-                        beta * last,
-                    )
+                    block = torch.cat([(axes[p - 1] * last - radius * behind) / beta, block], -1)
+                    behind = beta * last
                 blocks.append(block)
         return blocks
 
@@ -115,7 +122,8 @@ class RotationHarmonics(SphereHarmonics):
 
     def __init__(self, degree: int, matrices: bool = False) -> None:
         super().__init__(4, 2 * degree)
-        self.matrices, degrees = matrices, self.degrees[self.degrees % 2 == 0] // 2
+        self.matrices = matrices
+        degrees = self.degrees[self.degrees % 2 == 0] // 2
         self._keep(degrees=degrees, roughness=(degrees * (degrees + 1)).double() ** 2)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -145,7 +153,9 @@ class ProductBasis(SpectralBasis):
     def __init__(self, first: SpectralBasis, second: SpectralBasis, split: int = 3) -> None:
         super().__init__()
         check_function_count(first.num_basis * second.num_basis)
-        self.first, self.second, self.split = first, second, split
+        self.first = first
+        self.second = second
+        self.split = split
         self._keep(roughness=(first.roughness.sqrt()[:, None] + second.roughness.sqrt()).flatten() ** 2)
 
     def forward(self, x: Tensor) -> Tensor:

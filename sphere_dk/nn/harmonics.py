@@ -49,14 +49,18 @@ class Harmonics(SpectralBasis):
 
     def forward(self, x: Tensor) -> Tensor:
         a, b, z = layer_points(x).reshape(-1, 3).T.contiguous()[:, None]
-        cosine, sine = torch.full_like(z, 1 / math.sqrt(4 * math.pi)), torch.zeros_like(z)
-        before, last, rows = sine, cosine, [cosine.to(result_dtype(x))]
+        cosine = torch.full_like(z, 1 / math.sqrt(4 * math.pi))
+        sine = torch.zeros_like(z)
+        before = sine
+        last = cosine
+        rows = [cosine.to(result_dtype(x))]
         for n in range(1, self.degree + 1):
             rise, fall = self.recursion[:, n * n + 1 : n * n + 2 * n]
             scale = math.sqrt((2 * n + 1) / (2 * n) * (2 if n == 1 else 1))
             cosine, sine = scale * (a * cosine - b * sine), scale * (a * sine + b * cosine)
             inner = rise * z * last - fall * before
-            before, last = torch.nn.functional.pad(last, (0, 0, 1, 1)), torch.cat([sine, inner, cosine])
+            before = torch.nn.functional.pad(last, (0, 0, 1, 1))
+            last = torch.cat([sine, inner, cosine])
             rows.append(last.to(result_dtype(x)))
         return torch.cat([row.T for row in rows], 1).view(*x.shape[:-1], self.num_basis)
 

@@ -69,7 +69,8 @@ class SmoothingHead(_Head):
 
     def __init__(self, basis: nn.Module, strength: float = 1e-3) -> None:
         super().__init__()
-        self.basis, self.log_strength = basis, _positive("strength", strength)
+        self.basis = basis
+        self.log_strength = _positive("strength", strength)
 
     @property
     def strength(self) -> Tensor:
@@ -87,7 +88,8 @@ class SmoothingHead(_Head):
             penalty = basis.roughness.diag()
         else:  # a user's own basis expects its own precision
             penalty = torch.as_tensor(basis.penalty).to_dense()
-            x, x_new = x.to(penalty.dtype), x_new.to(penalty.dtype)
+            x = x.to(penalty.dtype)
+            x_new = x_new.to(penalty.dtype)
         design = basis(x).double()
         weighted = (design * w).mT
         matrix = weighted @ design + self.strength * penalty.double()
@@ -103,7 +105,8 @@ class SmoothingHead(_Head):
             fits = [self._fit_spline(basis, *item) for item in zip(*parts, strict=True)]
             return (torch.stack(fits) if fits else y.new_zeros(0)).view(*shape, x_new.shape[-2], y.shape[-1])
 
-        space, polynomials = basis.space, basis.space.pieces.polynomials
+        space = basis.space
+        polynomials = basis.space.pieces.polynomials
         cell, b = basis.locate(x)
         cell, w, count = cell.clamp(min=0), w * (cell >= 0)[:, None], len(space.transform)
         maps = y.movedim(-2, 0).flatten(1)  # all batch items share the one factorisation
@@ -140,20 +143,26 @@ class KrigingHead(_Head):
         check_smoothness(smoothness)
         if not isinstance(neighbours, int) or neighbours < 1:
             raise ValueError(f"neighbours must be a whole number from 1, not {neighbours!r}.")
-        self.neighbours, self.smoothness = neighbours, smoothness
-        self.log_scale, self.log_nugget = _positive("scale", scale), _positive("nugget", nugget)
+        self.neighbours = neighbours
+        self.smoothness = smoothness
+        self.log_scale = _positive("scale", scale)
+        self.log_nugget = _positive("nugget", nugget)
 
     def extra_repr(self) -> str:
-        scale, nugget = math.exp(self.log_scale.item()), math.exp(self.log_nugget.item())
+        scale = math.exp(self.log_scale.item())
+        nugget = math.exp(self.log_nugget.item())
         return f"neighbours={self.neighbours}, smoothness={self.smoothness}, {scale=:.3g}, {nugget=:.3g}"
 
     def _fit(self, x: Tensor, y: Tensor, x_new: Tensor, w: Tensor) -> Tensor:
         x, x_new, count = layer_points(x), layer_points(x_new), min(self.neighbours, x.shape[-2])
-        scale, nugget = self.log_scale.double().exp(), self.log_nugget.double().exp()
-        index, fits = nearest(x, x_new, count), []
+        scale = self.log_scale.double().exp()
+        nugget = self.log_nugget.double().exp()
+        index = nearest(x, x_new, count)
+        fits = []
         step = max(_KRIGING_ENTRIES // max(count**2 * index.shape[:-2].numel(), 1), 1)
         for near, target in zip(index.split(step, -2), x_new.split(step, -2), strict=True):
-            sites, weight = _rows(x, near), _rows(w, near)
+            sites = _rows(x, near)
+            weight = _rows(w, near)
             # (W K + nugget I)⁻¹ W is the inverse covariance, and stays finite where a weight is 0.
             matrix = weight * matern(chords(sites, sites) / scale, self.smoothness)
             matrix = matrix + nugget * torch.eye(count, dtype=x.dtype, device=x.device)

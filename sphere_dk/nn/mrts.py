@@ -18,7 +18,8 @@ from sphere_dk.nn.thin_plate import thin_plate
 # The eigendecomposition of this many takes minutes and 3 GB.
 MAX_KNOTS = 10_000
 # Kernel values computed at a time, to stay in the cache, and rows of one matrix product, to run at full rate.
-_KERNEL_ENTRIES, _PRODUCT_ROWS = 65_536, 1024
+_KERNEL_ENTRIES = 65_536
+_PRODUCT_ROWS = 1024
 # Eigenvalues below this share of the largest are rounding: their knots all but coincide.
 _RANK = 1e-13
 # Float32 is used while its rounding, amplified by the finest function, stays below this share of it.
@@ -59,7 +60,8 @@ class MRTS(SpectralBasis):
         values, vectors = torch.linalg.eigh(kernel.sub_(mean).sub_(mean[:, None]).add_(mean.mean()))
         rank = int((values > _RANK * values[-1]).sum())
         size = _check_size(num_basis or rank + 1, rank + 1)
-        values, vectors = values.flip(0)[:rank], vectors.flip(1)[:, :rank]
+        values = values.flip(0)[:rank]
+        vectors = vectors.flip(1)[:, :rank]
         vectors = _settled(values, vectors - vectors.mean(0))[:, : size - 1]
         projection = torch.nn.functional.pad(vectors / values[: size - 1], (1, 0))
         offset = -mean @ projection
@@ -85,10 +87,12 @@ class MRTS(SpectralBasis):
         return other
 
     def forward(self, x: Tensor) -> Tensor:
-        points, wanted = layer_points(x).reshape(-1, 3), result_dtype(x)
+        points = layer_points(x).reshape(-1, 3)
+        wanted = result_dtype(x)
         dtype = torch.float32 if wanted != torch.float64 and self._float32 else torch.float64
         with full_precision(x):
-            projection, offset = self.projection.to(dtype), self.offset.to(dtype)
+            projection = self.projection.to(dtype)
+            offset = self.offset.to(dtype)
 
             def features(part: Tensor) -> Tensor:
                 return torch.addmm(offset, self._kernel(part, dtype), projection).to(wanted)
@@ -109,7 +113,8 @@ class MRTS(SpectralBasis):
     def _kernel(self, points: Tensor, dtype: torch.dtype) -> Tensor:
         # |p - k|² / 4 as one product, about the knots' centre so that a small patch keeps its digits.
         centre = self.knots.mean(0)
-        p, k = (points - centre) / 2, (self.knots - centre) / 2
+        p = (points - centre) / 2
+        k = (self.knots - centre) / 2
         left = torch.cat([p, (p * p).sum(1, keepdim=True), torch.ones_like(p[:, :1])], 1).to(dtype)
         right = torch.cat([-2 * k, torch.ones_like(k[:, :1]), (k * k).sum(1, keepdim=True)], 1).to(dtype).T
         if torch.compiler.is_compiling() or points.device.type != "cpu":

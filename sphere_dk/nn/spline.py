@@ -33,7 +33,9 @@ class SplineBasis(Layer):
         super().__init__()
         if not isinstance(mesh, Mesh):
             raise ValueError(f"mesh must be a Mesh, such as Mesh.icosahedron(2), not {type(mesh).__name__}.")
-        self.degree, self.smoothness, self.kind = degree, smoothness, space_kind(degree, smoothness, space)
+        self.degree = degree
+        self.smoothness = smoothness
+        self.kind = space_kind(degree, smoothness, space)
         self._build(mesh)
 
     @property
@@ -65,7 +67,8 @@ class SplineBasis(Layer):
         columns, values = self.local(x)
         rows = torch.arange(len(columns), device=x.device).repeat_interleave(columns.shape[1])
         leading = torch.unravel_index(rows, x.shape[:-1]) if x.ndim > 1 else ()
-        indices, shape = torch.stack([*leading, columns.flatten()]), (*x.shape[:-1], self.num_basis)
+        indices = torch.stack([*leading, columns.flatten()])
+        shape = (*x.shape[:-1], self.num_basis)
         values = values.flatten().to(result_dtype(x))
         return torch.sparse_coo_tensor(
             indices, values, shape, device=x.device, check_invariants=False
@@ -78,7 +81,8 @@ class SplineBasis(Layer):
 
     def local(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Indices and float64 values, ``(n, k)`` each, of the functions that live at each point."""
-        space, (cell, b) = self.space, self.locate(x)
+        space = self.space
+        cell, b = self.locate(x)
         own = cell.clamp(min=0)
         polynomials = space.pieces.polynomials(b * (cell >= 0)[:, None])
         values = (polynomials[:, None] @ space.transform[own])[:, 0]
@@ -133,7 +137,9 @@ class SplineField(nn.Module):
         super().__init__()
         if not isinstance(channels, int) or channels < 1:
             raise ValueError(f"channels must be a whole number from 1, not {channels!r}.")
-        self.basis, self.channels, self.sparse = SplineBasis(mesh), channels, sparse
+        self.basis = SplineBasis(mesh)
+        self.channels = channels
+        self.sparse = sparse
         self.weight = nn.Parameter(torch.empty(self.basis.num_basis, channels))
         self.reset_parameters()
 

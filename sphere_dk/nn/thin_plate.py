@@ -39,7 +39,8 @@ class _Kernel(torch.autograd.Function):
     def forward(b: Tensor) -> Tensor:
         small = torch.minimum(b, 1 - b).clamp_min_(_TINY)
         u = small.neg().log1p_().neg_()
-        square, terms = u * u, _SERIES if b.dtype == torch.float64 else _SERIES[:3]
+        square = u * u
+        terms = _SERIES if b.dtype == torch.float64 else _SERIES[:3]
         series = square * terms[-1]
         for term in terms[-2::-1]:
             series.add_(term).mul_(square)

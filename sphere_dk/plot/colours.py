@@ -91,5 +91,6 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
 
 
 def _extend(low: float, high: float, *fields: np.ndarray) -> str:
-    below, above = any((field < low).any() for field in fields), any((field > high).any() for field in fields)
+    below = any((field < low).any() for field in fields)
+    above = any((field > high).any() for field in fields)
     return ("neither", "min", "max", "both")[below + 2 * above]

@@ -12,14 +12,17 @@ from sphere_dk.plot.text import plain_text
 from sphere_dk.plot.view import View
 
 # A density that peaks this many times above the uniform one is drawn on a logarithmic scale, from a tenth of it.
-_PEAKED, _UNIFORM = 20, 1 / (4 * np.pi)
+_PEAKED = 20
+_UNIFORM = 1 / (4 * np.pi)
 
 
 def density_map(lon: np.ndarray, lat: np.ndarray, values: np.ndarray, *, title: str = "") -> Figure:
     """Two discs for a density per steradian ``(lat, lon)`` on a global grid with these axes, in degrees."""
-    peak, radius = float(values.max()), 2**0.5
+    peak = float(values.max())
+    radius = 2**0.5
     if peak > _PEAKED * _UNIFORM:
-        scale, values = Scale("magma_r", LogNorm(_UNIFORM / 10, peak), "min"), values.clip(min=_UNIFORM / 20)
+        scale = Scale("magma_r", LogNorm(_UNIFORM / 10, peak), "min")
+        values = values.clip(min=_UNIFORM / 20)
     else:
         scale = Scale("magma_r", Normalize(0, peak), "neither")
     figure = Figure(figsize=(9, 5.4), dpi=180, facecolor="white")

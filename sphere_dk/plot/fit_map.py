@@ -18,7 +18,8 @@ _DPI = 220
 # Maps wider than this are stacked; others stand side by side.
 _STACK_ASPECT = 1.5
 # A fit has no more detail than its data: predict about this many pixels a value, skipping at most so many.
-_PIXELS_PER_VALUE, _MAX_STRIDE = 4, 4
+_PIXELS_PER_VALUE = 4
+_MAX_STRIDE = 4
 _BAR_INCHES = 0.12
 
 
@@ -78,7 +79,8 @@ def fit_map(
     figure, axes, bars, stacked = _layout(view.aspect, title)
     names = ("(a) Data", "(b) Fit", "(c) Standard error")
     panels = [Panel(place, view, name) for place, name in zip(axes, names, strict=True)]
-    scale, error_scale = Scale.for_values(values, mean), Scale.for_errors(std)
+    scale = Scale.for_values(values, mean)
+    error_scale = Scale.for_errors(std)
     if gridded:
         panels[0].missing(covered)
         panels[0].image(data, scale)
@@ -97,7 +99,9 @@ def _layout(aspect: float, title: str) -> tuple[Figure, list[Axes], list[Axes], 
     """The figure, three axes for maps, two for bars, and whether the maps are stacked. In inches."""
     stacked = aspect > _STACK_ASPECT
     if stacked:
-        width, height, gap = 5.0, 5.0 / aspect, 0.48
+        width = 5.0
+        height = 5.0 / aspect
+        gap = 0.48
         maps = [(0.65, 0.3 + row * (height + gap), width, height) for row in (2, 1, 0)]
         bars = [
             (width + 0.85, maps[1][1] + 0.3 * height, _BAR_INCHES, 1.4 * height + gap),
@@ -106,7 +110,8 @@ def _layout(aspect: float, title: str) -> tuple[Figure, list[Axes], list[Axes], 
         across = width + 1.75
     else:
         height = min(2.8 / aspect, 4.2)
-        width, gap = height * aspect, 0.65
+        width = height * aspect
+        gap = 0.65
         maps = [(gap + column * (width + gap), 0.95, width, height) for column in range(3)]
         bars = [
             (gap + 0.3 * width, 0.5, 1.4 * width + gap, _BAR_INCHES),

@@ -22,9 +22,12 @@ def draw_graticule(axes: Axes, view: View) -> None:
 
 
 def _draw_globe(axes: Axes, view: View) -> None:
-    forward, middle = view.projection.forward, view.projection.lon
-    north, east = np.linspace(-90, 90, _SAMPLES), middle + np.linspace(-180, 180, _SAMPLES)
-    meridians, parallels = middle + np.arange(-120, 121, 60), np.arange(-60.0, 61, 30)
+    forward = view.projection.forward
+    middle = view.projection.lon
+    north = np.linspace(-90, 90, _SAMPLES)
+    east = middle + np.linspace(-180, 180, _SAMPLES)
+    meridians = middle + np.arange(-120, 121, 60)
+    parallels = np.arange(-60.0, 61, 30)
     _draw_lines(axes, [_line(view, lon, north) for lon in meridians])
     _draw_lines(axes, [_line(view, east, lat) for lat in parallels])
     outline = np.vstack([_line(view, middle - 180, north), _line(view, middle + 180, north[::-1])])
@@ -48,10 +51,14 @@ def _draw_globe(axes: Axes, view: View) -> None:
 
 
 def _draw_region(axes: Axes, view: View) -> None:
-    middle, (left, right, bottom, top) = view.projection.lon, view.extent
+    middle = view.projection.lon
+    left, right, bottom, top = view.extent
     lon, lat = view.pixels
     lon = middle + wrap(lon - middle)
-    west, east, south, north = np.nanmin(lon), np.nanmax(lon), np.nanmin(lat), np.nanmax(lat)
+    west = np.nanmin(lon)
+    east = np.nanmax(lon)
+    south = np.nanmin(lat)
+    north = np.nanmax(lat)
     polar = east - west > 350
     meridians = np.arange(-180.0, 180, 30) if polar else _round_values(west, east, 5 + (view.aspect > 1.5))
     parallels = _round_values(south, north, 5)
@@ -71,7 +78,8 @@ def _draw_region(axes: Axes, view: View) -> None:
         lines = meridian_lines
         _label_rings(axes, view, parallels)
     else:
-        lines, names = parallel_lines, [_degrees(value, "NS") for value in parallels]
+        lines = parallel_lines
+        names = [_degrees(value, "NS") for value in parallels]
     flipped = [line[:, ::-1] for line in lines]
     axes.set_yticks(*_ticks(flipped, names, left, (bottom, top), side * _LABEL_GAP["y"]))
     axes.tick_params(length=2, width=0.6, labelsize=LABEL_POINTS)
@@ -111,7 +119,8 @@ def _ticks(
     """Where lines ``(samples, 2)`` cross the height ``level`` within ``span``, at least ``gap`` apart."""
     ticks: dict[float, str] = {}
     for line, name in zip(lines, names, strict=True):
-        x, y = line[:, 0], line[:, 1] - level
+        x = line[:, 0]
+        y = line[:, 1] - level
         for i in np.flatnonzero(y[:-1] * y[1:] < 0):
             place = float(x[i] + (x[i + 1] - x[i]) * y[i] / (y[i] - y[i + 1]))
             if span[0] <= place <= span[1] and all(abs(place - other) >= gap for other in ticks):

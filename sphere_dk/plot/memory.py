@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 def memory_plot(memory: Sequence[float], std: Sequence[float], short: Sequence[float]) -> Figure:
     """Each degree's long memory α with two standard errors, and its autoregressive coefficient φ."""
     figure = Figure(figsize=(5.5, 3.2), dpi=150, layout="constrained")
-    axes, degrees = figure.subplots(), np.arange(len(memory))
+    axes = figure.subplots()
+    degrees = np.arange(len(memory))
     axes.errorbar(degrees, memory, 2 * np.asarray(std), fmt="o", markersize=4, label="long memory α = 2d")
     axes.plot(degrees, short, "x", color="0.4", markersize=4, label="short memory φ")
     axes.set(xlabel="degree (finer scales to the right)", ylim=(min(*short, 0) - 0.05, 1.05))

@@ -13,10 +13,13 @@ from sphere_dk.plot.projections import Pair, wrap
 from sphere_dk.plot.text import LABEL_POINTS, plain_text
 from sphere_dk.plot.view import View
 
-_DPI, _INCHES = 220, 7.0
-_SHADE, _INK = "#cfe4f3", "#1d3f5e"
+_DPI = 220
+_INCHES = 7.0
+_SHADE = "#cfe4f3"
+_INK = "#1d3f5e"
 # Arcs are drawn in steps of about this many radians, but in no more than so many steps.
-_STEP, _MOST_STEPS = 0.005, 128
+_STEP = 0.005
+_MOST_STEPS = 128
 # Degrees from a world map's middle to its edge, less enough that rounding cannot wrap a point round.
 _EDGE = 180 - 1e-9
 # Line widths in points, from the finest mesh to the coarsest.
@@ -41,13 +44,15 @@ def mesh_map(mesh: Mesh, title: str = "") -> Figure:
         axes.set_title(title, loc="left", pad=4, **plain_text(9.5))
         axes.tick_params(labelsize=LABEL_POINTS)
         axes.autoscale_view()
-        lines, aspect = edges, np.ptp(filled[..., 0]) / np.ptp(filled[..., 1])
+        lines = edges
+        aspect = np.ptp(filled[..., 0]) / np.ptp(filled[..., 1])
     else:
         outlines = _arcs(np.stack([filled, np.roll(filled, 1, 1)], 2).reshape(-1, 2, 3), steps=4)
         view = View.around(*outlines)
         Panel(axes, view, title)
         _shade(axes, view, mesh)
-        lines, aspect = _projected(edges, view), view.aspect
+        lines = _projected(edges, view)
+        aspect = view.aspect
     width = np.clip(25 / len(mesh) ** 0.5, *_WIDTHS)
     axes.add_collection(LineCollection(list(lines), colors=_INK, linewidths=width, zorder=3), autolim=False)
     figure.set_figheight(np.clip(_INCHES / aspect + 0.3, 2, _INCHES))

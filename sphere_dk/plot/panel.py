@@ -26,7 +26,8 @@ class Panel:
     """
 
     def __init__(self, axes: Axes, view: View, title: str = "") -> None:
-        self.axes, self.view = axes, view
+        self.axes = axes
+        self.view = view
         draw_graticule(axes, view)
         axes.set(xlim=view.extent[:2], ylim=view.extent[2:], aspect="equal")
         axes.set_title(title, loc="left", pad=4, **plain_text(9.5))

@@ -55,8 +55,10 @@ class LambertAzimuthal:
 
     def forward(self, lon: ArrayLike, lat: ArrayLike) -> Pair:
         """Plane coordinates, in radii: the distance from the origin is the chord to the centre."""
-        east, north = np.radians(np.asarray(lon, dtype=float) - self.lon), np.radians(lat)
-        sin, cos = np.sin(np.radians(self.lat)), np.cos(np.radians(self.lat))
+        east = np.radians(np.asarray(lon, dtype=float) - self.lon)
+        north = np.radians(lat)
+        sin = np.sin(np.radians(self.lat))
+        cos = np.cos(np.radians(self.lat))
         along = np.cos(north) * np.cos(east)
         closeness = 1 + sin * np.sin(north) + cos * along
         scale = np.sqrt(2 / np.where(closeness > 1e-12, closeness, np.nan))  # the antipode has no image
@@ -65,8 +67,12 @@ class LambertAzimuthal:
     def inverse(self, x: np.ndarray, y: np.ndarray) -> Pair:
         """Longitude and latitude; NaN off the globe."""
         squared = x**2 + y**2
-        shrink, up = np.sqrt(np.where(squared <= 4, 1 - squared / 4, np.nan)), 1 - squared / 2
-        sin, cos = np.sin(np.radians(self.lat)), np.cos(np.radians(self.lat))
-        along, across, height = up * cos - shrink * y * sin, shrink * x, up * sin + shrink * y * cos
+        shrink = np.sqrt(np.where(squared <= 4, 1 - squared / 4, np.nan))
+        up = 1 - squared / 2
+        sin = np.sin(np.radians(self.lat))
+        cos = np.cos(np.radians(self.lat))
+        along = up * cos - shrink * y * sin
+        across = shrink * x
+        height = up * sin + shrink * y * cos
         lon = wrap(self.lon + np.degrees(np.arctan2(across, along)))
         return lon, np.degrees(np.arctan2(height, np.hypot(along, across)))

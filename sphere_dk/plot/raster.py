@@ -22,7 +22,8 @@ def grid_cells(view: View, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """
     pixel_lon, pixel_lat = view.pixels
     turns = np.concatenate([lon % 360 + shift for shift in (-360, 0, 360)])
-    column, row = _cells_on_axis(turns, pixel_lon % 360), _cells_on_axis(lat, pixel_lat)
+    column = _cells_on_axis(turns, pixel_lon % 360)
+    row = _cells_on_axis(lat, pixel_lat)
     return np.where((column >= 0) & (row >= 0), row * lon.size + column % lon.size, -1)
 
 
@@ -33,7 +34,8 @@ def sampled(
 
     They are computed at every ``stride``-th pixel and interpolated, but exactly along any edge of NaN.
     """
-    images, lattice = np.full((2, *shown.shape), np.nan), np.zeros_like(shown)
+    images = np.full((2, *shown.shape), np.nan)
+    lattice = np.zeros_like(shown)
     lattice[::stride, ::stride] = True
 
     def compute(where: np.ndarray) -> None:
@@ -69,7 +71,8 @@ def _cells_on_axis(axis: np.ndarray, at: np.ndarray) -> np.ndarray:
     # Rounding merges a repeated column, such as 0° and 360°, whose two spellings differ in float32.
     centres, first = np.unique(axis.round(6), return_index=True)
     steps = np.diff(centres)
-    before, after = np.append(np.inf, steps), np.append(steps, np.inf)
+    before = np.append(np.inf, steps)
+    after = np.append(steps, np.inf)
     usual = np.maximum(np.minimum(before, after), np.median(steps))
     below, above = (np.where(side > _GAP * usual, usual, side) / 2 for side in (before, after))
     nearest = np.searchsorted(centres[:-1] + steps / 2, at)

@@ -16,8 +16,12 @@ from sphere_dk.plot.view import View
 
 _DPI = 180
 # In inches: the most that one map takes, and the room left of, right of, below and above it.
-_WIDTH, _HEIGHT = 5.4, 3.8
-_LEFT, _RIGHT, _BELOW, _ABOVE = 0.65, 1.1, 0.3, 0.3
+_WIDTH = 5.4
+_HEIGHT = 3.8
+_LEFT = 0.65
+_RIGHT = 1.1
+_BELOW = 0.3
+_ABOVE = 0.3
 # More maps than this go in two columns.
 _ONE_COLUMN = 3
 _HATCH = {"hatch.linewidth": 0.45, "hatch.color": "black"}
@@ -85,7 +89,8 @@ def _hatch(panel: Panel, where: np.ndarray) -> None:
     """Hatch and outline the pixels ``(rows, columns)``; the outline shows regions finer than the hatch."""
     if where.any():
         with rc_context(_HATCH):  # type: ignore[arg-type]
-            plane, height = panel.view.plane, where.astype(float)
+            plane = panel.view.plane
+            height = where.astype(float)
             panel.axes.contourf(*plane, height, [0.5, 1.5], colors="none", hatches=["/////"], zorder=3)
             if not where.all():
                 for colour, width in (("white", 1.4), ("black", 0.5)):  # the halo shows on dark colours
@@ -98,8 +103,11 @@ Box = tuple[float, float, float, float]
 def _layout(aspect: float, count: int, title: str, note: str) -> tuple[Figure, list[tuple[Box, Box]]]:
     """The figure with its texts, and the box of each map and of its bar."""
     width = min(_WIDTH, _HEIGHT * aspect)
-    height, columns = width / aspect, 1 if count <= _ONE_COLUMN else 2
-    rows, wide, tall = -(-count // columns), _LEFT + width + _RIGHT, _BELOW + height + _ABOVE
+    height = width / aspect
+    columns = 1 if count <= _ONE_COLUMN else 2
+    rows = -(-count // columns)
+    wide = _LEFT + width + _RIGHT
+    tall = _BELOW + height + _ABOVE
     across = columns * wide
     heading = textwrap.wrap(title, round(10 * across), max_lines=3, placeholder="…")
     footing = textwrap.wrap(note, round(15 * across), max_lines=3, placeholder="…")
@@ -113,7 +121,8 @@ def _layout(aspect: float, count: int, title: str, note: str) -> tuple[Figure, l
     )
     boxes = []
     for row, column in (divmod(number, columns) for number in range(count)):
-        x, y = column * wide + _LEFT, foot + (rows - 1 - row) * tall + _BELOW
+        x = column * wide + _LEFT
+        y = foot + (rows - 1 - row) * tall + _BELOW
         place = (x / across, y / up, width / across, height / up)
         bar = ((x + width + 0.2) / across, (y + 0.05 * height) / up, 0.12 / across, 0.9 * height / up)
         boxes.append((place, bar))

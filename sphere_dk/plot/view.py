@@ -32,29 +32,34 @@ class View:
     def globe(cls, lon: float = 0.0) -> Self:
         """The whole sphere, with the meridian ``lon`` in the middle."""
         projection = EqualEarth(lon)
-        right, top = float(projection.forward(lon + 180, 0)[0]), float(projection.forward(lon, 90)[1])
+        right = float(projection.forward(lon + 180, 0)[0])
+        top = float(projection.forward(lon, 90)[1])
         return cls(projection, (-right, right, -top, top))
 
     @classmethod
     def around(cls, lon: np.ndarray, lat: np.ndarray) -> Self:
         """The view that suits points given in degrees: zoomed if they are regional, else the globe."""
-        lon, lat = np.ravel(lon), np.ravel(lat)
+        lon = np.ravel(lon)
+        lat = np.ravel(lat)
         if lon.size == 0:
             raise ValueError("There is nothing to map: every value is missing.")
         middle, gap = _middle_longitude(lon)
-        south, north = float(lat.min()), float(lat.max())
+        south = float(lat.min())
+        north = float(lat.max())
         if gap < 90:  # the points surround the axis, so only a pole can be their centre
             projection = LambertAzimuthal(0.0, 90.0 if north + south > 0 else -90.0)
             regional = south * north >= 0
         else:
-            projection, regional = LambertAzimuthal(middle, (south + north) / 2), True
+            projection = LambertAzimuthal(middle, (south + north) / 2)
+            regional = True
         x, y = projection.forward(lon, lat)
         if not (regional and np.hypot(x, y).max() <= _MAX_REGIONAL_CHORD):
             return cls.globe(30.0 * round(middle / 30) if gap > _SEAM_GAP else 0.0)
         half = np.array([np.ptp(x), np.ptp(y)]) / 2
         longest = half.max() if half.max() > 1e-12 else _LONE_SITE
         width, height = np.maximum(half + _MARGIN * longest, longest / _MAX_ASPECT)
-        across, up = (x.min() + x.max()) / 2, (y.min() + y.max()) / 2
+        across = (x.min() + x.max()) / 2
+        up = (y.min() + y.max()) / 2
         return cls(projection, (across - width, across + width, up - height, up + height))
 
     @property

@@ -42,7 +42,8 @@ def local_basis(mesh: Mesh) -> tuple[Tensor, Tensor]:
         fields = motion(corners, turns, mesh.planar)
         du, dv = quintic.derivative(fields[:, :6]).unflatten(1, (3, 2)).unbind(2)
         value = identity[tips][:, None].expand(len(corners), -1, -1, -1)
-        u, v = value @ du, value @ dv
+        u = value @ du
+        v = value @ dv
         at_vertices = torch.cat([value, u, v, u @ du, (u @ dv + v @ du) / 2, v @ dv], 2)
         at_edges = (halfway[:, None] @ quintic.derivative(fields[:, 6:]))[:, :, 0]
         if not mesh.planar:  # the chord's midpoint lies below the sphere

@@ -54,7 +54,8 @@ class Bernstein(Float64Module):
         self.product_degrees = tuple(sorted({a + b for a in degrees for b in degrees}, reverse=True))
         terms = [powers for degree in degrees for powers in exponents(degree)]
         products = {p: at for at, p in enumerate(p for d in self.product_degrees for p in exponents(d))}
-        self.size, self.products = len(terms), len(products)
+        self.size = len(terms)
+        self.products = len(products)
         # flows[j, k] is b_k ∂/∂b_j acting on coefficients.
         flows = np.zeros((3, 3, self.size, self.size))
         for column, powers in enumerate(terms):

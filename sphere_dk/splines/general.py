@@ -59,7 +59,8 @@ def _conditions(mesh: Mesh, degree: int, smoothness: int, shared: Tensor) -> Ten
     order = opposite.flatten().argsort(stable=True)
     sorted_edges = opposite.flatten()[order]
     pairs = (sorted_edges[1:] == sorted_edges[:-1]).nonzero()[:, 0]
-    ends, polynomials = edges[sorted_edges[pairs]], Bernstein((degree,))
+    ends = edges[sorted_edges[pairs]]
+    polynomials = Bernstein((degree,))
     start, end = lift(mesh.vertices)[ends].unbind(1)
     along = (1 - torch.linspace(0, torch.pi, degree + 1, dtype=start.dtype, device=start.device).cos()) / 2
     rows = start.new_zeros(len(pairs), smoothness * (degree + 1), int(shared.max()) + 1)

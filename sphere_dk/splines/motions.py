@@ -6,7 +6,8 @@ from torch import Tensor
 
 def dual_basis(corners: Tensor) -> Tensor:
     """``(T, 3, 3)`` matrices that take a point x to the b with x = b₁v₁ + b₂v₂ + b₃v₃."""
-    start, end = corners.roll(-1, 1), corners.roll(-2, 1)
+    start = corners.roll(-1, 1)
+    end = corners.roll(-2, 1)
     normals = torch.linalg.cross(start, end - start)  # differences first, for small triangles
     return normals / (normals * (corners - start)).sum(-1, keepdim=True)
 

@@ -35,7 +35,8 @@ class Pieces(Float64Module):
 
     def __init__(self, mesh: Mesh, degrees: tuple[int, ...]) -> None:
         super().__init__()
-        self.mesh, self.polynomials = mesh, Bernstein(degrees)
+        self.mesh = mesh
+        self.polynomials = Bernstein(degrees)
         self.locator = copy.deepcopy(mesh.locator)  # moving this module must not move the mesh
         self._keep(corners=mesh.corners, triangles=mesh.triangles, dual=dual_basis(mesh.corners))
 
@@ -107,7 +108,8 @@ class SplineSpace(Float64Module):
         unknowns, transform = (
             local_basis(mesh) if kind == "local" else general_basis(mesh, degrees, smoothness)
         )
-        self.mesh, self.pieces = mesh, Pieces(mesh, degrees)
+        self.mesh = mesh
+        self.pieces = Pieces(mesh, degrees)
         self._keep(unknowns=unknowns, transform=transform)
         self.dimension = int(unknowns.max()) + 1
         self._plans: dict[torch.device, Dissection] = {}

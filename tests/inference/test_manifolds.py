@@ -8,7 +8,7 @@ from scipy.special import eval_legendre, roots_jacobi
 
 import sphere_dk as sdk
 from sphere_dk.data.simulate import random_points
-from sphere_dk.inference.manifolds import Manifold
+from sphere_dk.models.bayes.manifolds import Manifold
 
 
 def quadrature(size, order=8):

@@ -1,7 +1,7 @@
 import torch
 
 import sphere_dk as sdk
-from sphere_dk.inference.noise import local_noise
+from sphere_dk.models.spline.noise import local_noise
 
 
 def test_a_piece_with_a_residual_and_no_freedom_takes_the_overall_noise():

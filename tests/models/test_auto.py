@@ -6,8 +6,8 @@ import torch
 import sphere_dk as sdk
 from sphere_dk.data.simulate import random_points
 from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.blending import blend_weights, has_heavy_tails
-from sphere_dk.models import contest
+from sphere_dk.models.auto import validation
+from sphere_dk.models.auto.blending import blend_weights, has_heavy_tails
 
 X, NEW = random_points(600), random_points(400, seed=1)
 Y = torch.sin(3 * X[:, 0]) + torch.from_numpy(np.random.default_rng(3).normal(0, 0.1, 600))
@@ -32,7 +32,7 @@ def test_outliers_bring_in_the_robust_models():
 
 
 def test_a_front_brings_in_the_network(monkeypatch, tmp_path):
-    monkeypatch.setattr(contest, "_NETWORK_ROWS", (500, 1000))
+    monkeypatch.setattr(validation, "_NETWORK_ROWS", (500, 1000))
     y = (X[:, 2] > 0.3).double()
     model = sdk.AutoSmoother().fit(X, y)
     assert model.summary()["chosen"]["network"] > 0.5
@@ -45,7 +45,7 @@ def test_a_front_brings_in_the_network(monkeypatch, tmp_path):
 
 
 def test_the_network_holds_out_the_very_sites_that_it_is_scored_on():
-    scored = contest.Contest(Batch.checked(X, Y), None, seed=3, patches=False)._held.x
+    scored = validation.Validation(Batch.checked(X, Y), None, seed=3, patches=False)._held.x
     held = sdk.DeepKriging(num_basis=9, weight_decay=0.1, epochs=1, seed=3).fit(X, Y)._fitted.errors.held
     torch.testing.assert_close(held.double().unique(dim=0), scored.unique(dim=0))
 

@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 
 import sphere_dk as sdk
 from sphere_dk.data.simulate import random_points
-from sphere_dk.inference.manifolds import Manifold
+from sphere_dk.models.bayes.manifolds import Manifold
 
 X, NEW = random_points(300), random_points(200, seed=1)
 NOISE = torch.from_numpy(np.random.default_rng(2).standard_normal(300))

@@ -8,8 +8,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import sphere_dk as sdk
 from sphere_dk.geometry.sites import fibonacci
-from sphere_dk.inference.corridor import Maxima
-from sphere_dk.inference.long_run import cosine_estimate
+from sphere_dk.models.corridor.long_run import cosine_estimate
+from sphere_dk.models.corridor.mean import Maxima
 
 X, MESH = fibonacci(300), sdk.Mesh.octahedron(0)
 MEAN, MODES = X[:, 2].numpy(), sdk.nn.Harmonics(2)(X).numpy()

@@ -5,7 +5,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import sphere_dk as sdk
 from sphere_dk.data.simulate import random_points
-from sphere_dk.models import selection
+from sphere_dk.models.deepkriging import settings as deep_settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")
 
@@ -130,7 +130,7 @@ def test_quantile_loss_finds_its_level():
 
 
 def test_streamed_features_give_the_same_fit(fitted, monkeypatch):
-    monkeypatch.setattr(selection, "_CACHE_BYTES", 0)
+    monkeypatch.setattr(deep_settings, "_CACHE_BYTES", 0)
     torch.testing.assert_close(small().fit(X, Y).predict(NEW), fitted.predict(NEW), atol=1e-3, rtol=0)
 
 

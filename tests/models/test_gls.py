@@ -11,8 +11,8 @@ from torch.utils.data import DataLoader, TensorDataset
 import sphere_dk as sdk
 from sphere_dk.data.simulate import fractional_noise, long_memory_maps, random_points
 from sphere_dk.geometry.sites import fibonacci
-from sphere_dk.inference.scales import area_weights, orthonormal_degrees
 from sphere_dk.linalg.toeplitz import Toeplitz
+from sphere_dk.models.gls.spatial_basis import area_weights, orthonormal_degrees
 from sphere_dk.nn.gls import autocovariance
 
 X = fibonacci(200)

@@ -5,7 +5,7 @@ from scipy.special import gamma, kv
 
 import sphere_dk as sdk
 from sphere_dk.data.simulate import random_points
-from sphere_dk.inference.vecchia import earlier_neighbours
+from sphere_dk.models.kriging.vecchia import earlier_neighbours
 
 
 def bessel_matern(a, b, smoothness, scale):

@@ -3,7 +3,7 @@ import copy
 import pytest
 import torch
 
-from sphere_dk.models.optimiser import Optimiser, orthogonalised
+from sphere_dk.models.deepkriging.optimiser import Optimiser, orthogonalised
 
 
 def random(*shape):

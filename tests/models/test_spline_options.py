@@ -6,9 +6,9 @@ import sphere_dk as sdk
 from sphere_dk.data.simulate import random_points
 from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.bootstrap import multipliers
-from sphere_dk.inference.criteria import cross_validation
-from sphere_dk.inference.sums import Accumulator
+from sphere_dk.models.spline.bootstrap import multipliers
+from sphere_dk.models.spline.criteria import cross_validation
+from sphere_dk.models.spline.sums import Accumulator
 from sphere_dk.splines.space import SplineSpace
 
 MESH, X, NEW = sdk.Mesh.octahedron(1), random_points(1200), random_points(800, seed=9)

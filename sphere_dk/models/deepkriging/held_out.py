@@ -1,0 +1,112 @@
+"""Error bars for a predictor that has none of its own, from its residuals on held-out rows."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from scipy.spatial import cKDTree
+from torch import Tensor
+
+from sphere_dk.inference.batch import Batch
+from sphere_dk.inference.calibration import error_quantiles
+
+# Held-out neighbours that set the local size of errors, and how many the overall size counts for.
+_NEIGHBOURS = 24
+_PRIOR_COUNT = 4.0
+# Squares are capped at this centile, so that a few outliers do not widen every interval.
+_CAP = 0.95
+# The share of the held-out variance that is called noise stays within these.
+_NOISE_SHARE = (0.02, 0.9)
+# A gap to the data wider than this share of the held-out rows' gaps is extrapolation.
+_USUAL_GAP = 0.9
+# The variogram's power at short range: between a rough field's 1 and a smooth field's 2.
+_POWER = 1.5
+
+
+@dataclass(frozen=True)
+class HeldOutErrors:
+    """The variance of a prediction's error: that of held-out residuals nearby, plus a variogram of the gap.
+
+    Attributes:
+        sites: ``(s, 3)``: training sites, to measure the gap from.
+        held: ``(h, 3)``: held-out sites.
+        squares: ``(h,)``: their capped squared residuals, at the mean weight.
+        noise_share: The part of those that is noise and not error in the field.
+        mean_weight: Of the held-out rows.
+        usual_gap: The chord to the nearest training site at which errors start to grow.
+        reach: The chord over which they grow.
+        sill: The variance they grow by.
+    """
+
+    sites: Tensor
+    held: Tensor
+    squares: Tensor
+    noise_share: float
+    mean_weight: float
+    usual_gap: float
+    reach: float
+    sill: float
+
+    @classmethod
+    def measured(
+        cls, seen: Batch, seen_mean: Tensor, held: Batch, held_mean: Tensor, sites: Tensor
+    ) -> tuple["HeldOutErrors", Tensor]:
+        """From predictions ``(n,)`` at trained and at held-out rows; with the table for ``multiplier``."""
+        weight = float(held.weights.mean())
+        residuals = held.y[:, 0] - held_mean
+        squares = _capped(residuals**2 * held.weights / weight)
+        inside = _capped((seen.y[:, 0] - seen_mean) ** 2 * seen.weights / weight).mean()
+        # For a linear smoother, the noise is the geometric mean of the in-sample and held-out variances.
+        share = float((inside / squares.mean().clamp(min=1e-300)).sqrt().clamp(*_NOISE_SHARE))
+
+        variance = float(seen_mean.var(correction=0) + squares.mean())
+        reach = float((sites - sites.mean(0)).norm(dim=1).mean())
+        if len(held) > 1:
+            lags, others = _query(cKDTree(held.x.cpu().numpy()), held.x, 2)
+            semivariance = float((held_mean - held_mean[others[:, 1]]).square().mean()) / 2
+            if semivariance > 0 and (lag := float(lags[:, 1].mean())) > 0:
+                reach = min(reach, lag * (variance / semivariance) ** (1 / _POWER))
+        errors = cls(sites, held.x, squares, share, weight, 0.0, max(reach, 1e-12), 2 * variance)
+        errors = replace(errors, usual_gap=float(errors._gap(held.x).quantile(_USUAL_GAP)))
+        field, noise = errors(held.x, skip=1)
+        return errors, error_quantiles(residuals / (field + noise / held.weights).sqrt())
+
+    def __call__(self, x: Tensor, skip: int = 0) -> tuple[Tensor, Tensor]:
+        """``(n,)`` each: the variance of the field's error and of noise of weight 1.
+
+        ``skip=1`` leaves out the nearest held-out row, as is fair at that row itself.
+        """
+        squares = self.squares.to(x.device)
+        local = squares.mean().expand(len(x))
+        if len(squares) > skip + 1:
+            chords, rows = _query(self._trees[1], x, min(_NEIGHBOURS + 1 + skip, len(squares)))
+            # The weights fall to zero at the last neighbour, so the map of errors has no jumps.
+            nearness = 1 - (chords[:, skip:] / chords[:, -1:].clamp(min=1e-300)) ** 2
+            total = (nearness * squares[rows[:, skip:]]).sum(1) + _PRIOR_COUNT * local
+            local = total / (nearness.sum(1) + _PRIOR_COUNT)
+        beyond = (self._gap(x) - self.usual_gap).clamp(min=0) / self.reach
+        growth = -self.sill * torch.expm1(-(beyond**_POWER))
+        return (1 - self.noise_share) * local + growth, self.noise_share * self.mean_weight * local
+
+    def state(self) -> dict[str, Any]:
+        """The constructor's arguments."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def _trees(self) -> tuple[cKDTree, cKDTree]:
+        return cKDTree(self.sites.cpu().numpy()), cKDTree(self.held.cpu().numpy())
+
+    def _gap(self, x: Tensor) -> Tensor:
+        return _query(self._trees[0], x, 1)[0][:, 0]
+
+
+def _query(tree: cKDTree, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Always by a tree, so that ties fall the same way whichever other points are asked for."""
+    chords, rows = tree.query(x.cpu().numpy(), range(1, count + 1))
+    return torch.from_numpy(chords).to(x.device), torch.from_numpy(rows).to(x.device)
+
+
+def _capped(squares: Tensor) -> Tensor:
+    """Capped at 2.3 times the centile: at three standard deviations, for normal errors."""
+    return squares.clamp(max=2.3 * squares.quantile(_CAP))

@@ -1,0 +1,137 @@
+"""Regression of maps on scalar covariates, one GLS for each spatial scale (Ovalle-Muñoz and Ruiz-Medina).
+
+What the scales up to the truncation leave over is one more group, fitted point by point, so the
+coefficient maps keep all the detail of the data.
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from sphere_dk.geometry.points import shuffle_keys
+from sphere_dk.linalg.toeplitz import Toeplitz, convolve
+from sphere_dk.models.gls.memory import Memory, innovation_variance, minimum_contrast, restricted_likelihood
+from sphere_dk.models.gls.spatial_basis import area_weights, orthonormal_degrees
+from sphere_dk.nn.gls import gls_weights
+
+# Points whose leftover series estimate its memory.
+_LEFTOVER_SERIES = 64
+# Trailing degrees with less than this share of the residual variance hold only leakage from the others.
+_EMPTY = 1e-6
+
+
+def fit_maps(
+    x: Tensor,
+    maps: Tensor,
+    design: Tensor,
+    degree: int,
+    memory: str | Sequence[float],
+    horizon: int,
+    progress: Callable[[str], None],
+) -> tuple[dict[str, Tensor], Memory]:
+    """Fit ``maps (T, n)``, NaN where missing and overwritten here, on ``design (T, q)``.
+
+    Returns:
+        Tables at the points: ``beta`` and its ``variance`` ``(q, n)``, the
+        errors' ``forecast`` ``(horizon, n)``, and the coefficients' ``correlation`` ``(q, q)``. Then the
+        memory of each degree and, last, of the leftover.
+    """
+    length, q = design.shape
+    present = maps.isfinite().any(1)
+    first, seen = _least_squares(maps, design, present)
+    progress("projecting on the spatial scales")
+    weights = area_weights(x)
+    blocks = orthonormal_degrees(x, weights, degree)
+    groups = [(maps @ (block * weights[:, None])).T.contiguous() for block in blocks]
+    if isinstance(memory, str):
+        energy = torch.stack([series.square().sum() for series in groups])
+        count = max(int((energy.flip(0).cumsum(0) > _EMPTY * energy.sum()).sum()), 1)
+        blocks = blocks[:count]
+        groups = groups[:count]
+    basis = torch.cat(blocks, 1)
+    sizes = [len(series) for series in groups]
+    leftover = maps.addmm_(torch.cat(groups).T, basis.T, alpha=-1)
+    groups.append(leftover[:, shuffle_keys(x).argsort()[:_LEFTOVER_SERIES]].T.contiguous())
+
+    progress("estimating the memory")
+    # A missing map is exactly accounted for by a regressor that is 1 at its time.
+    padded = torch.cat(
+        [design, (torch.arange(length, device=x.device)[:, None] == (~present).nonzero().T).double()], 1
+    )
+    if memory == "reml":
+        found = restricted_likelihood(groups, padded)
+    elif memory == "contrast":
+        found = minimum_contrast(groups)
+    else:
+        alpha = design.new_tensor(memory)[
+            torch.arange(len(groups), device=x.device).clamp(max=len(memory) - 1)
+        ]
+        found = Memory(alpha, torch.zeros_like(alpha), torch.zeros_like(alpha))
+
+    progress("solving")
+    autocovariance = found.covariance(length + horizon)
+    matrices = Toeplitz(autocovariance[:, :length])
+    estimator, covariance = gls_weights(matrices, padded)
+    innovation = innovation_variance(groups, padded, matrices, estimator)
+    ahead = length + torch.arange(horizon, device=x.device)[:, None] - torch.arange(length, device=x.device)
+    kriging = matrices.solve(autocovariance[:, ahead])
+    operators = torch.cat([estimator[:, :q], kriging - kriging @ padded @ estimator], 1)
+    by_scale = torch.cat(
+        [series @ operator.T for series, operator in zip(groups[:-1], operators, strict=False)]
+    )
+    solved = (basis @ by_scale).T + operators[-1] @ leftover
+
+    # Real errors are neither isotropic nor independent between scales. So each scale's innovations are
+    # given the size of its coefficients' errors and summed, and the variance is read off point by point.
+    filters = _whitening(found, length)
+
+    def innovations(series: Tensor, at: int) -> Tensor:
+        return convolve(filters[at], series - series @ estimator[at].T @ padded.T)
+
+    white = [innovations(series, at) for at, series in enumerate(groups)]
+    norm = (innovation / torch.stack([part.square().mean() for part in white]).clamp(min=1e-300)).sqrt()
+    size = covariance.diagonal(dim1=1, dim2=2)[:, :q].sqrt() * norm[:, None]
+    stacked = torch.cat(white[:-1])
+    rows = size[:-1].repeat_interleave(torch.tensor(sizes, device=x.device), 0)
+    variance = []
+    for part, rest in zip(basis.split(1024), leftover.split(1024, 1), strict=True):
+        rest = innovations(rest.T, -1)
+        variance.append(
+            torch.stack(
+                [(part * rows[:, j] @ stacked + size[-1, j] * rest).square().mean(1) for j in range(q)]
+            )
+        )
+    # Gaps were filled from the regression itself: they add no residual, and no information.
+    gaps = (present.sum() / seen) ** 2
+    shares = innovation * innovation.new_tensor([*sizes, 1])
+    pooled = (covariance[:, :q, :q] * shares[:, None, None]).sum(0)
+    tables = {
+        "beta": first + solved[:q],
+        "variance": torch.cat(variance, 1) * gaps,
+        "forecast": solved[q:],
+        "correlation": pooled / pooled.diagonal().sqrt() / pooled.diagonal().sqrt()[:, None],
+    }
+    return tables, found
+
+
+def _least_squares(maps: Tensor, design: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+    """Each point's ordinary fit ``(q, n)`` and number of values; leaves residuals in ``maps``, 0 in the gaps."""
+    known = maps.isfinite()
+    origin = maps[present].nanmedian(0).values
+    maps.sub_(origin).nan_to_num_(0)
+    q = design.shape[1]
+    gram = torch.cat(
+        [part.T.double() @ (design[:, :, None] * design[:, None]).flatten(1) for part in known.split(1024, 1)]
+    )
+    beta = (torch.linalg.pinv(gram.view(-1, q, q), hermitian=True) @ (maps.T @ design)[..., None])[..., 0].T
+    maps.addmm_(design, beta, alpha=-1).masked_fill_(~known, 0)
+    beta[0] += origin
+    return beta, known.sum(0)
+
+
+def _whitening(memory: Memory, length: int) -> Tensor:
+    """``(G, length)``: the taps of (1 - φB)(1 - B)^(α/2)."""
+    lag = torch.arange(1, length, dtype=memory.alpha.dtype, device=memory.alpha.device)
+    taps = torch.nn.functional.pad((lag - 1 - memory.alpha[:, None] / 2) / lag, (1, 0), value=1.0).cumprod(1)
+    return taps - memory.short[:, None] * torch.nn.functional.pad(taps, (1, -1))

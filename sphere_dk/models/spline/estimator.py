@@ -1,0 +1,146 @@
+"""The spline estimator from end to end: settings and passes over the data in, a posterior out."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+
+from sphere_dk._rules import require
+from sphere_dk.geometry.mesh import Mesh
+from sphere_dk.inference.batch import Batch
+from sphere_dk.inference.processes import ALONE, Processes
+from sphere_dk.inference.robust import check_loss, pseudo_data
+from sphere_dk.models.spline import smoothness as tuning
+from sphere_dk.models.spline.criteria import CRITERIA, fit_evenly
+from sphere_dk.models.spline.penalised import Solution
+from sphere_dk.models.spline.posterior import SplinePosterior
+from sphere_dk.models.spline.sums import Accumulator
+from sphere_dk.splines.space import ENERGIES, SplineSpace, space_kind
+
+# The degrees that Gu et al. cross-validate.
+_PAPER_DEGREES = (2, 3, 4, 5)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to fit on a mesh; the fields are the arguments of :class:`~sphere_dk.SplineSmoother`."""
+
+    degree: int | str | Sequence[int] = 5
+    smoothness: int = 1
+    strength: str | float = "auto"
+    loss: str = "squared"
+    space: str | None = None
+    energy: str | None = None
+    folds: int = 5
+    bootstrap: int = 0
+    undersmooth: float = 100.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not self.degrees:
+            raise ValueError("degree must be a whole number, a list of them, or 'cv'.")
+        for degree in self.degrees:
+            space_kind(degree, self.smoothness, self.space)
+        check_loss(self.loss)
+        number = isinstance(self.strength, Real) and 0 <= float(self.strength) < math.inf
+        counted = isinstance(self.bootstrap, Integral) and 0 <= self.bootstrap <= 10_000
+        require(
+            vars(self),
+            strength=(
+                number or self.strength in ("auto", *CRITERIA),
+                "'auto', 'gcv', 'reml', 'cv' or a number from 0",
+            ),
+            undersmooth=(isinstance(self.undersmooth, Real) and self.undersmooth >= 1, "1 or more"),
+            energy=(self.energy in (None, *ENERGIES), f"one of {ENERGIES}"),
+            folds=(isinstance(self.folds, Integral) and 2 <= self.folds <= 50, "a whole number from 2 to 50"),
+            bootstrap=(counted and self.bootstrap != 1, "0, or from 2 to 10,000 replicates"),
+        )
+
+    @property
+    def degrees(self) -> tuple[Any, ...]:
+        """The degrees to choose among."""
+        if isinstance(self.degree, str):
+            return _PAPER_DEGREES if self.degree == "cv" else ()
+        return tuple(self.degree) if isinstance(self.degree, Sequence) else (self.degree,)
+
+    @property
+    def kind(self) -> str:
+        """The kind of space: local, full or sum."""
+        return space_kind(
+            self.degrees[0], self.smoothness, self.space or ("full" if len(self.degrees) > 1 else None)
+        )
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the penalty's order and local strength are chosen from the data."""
+        return self.strength == "auto" and self.kind == "local" and self.energy is None
+
+    def energy_for(self, degree: int) -> str:
+        """The penalty. A Hessian taken triangle by triangle would not see the kinks of a C⁰ spline."""
+        if self.smoothness == 0 or degree == 1:
+            return self.energy or "slope"
+        return self.energy or ("hessian" if self.kind == "local" else "paper")
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A solution for standardised data, the same in the data's units, and the adaptive prior if any."""
+
+    solution: Solution
+    posterior: SplinePosterior
+    prior: tuning.Prior | None
+
+
+class Estimator:
+    """Sums for each candidate space on one mesh, and the fit that follows from them."""
+
+    def __init__(self, mesh: Mesh, settings: Settings, device: torch.device) -> None:
+        self.mesh = mesh
+        self.settings = settings
+        self.spaces = [SplineSpace(mesh, d, settings.smoothness, settings.kind) for d in settings.degrees]
+        self.reset(device)
+
+    def reset(self, device: torch.device) -> None:
+        """Forget the data, and expect more on this device."""
+        settings = self.settings
+        self.spaces = [space.to(device) for space in self.spaces]
+        folds = settings.folds if settings.strength == "cv" or len(self.spaces) > 1 else 1
+        self.accumulators = [Accumulator(space.pieces, folds, settings.seed) for space in self.spaces]
+
+    def add(self, batches: Iterable[Batch]) -> "Estimator":
+        """Add data to the sums."""
+        for batch in batches:
+            for accumulator in self.accumulators:
+                accumulator.add(batch)
+        return self
+
+    def fit(self, prior: tuning.Prior | None = None, steps: int = 1, processes: Processes = ALONE) -> Fit:
+        """Pool the sums and solve. An adaptive fit starts from ``prior``, if any, and takes ``steps`` steps."""
+        settings = self.settings
+        fits = []
+        for space, accumulator in zip(self.spaces, self.accumulators, strict=True):
+            sums, centre, scale = accumulator.pool(processes).standardised()
+            if not settings.adaptive:
+                strength = "gcv" if settings.strength == "auto" else settings.strength
+                energy = settings.energy_for(space.pieces.polynomials.degrees[0])
+                prior = None
+                solution, score = fit_evenly(space, sums.split(accumulator.folds), energy, strength)
+            else:
+                prior, solution = tuning.fit_adaptively(space, sums, prior, steps)
+                score = 0.0
+            fits.append((score, Fit(solution, SplinePosterior.of(solution, centre, scale), prior)))
+        return min(fits, key=lambda pair: pair[0])[1]
+
+    def refit(self, batches: Iterable[Batch], about: SplinePosterior, reject: bool) -> "Estimator":
+        """Replace the sums by those of pseudo-data about an earlier fit: one step toward Huber's estimate."""
+        self.reset(about.centre.device)
+        return self.add(clipped(batch, about, reject) for batch in batches)
+
+
+def clipped(batch: Batch, about: SplinePosterior, reject: bool) -> Batch:
+    """Pseudo-data about a fitted spline."""
+    mean, _, noise = about(batch.x, batch.covariates, errors=True)
+    return pseudo_data(batch, mean, noise, reject)

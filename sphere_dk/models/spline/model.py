@@ -1,0 +1,243 @@
+"""Triangulated spherical spline smoothing (Gu, Yu, Wang, Lai and Wang, 2025)."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict
+from typing import Any
+
+from torch import Tensor
+
+from sphere_dk.geometry.mesh import Mesh
+from sphere_dk.inference.batch import Batch
+from sphere_dk.inference.calibration import error_quantiles, leave_one_out_errors, multiplier
+from sphere_dk.models.smoother import Smoother, effects_report
+from sphere_dk.models.spline.bootstrap import wild_bootstrap
+from sphere_dk.models.spline.estimator import Estimator, Fit, Settings, clipped
+from sphere_dk.models.spline.posterior import SplineMean, SplinePosterior
+from sphere_dk.models.spline.refinement import choose_mesh, rule_of_thumb
+from sphere_dk.models.spline.region import Region
+from sphere_dk.models.spline.smoothness import Prior, typical_strength
+from sphere_dk.models.survey import Survey
+
+# Rows whose leave-one-out errors calibrate the observation interval: 0.1% error in its level.
+_CALIBRATION_ROWS = 50_000
+# Steps toward Huber's estimate from least squares, then steps that also reject gross outliers.
+_CLIPPING_STEPS = 4
+_REJECTING_STEPS = 2
+
+
+class SplineSmoother(Smoother):
+    """A penalised spline on a triangulation, solved in closed form from sums over the data.
+
+    With no arguments it chooses the mesh, the order of the penalty and a strength for each triangle.
+    ``y`` may be ``(n, m)``: m maps on the same points share one smoothness and one factorisation.
+
+    Args:
+        mesh: None to choose it, a number of triangles, or a :class:`~sphere_dk.Mesh`.
+        domain: None for the whole sphere; ``"data"`` for the triangles that cover the data; a GeoJSON
+            path or shapely geometry; a gridded mask ``(lon, lat, mask)``; or, with a ``Mesh``, a boolean
+            for each vertex or triangle. The fit does not cross its boundary and is NaN outside.
+        degree: Of the polynomials; a list, or ``"cv"`` for 2 to 5, is chosen from by cross-validation.
+        smoothness: The number of continuous derivatives.
+        strength: ``"auto"``, or one strength for all triangles: ``"gcv"``, ``"reml"``, ``"cv"`` or λ itself.
+        loss: ``"squared"``, or ``"huber"`` for data with outliers.
+        space: ``"local"`` (the fast C¹ quintic, the default where it exists), ``"full"`` (all of S^r_d)
+            or ``"sum"`` (degrees d and d - 1 together).
+        energy: The penalty: ``"hessian"``, ``"slope"`` or ``"paper"``, equation (3). By default
+            the Hessian in the local space, the slope for C⁰ splines, and otherwise the paper's.
+        folds: Of the cross-validation.
+        bootstrap: Replicates of the wild bootstrap to keep, for :meth:`replicates` and :meth:`interval`.
+        undersmooth: The bootstrap works at the strength divided by this, since it cannot see bias. The
+            default makes its intervals about 1.8 times as wide; 1 is the paper's Algorithm 1 as printed.
+        tolerance_km: How far outside the domain an observation may lie and still count.
+        seed: Of the folds and the bootstrap.
+
+    Examples:
+        >>> from sphere_dk.data.simulate import random_points
+        >>> x = random_points(500)
+        >>> model = SplineSmoother().fit(x, 3 * x[:, 2])
+        >>> round(model.predict([0, 0, 1]).item(), 2)
+        3.0
+    """
+
+    _capacity = 1_000_000
+
+    def __init__(
+        self,
+        mesh: Mesh | int | None = None,
+        domain: Any = None,
+        degree: int | str | Sequence[int] = 5,
+        smoothness: int = 1,
+        strength: str | float = "auto",
+        loss: str = "squared",
+        *,
+        space: str | None = None,
+        energy: str | None = None,
+        folds: int = 5,
+        bootstrap: int = 0,
+        undersmooth: float = 100.0,
+        tolerance_km: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self._settings = Settings(
+            degree, smoothness, strength, loss, space, energy, folds, bootstrap, undersmooth, seed
+        )
+        self._region = Region(mesh, domain, tolerance_km)
+        self._remember(**self._region.arguments, **asdict(self._settings))
+        self._planar = self._region.planar
+        self._posterior: SplinePosterior | None = None
+        self._replicates: SplineMean | None = None
+        self._running: Estimator | None = None
+
+    @property
+    def fitted_mesh(self) -> Mesh:
+        """The mesh of the fit, cut to the domain."""
+        self._check_fitted()
+        assert self._posterior is not None
+        return self._posterior.pieces.mesh
+
+    def replicates(self, x: Any, covariates: Any = None) -> Tensor:
+        """``(..., bootstrap)``: the bootstrap refits at points ``(..., 3)``."""
+        return self._bootstrapped(x, covariates)[..., 1:]
+
+    def _bootstrapped(self, x: Any, covariates: Any) -> Tensor:
+        self._check_fitted()
+        if (refits := self._replicates) is None:
+            raise ValueError("This fit kept no bootstrap replicates; use SplineSmoother(bootstrap=100).")
+        return self._in_chunks(lambda points, given: refits(self._region.onto(points), given), x, covariates)[
+            0
+        ]
+
+    def interval(
+        self, x: Any, level: float = 0.95, kind: str = "field", *, covariates: Any = None, weights: Any = None
+    ) -> tuple[Tensor, Tensor]:
+        """Lower and upper bounds: for the ``"field"`` or a new ``"observation"``, as for every model.
+
+        With ``bootstrap``, ``kind`` may also be ``"bootstrap"`` or ``"percentile"``: equations (8) and (9).
+        """
+        if kind not in ("bootstrap", "percentile"):
+            return super().interval(x, level, kind, covariates=covariates, weights=weights)
+        width = multiplier(level)
+        fits = self._bootstrapped(x, covariates)
+        mean = fits[..., 0]
+        draws = fits[..., 1:]
+        if kind == "bootstrap":
+            spread = width * draws.std(-1, correction=0)
+            return mean - spread, mean + spread
+        return draws.quantile((1 - level) / 2, -1), draws.quantile((1 + level) / 2, -1)
+
+    def _admit(self, batch: Batch) -> Batch:
+        return self._region.admit(batch)
+
+    def _start(self, again: Callable[[], Iterable[Batch]]) -> Survey:
+        if self._running:  # the spaces of a given mesh serve every fit
+            self._running.reset(self.device)
+        elif self._region.fixed is not None:
+            self._running = Estimator(self._region.fixed, self._settings, self.device)
+        return super()._start(again)
+
+    def _observe(self, survey: Survey, batch: Batch) -> None:
+        survey.add(batch)
+        if self._running:
+            self._running.add([batch])
+
+    def _fit(self, survey: Survey) -> dict[str, Any]:
+        settings = self._settings
+        estimator = self._running
+        if settings.bootstrap and survey.sample.y.shape[1] > 1:
+            raise ValueError("The bootstrap takes one map at a time; pass one column of y.")
+        prior = about = None
+        if estimator is None:
+            mesh, prior, about = self._choose_mesh(survey)
+            estimator = Estimator(mesh, settings, self.device)
+            if about is None:
+                estimator.add(survey.batches())
+        survey.progress(f"solving on {len(estimator.mesh):,} triangles")
+        fit = self._solve(estimator, survey, prior, about)
+
+        survey.progress("estimating errors")
+        self._posterior = fit.posterior
+        self._replicates = None
+        seen = survey.sample.sample(_CALIBRATION_ROWS)
+        fitted = fit.posterior(seen.x, seen.covariates, errors=True)
+        self._quantiles = error_quantiles(leave_one_out_errors(seen, *fitted))
+        if settings.bootstrap:
+            batches = survey.batches()
+            if settings.loss == "huber":
+                batches = (clipped(batch, fit.posterior, reject=True) for batch in batches)
+            self._replicates = wild_bootstrap(
+                fit.solution,
+                fit.posterior,
+                batches,
+                settings.bootstrap,
+                settings.undersmooth,
+                settings.seed,
+                survey.team,
+            )
+        return _described(fit)
+
+    def _choose_mesh(self, survey: Survey) -> tuple[Mesh, Prior | None, SplinePosterior | None]:
+        region = self._region
+        settings = self._settings
+        x = survey.sample.x
+        if region.given is not None or settings.kind != "local":
+            size = region.triangles or rule_of_thumb(survey.count, max(settings.degrees))
+            return region.mesh(x, size), None, None
+        return choose_mesh(
+            survey.sample,
+            survey.count,
+            region.triangles,
+            lambda mesh: region.restrict(mesh, x),
+            settings.loss == "huber",
+            survey.progress,
+        )
+
+    def _solve(
+        self, estimator: Estimator, survey: Survey, prior: Prior | None, about: SplinePosterior | None
+    ) -> Fit:
+        if self._settings.loss == "squared":
+            return estimator.fit(prior, processes=survey.team)
+        if about is None:
+            about = estimator.fit(steps=0, processes=survey.team).posterior
+            for _ in range(_CLIPPING_STEPS):
+                about = (
+                    estimator.refit(survey.batches(), about, reject=False)
+                    .fit(steps=0, processes=survey.team)
+                    .posterior
+                )
+        for _ in range(_REJECTING_STEPS):
+            fit = estimator.refit(survey.batches(), about, reject=True).fit(prior, processes=survey.team)
+            about = fit.posterior
+            prior = fit.prior
+        return fit
+
+    def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
+        assert self._posterior is not None
+        return self._posterior(self._region.onto(x), covariates, errors)
+
+    def _state(self) -> dict[str, Any]:
+        parts = {"posterior": self._posterior, "replicates": self._replicates}
+        return {name: part.state() for name, part in parts.items() if part is not None}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._posterior = SplinePosterior.from_state(state["posterior"])
+        self._replicates = SplineMean.from_state(state["replicates"]) if "replicates" in state else None
+
+
+def _described(fit: Fit) -> dict[str, Any]:
+    """What was chosen, and the covariates' effects in the data's units."""
+    solution = fit.solution
+    prior = fit.prior
+    space = fit.solution.problem.space
+    report: dict[str, Any] = {
+        "triangles": len(space.mesh),
+        "degree": space.pieces.polynomials.degrees[0],
+        "dimension": space.dimension,
+        "freedom": solution.freedom,
+        "strength": typical_strength(prior.strengths, solution.problem.sums) if prior else solution.strength,
+    }
+    if prior:
+        report["order"] = prior.order
+    return report | effects_report(
+        solution.slopes, solution.slope_covariance, solution.noise, fit.posterior.scale
+    )

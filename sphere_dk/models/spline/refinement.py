@@ -1,0 +1,91 @@
+"""Choosing the mesh: fit on a coarse one, see where the fit wants more freedom, and refine there."""
+
+from collections.abc import Callable
+
+import torch
+
+from sphere_dk.geometry.mesh import Mesh, graded_mesh, remeshed
+from sphere_dk.geometry.points import shuffle_keys
+from sphere_dk.inference.batch import Batch
+from sphere_dk.models.spline.estimator import Estimator, Settings
+from sphere_dk.models.spline.noise import pooled
+from sphere_dk.models.spline.posterior import SplinePosterior
+from sphere_dk.models.spline.smoothness import SMALL_MESH, Prior, adapted
+
+# The first mesh: enough for a smooth field, and fitted in a few hundredths of a second.
+_FIRST = 80
+# Each mesh has at most this many times the triangles of the last; a step smaller than the least is not taken.
+_GROWTH = 4.0
+_LEAST_GROWTH = 1.5
+# The largest mesh chosen unasked: it fits within 2 GB.
+LARGEST_MESH = 20_000
+# Triangles for each degree of freedom, beyond which a finer mesh gains under 1% in error.
+# A rough field needs more, because the thin plate's fit has a kink at every observation.
+_TRIANGLES_PER_FREEDOM = {2: 1.5, 3: 0.7, 4: 0.5, 5: 0.5}
+# A triangle carries 4.5 unknowns, so more than this for each observation adds nothing.
+_TRIANGLES_PER_POINT = 0.7
+
+# A trial needs no more rows than this, or than this for each triangle, to show where the mesh is too coarse.
+_TRIAL_ROWS = 100_000
+_ROWS_PER_TRIANGLE = 100
+# Steps toward Huber's estimate on the first mesh, and on each later one.
+_CLIPPING_STEPS = (4, 2)
+# Coefficients of a general space chosen unasked: its dense algebra then takes a few seconds.
+_GENERAL_COEFFICIENTS = 1200
+
+
+def choose_mesh(
+    sample: Batch,
+    count: int,
+    triangles: int | None,
+    restrict: Callable[[Mesh], Mesh],
+    robust: bool,
+    progress: Callable[[str], None],
+) -> tuple[Mesh, Prior, SplinePosterior | None]:
+    """A mesh for the data, the prior that the trial fits arrived at and, if ``robust``, the last of them.
+
+    Args:
+        sample: The observations, or a random sample of them.
+        count: How many there are in all.
+        triangles: The size wanted, or None to choose it.
+        restrict: Cuts a mesh of the whole sphere down to the domain.
+        robust: Whether to use Huber's loss.
+        progress: Told of each step.
+    """
+    size = min(_FIRST, triangles or _FIRST)
+    mesh = restrict(graded_mesh(sample.x, size))
+    about = None
+    prior: Prior | None = None
+    shuffled = sample if len(sample) <= _TRIAL_ROWS else sample[shuffle_keys(sample.x).argsort()]
+    while True:
+        progress(f"trying {len(mesh):,} triangles")
+        estimator = Estimator(mesh, Settings(), sample.x.device)
+        start = None if size <= SMALL_MESH else prior
+        rows = shuffled[: max(_TRIAL_ROWS, _ROWS_PER_TRIANGLE * size)]
+        if about is None:
+            fit = estimator.add([rows]).fit(start, steps=0)
+        for _ in range(_CLIPPING_STEPS[about is not None] if robust else 0):
+            fit = estimator.refit([rows], about or fit.posterior, reject=False).fit(start, steps=0)
+            about = fit.posterior
+        assert fit.prior is not None
+        prior = adapted(fit.prior, fit.solution)
+        sums = fit.solution.problem.sums
+        demand = torch.maximum(prior.demand(sums), pooled(mesh, fit.solution.leverage))
+        del fit, estimator
+
+        more = count / len(rows)
+        share = _TRIANGLES_PER_FREEDOM[prior.order] * more ** (1 / prior.order) * demand
+        share = torch.minimum(share, _TRIANGLES_PER_POINT * more * pooled(mesh, sums.count))
+        wanted = triangles or min(int(share.sum()), LARGEST_MESH)
+        if wanted <= (size if triangles else _LEAST_GROWTH * size):
+            return mesh, prior, about
+        last = wanted <= _GROWTH * size
+        size = min(wanted, int(_GROWTH * size))
+        mesh = restrict(remeshed(mesh, share, size))
+        if size > SMALL_MESH and last:
+            return mesh, prior, about
+
+
+def rule_of_thumb(count: int, degree: int) -> int:
+    """Triangles for a general space: as many points in each as it has coefficients (Gu et al., §4.1)."""
+    return max(min(2 * count // ((degree + 1) * (degree + 2)), 2 * _GENERAL_COEFFICIENTS // degree**2), 1)
