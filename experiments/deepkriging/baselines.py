@@ -7,7 +7,8 @@ from torch import nn
 
 import sphere_dk as sdk
 from sphere_dk.inference.robust import THRESHOLD
-from sphere_dk.models.deepkriging.network import Plan, descend, seeded
+from sphere_dk.models.deepkriging.descent import descend
+from sphere_dk.models.deepkriging.network import Plan, seeded
 
 # The published settings.
 SIZES, KNOTS, GRIDS, RANGE = (10, 50, 100, 150, 200, 1000), 1400, (10, 19, 37), 2.5

@@ -29,8 +29,8 @@ def training_arrays(
     )
     data = read(source, value=value, columns=[*names, *([weights] if weights else [])])
     columns = [data.columns[name] for name in names]
-    about = {"name": data.name, "long_name": data.long_name, "units": data.units}
-    about["covariates"] = {
+    metadata = {"name": data.name, "long_name": data.long_name, "units": data.units}
+    metadata["covariates"] = {
         name: float(np.nanmean(column)) for name, column in zip(names, columns, strict=True)
     }
     x = to_xyz(lon=data.lon, lat=data.lat)
@@ -39,7 +39,7 @@ def training_arrays(
         data.values,
         data.columns[weights] if weights else None,
         np.column_stack(columns) if columns else None,
-        about,
+        metadata,
     )
 
 

@@ -1,32 +1,28 @@
 """The contract of every model that maps values at points: fit, predict, interval."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import islice
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.nn.parallel import DistributedDataParallel
 
 from sphere_dk._float64 import full_precision
 from sphere_dk.geometry.points import as_points
 from sphere_dk.inference.batch import Batch, per_point
 from sphere_dk.inference.calibration import multiplier
-from sphere_dk.inference.processes import Processes
-from sphere_dk.models.checkpoint import StoredModel
 from sphere_dk.models.labelled import gridded_prediction, is_labelled, training_arrays
-from sphere_dk.models.survey import Survey, without_padding
+from sphere_dk.models.survey import Survey
+from sphere_dk.models.training import OnePassTraining
 
 # Points predicted at a time, so that memory does not grow with the grid.
 _PREDICT_CHUNK = 65_536
 
 
-class Smoother(StoredModel):
+class Smoother(OnePassTraining):
     """A field fitted to values at points.
 
-    A trainer's batches are ``(x, y)``, ``(x, y, weights)``, ``(x, y, weights, covariates)`` or a dict
-    with those keys. Subclasses implement :meth:`_fit` and :meth:`_predict`.
+    Subclasses implement :meth:`_fit`, :meth:`_predict`, :meth:`_state` and :meth:`_restore`.
     """
 
     # Rows kept in memory to choose settings from; None keeps them all.
@@ -37,7 +33,6 @@ class Smoother(StoredModel):
         super().__init__()
         self._report: dict[str, Any] = {}
         self._quantiles: Tensor | None = None
-        self._survey: Survey | None = None
 
     def fit(
         self,
@@ -59,16 +54,16 @@ class Smoother(StoredModel):
             progress: Called with a few words at each step.
         """
         if is_labelled(x) and isinstance(y, str | None):
-            x, y, weights, covariates, about = training_arrays(x, y, weights, covariates)
-            self.metadata.update(about)
+            x, y, weights, covariates, metadata = training_arrays(x, y, weights, covariates)
+            self.metadata.update(metadata)
         if y is None:
             raise ValueError("fit needs values y, unless x is a table or a labelled array that holds them.")
         batch = self._admit(Batch.checked(x, y, weights, covariates, points=self._points))
         self.to(batch.x.device)
-        survey = self._start(lambda: [batch])
+        survey = self._new_survey(lambda: [batch])
         survey.progress = progress or survey.progress
-        self._observe(survey, batch)
-        self._finish(survey)
+        survey.add(batch)
+        self._fit_survey(survey)
         return self
 
     def predict(self, x: Any, covariates: Any = None, *, return_std: bool = False) -> Any:
@@ -126,69 +121,6 @@ class Smoother(StoredModel):
         """The same as :meth:`predict`."""
         return self.predict(x, covariates)
 
-    def configure_optimizers(self) -> Any:
-        return None
-
-    def setup(self, stage: str) -> None:
-        super().setup(stage)
-        if stage == "fit" and self.trainer.world_size > 1:
-            self._anchor = torch.nn.Parameter(torch.zeros(()))  # DDP rejects a module without a parameter
-
-    def teardown(self, stage: str) -> None:
-        self._parameters.pop("_anchor", None)
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["state_dict"].pop("_anchor", None)
-        super().on_save_checkpoint(checkpoint)
-
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        """Check labelled batches before they leave the host, so that no step waits on the device for that."""
-        trainer = self.trainer
-        if trainer.predicting:
-            return batch
-        if trainer.training:
-            index = trainer.fit_loop.epoch_loop.batch_progress.current.ready
-            batch = without_padding(batch, index, trainer.train_dataloader)
-        return self._received(batch)
-
-    def on_train_epoch_start(self) -> None:
-        loader: Any = self.trainer.train_dataloader
-        count = self.trainer.num_training_batches
-
-        def again() -> Iterator[Batch]:
-            for index, batch in enumerate(islice(loader, None if count == float("inf") else int(count))):
-                yield self._received(without_padding(batch, index, loader))
-
-        if isinstance(wrapper := self.trainer.strategy.model, DistributedDataParallel):
-            # Sums are pooled once, at the end, so steps need no talk and their numbers may differ.
-            wrapper.require_backward_grad_sync = wrapper.broadcast_buffers = False
-            # Lightning also asks after SIGTERM at every step, and would wait for a process that is done.
-            vars(self.trainer.fit_loop.epoch_loop)["_broadcast_sigterm_tensor"] = lambda: None
-        self._survey = self._start(again)
-
-    def training_step(self, batch: Batch, batch_idx: int) -> Any:
-        assert self._survey is not None
-        self._observe(self._survey, batch)
-        return 0 * self._anchor if self.trainer.world_size > 1 else None
-
-    def on_train_epoch_end(self) -> None:
-        assert self._survey is not None
-        survey = self._survey
-        self._survey = None
-        vars(self.trainer.fit_loop.epoch_loop).pop("_broadcast_sigterm_tensor", None)
-        if self.trainer.world_size > 1:
-            survey.share(Processes(self.trainer.global_rank, self.trainer.world_size), self.device)
-        self._finish(survey)
-        self.trainer.should_stop = True  # another epoch would find the same answer
-
-    def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        """Predict for a batch of points, or for a batch as in training, whose values are ignored."""
-        if isinstance(batch, Mapping):
-            return self.predict(batch["x"], batch.get("covariates"))
-        if isinstance(batch, list | tuple):
-            return self.predict(batch[0], batch[3] if len(batch) > 3 else None)
-        return self.predict(batch)
-
     def get_extra_state(self) -> dict[str, Any]:
         if not self._report:
             return {}
@@ -208,28 +140,19 @@ class Smoother(StoredModel):
         return self._admit(Batch.from_loader(batch, points=self._points)).to(self.device)
 
     def _admit(self, batch: Batch) -> Batch:
+        """The rows that this model takes, such as those in its domain."""
         return batch
 
-    def _start(self, again: Callable[[], Iterable[Batch]]) -> Survey:
+    def _new_survey(self, again: Callable[[], Iterable[Batch]]) -> Survey:
         return Survey(self._capacity, again)
 
-    def _observe(self, survey: Survey, batch: Batch) -> None:
-        survey.add(batch)
-
-    def _finish(self, survey: Survey) -> None:
+    def _fit_survey(self, survey: Survey) -> None:
         sample = survey.sample
         sample.check_enough(survey.tally["missing"] + survey.tally["outside"])
         if outside := survey.tally["outside"]:
             warnings.warn(f"{outside:,} observations lie outside the domain and are left out.", stacklevel=3)
         with torch.no_grad(), full_precision(sample.x):
-            chosen = self._fit(survey)
-        self._report = {
-            "observations": survey.count,
-            **survey.tally,
-            "maps": sample.y.shape[1],
-            "covariates": sample.covariates.shape[1],
-            "mean_weight": survey.weight / survey.count,
-        } | chosen
+            self._report = survey.report() | self._fit(survey)
 
     def _fit(self, survey: Survey) -> dict[str, Any]:
         """Fit to the surveyed data, set ``_quantiles``, and return what was chosen."""

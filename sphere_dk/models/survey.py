@@ -21,6 +21,8 @@ class Survey:
         capacity: The most rows to keep, or None for all.
         again: Starts another pass over this process's batches.
         progress: Told of each step of the fit.
+        team: The processes that share the fit.
+        summed_by: Is given every batch, whether or not it is kept.
     """
 
     capacity: int | None
@@ -32,12 +34,15 @@ class Survey:
     _weight: Tensor | float = 0.0
     _kept: list[Batch] = field(default_factory=list)
     _held: int = 0
+    summed_by: Callable[[list[Batch]], object] | None = None
 
     def add(self, batch: Batch) -> None:
         """Count a batch and keep its share of the sample."""
         self.count += len(batch)
         self.tally.update(batch.tally)
         self._weight = self._weight + batch.weights.sum()
+        if self.summed_by:
+            self.summed_by([batch])
         self._kept.append(batch)
         self._held += len(batch)
         if self.capacity and self._held > 1.5 * self.capacity:
@@ -70,6 +75,11 @@ class Survey:
         self._kept = [Batch.joined(self._kept).sample(self.capacity or self.count)]
         return self._kept[0]
 
+    def report(self) -> dict[str, Any]:
+        """What every model's summary says of its data."""
+        shape = {"maps": self.sample.y.shape[1], "covariates": self.sample.covariates.shape[1]}
+        return {"observations": self.count, **self.tally, **shape, "mean_weight": self.weight / self.count}
+
     def batches(self) -> Iterable[Batch]:
         """This process's part of the data once more, without reading it again if it was all kept."""
         if len(self.sample) == self.count:
@@ -94,9 +104,9 @@ def without_padding(batch: Any, index: int, loader: Any) -> Any:
     if not isinstance(sampler, DistributedSampler) or isinstance(batch, Batch):
         return batch
     real = range(sampler.rank, len(loader.dataset), sampler.num_replicas)
-    left = len(real) - index * (loader.batch_size or 1)
+    remaining = len(real) - index * (loader.batch_size or 1)
     # Without a batch size, each item of the dataset is a whole batch.
-    rows = slice(max(left, 0)) if loader.batch_size or left <= 0 else slice(None)
+    rows = slice(max(remaining, 0)) if loader.batch_size or remaining <= 0 else slice(None)
     if isinstance(batch, Mapping):
         return {key: None if part is None else part[rows] for key, part in batch.items()}
     return [None if part is None else part[rows] for part in batch]

@@ -1,6 +1,7 @@
 """Layers that fit values at some points and answer at others, inside ``forward``."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +9,8 @@ from torch import Tensor, nn
 from sphere_dk.geometry.sites import nearest
 from sphere_dk.linalg.segment import segment_sum
 from sphere_dk.linalg.solve import sparse_solve
-from sphere_dk.nn.covariance import check_smoothness, chords, matern
+from sphere_dk.nn.covariance import Covariance, log_parameter
+from sphere_dk.nn.kriging import ABSENT, krige
 from sphere_dk.nn.layer import SpectralBasis, layer_points, result_dtype
 from sphere_dk.nn.spline import SplineBasis
 
@@ -16,6 +18,8 @@ from sphere_dk.nn.spline import SplineBasis
 _RIDGE = 1e-12
 # Entries of neighbours' covariance matrices built at a time.
 _KRIGING_ENTRIES = 1_000_000
+# Programs and state dicts of the first release find these on the kriging head itself.
+_COVARIANCE_NAMES = ("smoothness", "log_scale", "log_nugget")
 
 
 class _Head(nn.Module):
@@ -70,7 +74,7 @@ class SmoothingHead(_Head):
     def __init__(self, basis: nn.Module, strength: float = 1e-3) -> None:
         super().__init__()
         self.basis = basis
-        self.log_strength = _positive("strength", strength)
+        self.log_strength = log_parameter("strength", strength)
 
     @property
     def strength(self) -> Tensor:
@@ -108,7 +112,9 @@ class SmoothingHead(_Head):
         space = basis.space
         polynomials = basis.space.pieces.polynomials
         cell, b = basis.locate(x)
-        cell, w, count = cell.clamp(min=0), w * (cell >= 0)[:, None], len(space.transform)
+        w = w * (cell >= 0)[:, None]
+        cell = cell.clamp(min=0)
+        count = len(space.transform)
         maps = y.movedim(-2, 0).flatten(1)  # all batch items share the one factorisation
         gram = polynomials.gram(segment_sum(w * polynomials.product_monomials(b), cell, count))
         right = space.gather(segment_sum((w * polynomials(b))[..., None] * maps[:, None], cell, count))
@@ -140,38 +146,41 @@ class KrigingHead(_Head):
         self, neighbours: int = 30, smoothness: float = 1.5, scale: float = 0.5, nugget: float = 0.01
     ) -> None:
         super().__init__()
-        check_smoothness(smoothness)
         if not isinstance(neighbours, int) or neighbours < 1:
             raise ValueError(f"neighbours must be a whole number from 1, not {neighbours!r}.")
         self.neighbours = neighbours
-        self.smoothness = smoothness
-        self.log_scale = _positive("scale", scale)
-        self.log_nugget = _positive("nugget", nugget)
+        self.covariance = Covariance(smoothness, scale, nugget, learnable=True)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _COVARIANCE_NAMES:
+            return getattr(self.covariance, name)
+        return super().__getattr__(name)
 
     def extra_repr(self) -> str:
         scale = math.exp(self.log_scale.item())
         nugget = math.exp(self.log_nugget.item())
         return f"neighbours={self.neighbours}, smoothness={self.smoothness}, {scale=:.3g}, {nugget=:.3g}"
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        for name in _COVARIANCE_NAMES:
+            if prefix + name in state:
+                state[f"{prefix}covariance.{name}"] = state.pop(prefix + name)
+        super()._load_from_state_dict(state, prefix, *rest)
+
     def _fit(self, x: Tensor, y: Tensor, x_new: Tensor, w: Tensor) -> Tensor:
-        x, x_new, count = layer_points(x), layer_points(x_new), min(self.neighbours, x.shape[-2])
-        scale = self.log_scale.double().exp()
-        nugget = self.log_nugget.double().exp()
+        x = layer_points(x)
+        x_new = layer_points(x_new)
+        count = min(self.neighbours, x.shape[-2])
         index = nearest(x, x_new, count)
-        fits = []
+        noise = self.covariance.nugget / w.clamp(min=1 / ABSENT)
         step = max(_KRIGING_ENTRIES // max(count**2 * index.shape[:-2].numel(), 1), 1)
+        fits = []
         for near, target in zip(index.split(step, -2), x_new.split(step, -2), strict=True):
-            sites = _rows(x, near)
-            weight = _rows(w, near)
-            # (W K + nugget I)⁻¹ W is the inverse covariance, and stays finite where a weight is 0.
-            matrix = weight * matern(chords(sites, sites) / scale, self.smoothness)
-            matrix = matrix + nugget * torch.eye(count, dtype=x.dtype, device=x.device)
-            cross = matern(chords(sites, target[..., None, :]) / scale, self.smoothness)
-            simple, level = torch.linalg.solve_ex(
-                matrix, weight * torch.cat([cross, torch.ones_like(cross)], -1)
-            )[0].split(1, -1)
-            rest = (1 - simple.sum(-2, keepdim=True)) / level.sum(-2, keepdim=True).clamp(min=1e-100)
-            fits.append(((simple + rest * level) * _rows(y, near)).sum(-2))
+            sites, values, variances = (_rows(table, near) for table in (x, y, noise))
+            kriged = krige(
+                self.covariance, sites, values, variances[..., 0], target[..., None, :], level=True
+            )
+            fits.append(kriged.mean[..., 0, :])
         return torch.cat(fits, -2)
 
 
@@ -180,9 +189,3 @@ def _rows(table: Tensor, index: Tensor) -> Tensor:
     shape = torch.broadcast_shapes(table.shape[:-2], index.shape[:-2])
     flat = index.flatten(-2)[..., None].expand(*shape, -1, table.shape[-1])
     return table.expand(*shape, -1, -1).gather(-2, flat).unflatten(-2, index.shape[-2:])
-
-
-def _positive(name: str, value: float) -> nn.Parameter:
-    if not 0 < value < math.inf:
-        raise ValueError(f"{name} must be a positive number, not {value!r}.")
-    return nn.Parameter(torch.tensor(math.log(value)))

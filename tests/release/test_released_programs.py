@@ -116,3 +116,11 @@ def test_a_model_added_as_the_manual_says(monkeypatch, tmp_path):
         lower, upper = model.interval(X[:2], kind="observation")
         torch.testing.assert_close((lower + upper) / 2, y.mean().expand(2) / 2)
         torch.testing.assert_close(upper - lower, 2 * 1.959964 * (1.01 * y.var()).sqrt().expand(2))
+
+
+def test_a_released_kriging_head_keeps_its_attributes_and_its_state_dict():
+    head = sdk.nn.KrigingHead(8)
+    head.load_state_dict({"log_scale": torch.tensor(0.0), "log_nugget": torch.tensor(-2.0)})
+    assert (head.smoothness, head.log_scale.item(), head.log_nugget.item()) == (1.5, 0, -2)
+    wanted = sdk.nn.KrigingHead(8, scale=1, nugget=torch.e**-2)(X, X[:, 0], -X)
+    torch.testing.assert_close(head(X, X[:, 0], -X), wanted)

@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# Errors count quadratically up to a multiple of the best model's 90th percentile: about six deviations
-# of normal noise, so that a missed peak still costs and an outlier does not decide.
-_QUANTILE = 0.9
-_REACH = 3.5
+from sphere_dk.inference.robust import outlier_limit
+
+# Errors count quadratically unless they are outliers to the best model. This share of its errors sets that
+# limit, so that a missed peak still costs and an outlier does not decide.
+_TRUSTED = 0.9
 # The share of gross errors that prompts screening. It must then gain this share of a typical error, at this t-ratio.
 _GROSS_SHARE = 0.001
 _OUTLIER_GAIN = 0.1
@@ -75,8 +76,7 @@ def blend_weights(errors: Tensor, seed: int, favoured: int | None = None) -> Ten
 
 
 def _threshold(errors: Tensor) -> Tensor:
-    sizes = errors.abs()[errors.abs().mean(1).argmin()]
-    return _REACH * sizes.quantile(_QUANTILE) + 1e-100
+    return outlier_limit(errors[errors.abs().mean(1).argmin()], _TRUSTED) + 1e-100
 
 
 def _loss(errors: Tensor, threshold: Tensor) -> Tensor:

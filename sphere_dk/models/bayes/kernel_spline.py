@@ -29,18 +29,18 @@ def kernel_spline(fixed: Tensor, kernel: Tensor, y: Tensor, ratio: float | None)
     top = float(spectrum[-1])
 
     def gcv(value: float) -> tuple[float, float]:
-        left = value / (value + spectrum)
-        return math.log(float((left * data).square().sum() / left.sum() ** 2) + 1e-300), value
+        shrinkage = value / (value + spectrum)
+        return math.log(float((shrinkage * data).square().sum() / shrinkage.sum() ** 2) + 1e-300), value
 
     if ratio is None:
         start = min((gcv(top * 10.0**power) for power in range(2, -13, -1)), key=lambda pair: pair[0])[1]
         ratio = minimise(gcv, start, 1e-13 * top, 1e3 * top)
-    left = ratio / (ratio + spectrum)
+    shrinkage = ratio / (ratio + spectrum)
     projector = free / (ratio + spectrum) @ free.T
     inverse = torch.linalg.solve_triangular(upper[:size], axes[:, :size].T, upper=True)
     shifted = kernel + ratio * torch.eye(n, dtype=y.dtype, device=y.device)
     lift = inverse - inverse @ shifted @ projector  # y ↦ d
-    noise = (left * data).square().sum() / left.sum()
+    noise = (shrinkage * data).square().sum() / shrinkage.sum()
     blocks = [torch.cat([lift @ shifted @ inverse.T, -lift], 1), torch.cat([-lift.T, -projector], 1)]
     return {
         "mean": torch.cat([lift @ y, projector @ y]),
@@ -48,5 +48,5 @@ def kernel_spline(fixed: Tensor, kernel: Tensor, y: Tensor, ratio: float | None)
         "tau": noise / ratio,
         "noise": noise,
         "ratio": y.new_tensor(ratio),
-        "freedom": n - left.sum(),
+        "freedom": n - shrinkage.sum(),
     }

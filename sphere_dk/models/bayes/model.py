@@ -151,8 +151,8 @@ class BayesSmoother(ManifoldModel):
         for terms, component, chance in zip(
             posterior.expansions, posterior.components, posterior.probabilities, strict=True
         ):
-            about = {"zonal": terms.zonal, "probability": chance, "keep": remainder == "keep"}
-            parts.append(component.moments(posterior.scale) | about | sites)
+            labels = {"zonal": terms.zonal, "probability": chance, "keep": remainder == "keep"}
+            parts.append(component.moments(posterior.scale) | labels | sites)
         noise = sum(part["probability"] * part["noise"] for part in parts)
         self._tables |= {
             "parts": [part for part in parts if part["probability"] > 0],

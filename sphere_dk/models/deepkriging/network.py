@@ -1,7 +1,5 @@
-"""The network of DeepKriging, its loss and its gradient descent."""
+"""The network of DeepKriging and its loss."""
 
-import copy
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,20 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sphere_dk.models.deepkriging.optimiser import Optimiser
-
-# The share of the steps over which the learning rate rises, before it falls linearly to zero.
-_WARM_UP = 0.1
 # The share of the steps after which real peaks are fitted well enough not to pass for outliers.
 _SHAPED = 0.25
-# Validations in an annealed run, and the share of them without progress that ends it.
-_CHECKS = 20
-PATIENCE = 0.5
-# The published schedule, in epochs: halve the rate after 20 flat ones and stop after 40.
-PLATEAU = 20
-PUBLISHED_PATIENCE = 40
-PUBLISHED_DROPOUT = 0.01
-PUBLISHED_CLIP = 1.0
+_PUBLISHED_DROPOUT = 0.01
 # Orthogonal steps have length 1 in each direction, and take this multiple of Adam's rate.
 _ORTHOGONAL_RATE = 3.0
 # Rows put through the network at a time when it is only evaluated.
@@ -69,7 +56,7 @@ class Plan:
             if self.published:
                 nn.init.kaiming_normal_(linear.weight, nonlinearity="relu")
                 norm = nn.BatchNorm1d(after, device="cpu", dtype=torch.float32)
-                layers += [linear, norm, nn.ReLU(), nn.Dropout(PUBLISHED_DROPOUT)]
+                layers += [linear, norm, nn.ReLU(), nn.Dropout(_PUBLISHED_DROPOUT)]
             else:
                 if not layers:  # few features must fold early; of many, the fine ones would start as noise
                     nn.init.normal_(linear.weight, std=0.6 * before**-0.5)
@@ -105,11 +92,6 @@ class Plan:
         ]
 
 
-def annealed(step: int, steps: int) -> float:
-    """The learning rate at a step, as a share of its peak."""
-    return max(min((step + 1) / (_WARM_UP * steps), (1 - step / steps) / (1 - _WARM_UP), 1.0), 0.0)
-
-
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Gradients on and random numbers from ``seed``; the caller's generators are put back afterwards."""
@@ -134,52 +116,3 @@ def evaluate(network: nn.Module, plan: Plan, table: Table, rows: Tensor) -> tupl
             total += float(plan.losses(means[-1], y.double(), weights).sum())
     network.train(training)
     return torch.cat(means), total / len(rows)
-
-
-def descend(
-    network: nn.Module, plan: Plan, table: Table, rows: Tensor, held: Tensor | None = None
-) -> tuple[float, int]:
-    """Train on ``rows``, stop early by the loss on ``held``, and restore the best weights.
-
-    Returns:
-        The best held-out loss and the step that reached it.
-    """
-    optimiser = Optimiser(plan.groups(network), fused=True)
-    size = min(plan.batch_size, len(rows))
-    peaks = [group["lr"] for group in optimiser.param_groups]
-    epoch = len(rows) // size
-    every = epoch if plan.published else math.ceil(plan.steps / _CHECKS)
-    patience = PUBLISHED_PATIENCE if plan.published else PATIENCE * _CHECKS
-    best = math.inf
-    best_step = plan.steps
-    weights = None
-    flat = 0
-    share = 1.0
-    network.train()
-    for step in range(plan.steps):
-        if not (place := step % epoch):
-            order = rows[torch.randperm(len(rows), device="cpu").to(rows.device)]
-        for group, peak in zip(optimiser.param_groups, peaks, strict=True):
-            group["lr"] = peak * (share if plan.published else annealed(step, plan.steps))
-        features, y, row_weights = table(order[place * size : (place + 1) * size])
-        optimiser.zero_grad()
-        plan.losses(network(features[:, : plan.inputs]), y, row_weights, step / plan.steps).mean().backward()
-        if plan.published:
-            nn.utils.clip_grad_norm_(network.parameters(), PUBLISHED_CLIP)
-        optimiser.step()
-        if held is None or ((step + 1) % every and step + 1 < plan.steps):
-            continue
-        if (loss := evaluate(network, plan, table, held)[1]) < best:
-            best = loss
-            best_step = step + 1
-            weights = copy.deepcopy(network.state_dict())
-            flat = 0
-        elif (flat := flat + 1) >= patience:
-            break
-        elif flat % PLATEAU == 0:
-            share /= 2
-    if weights is not None:
-        network.load_state_dict(weights)
-    optimiser.zero_grad()
-    network.eval()
-    return best, best_step

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from sphere_dk.inference.robust import GROSS, THRESHOLD
+from sphere_dk.models.deepkriging.descent import descend
 from sphere_dk.models.deepkriging.ensemble import Ensemble
-from sphere_dk.models.deepkriging.network import Plan, descend, evaluate
+from sphere_dk.models.deepkriging.network import Plan, evaluate
 from sphere_dk.models.deepkriging.settings import LENIENCE, Rows, Settings, listed
 from sphere_dk.nn import MRTS, SplineBasis
 

@@ -15,8 +15,9 @@ from sphere_dk.inference.batch import centre_and_scale, check_independent
 from sphere_dk.inference.calibration import check_level
 from sphere_dk.inference.maps import MapSeries
 from sphere_dk.models.gls.regression import fit_maps
-from sphere_dk.models.kriging.vecchia import Covariance, condition
 from sphere_dk.models.series import Progress, SeriesModel
+from sphere_dk.nn.covariance import Covariance
+from sphere_dk.nn.kriging import krige_each
 
 # Degrees chosen unasked, and at most; the spatial basis may hold this many numbers, 1.6 GB.
 _DEGREE = 30
@@ -239,9 +240,9 @@ class FunctionalGLS(SeriesModel):
         parts = []
         for part in points.split(65_536):
             near = nearest(sites, part, min(_NEIGHBOURS, len(sites)))
-            mean, left, roughness = condition(covariance, sites, columns, nugget, part, near)
+            mean, unexplained, roughness = krige_each(covariance, sites, columns, nugget, part, near)
             parts.append(
-                torch.stack([mean.T + centre, (variance[:, near[:, 0]] + left * roughness.T).sqrt()])
+                torch.stack([mean.T + centre, (variance[:, near[:, 0]] + unexplained * roughness.T).sqrt()])
             )
         mean, std = torch.cat(parts, 2).view(2, len(maps), *x.shape[:-1]).to(x.device)
         return mean, std

@@ -39,29 +39,31 @@ def cut_gaps(x: Tensor, neighbours: int, nearest: Callable[[Tensor, int], Tensor
     return torch.cat(rows), torch.cat(near)
 
 
-def widening_table(left: Tensor, errors: Tensor, usual_left: Tensor, usual_errors: Tensor) -> Tensor:
+def widening_table(
+    unexplained: Tensor, errors: Tensor, usual_unexplained: Tensor, usual_errors: Tensor
+) -> Tensor:
     """``(2, k)``: logarithms of the unexplained share of variance, and the factor that a deviation needs there.
 
     Args:
-        left: ``(t,)``: that share for points in gaps.
+        unexplained: ``(t,)``: that share for points in gaps.
         errors: ``(t, m)``: their errors, in predicted deviations.
-        usual_left: As ``left``, for sites left out one at a time.
+        usual_unexplained: As ``unexplained``, for sites left out one at a time.
         usual_errors: Their errors, by which intervals are already calibrated.
     """
-    start = usual_left.quantile(_USUAL).clamp(min=1e-300)
+    start = usual_unexplained.quantile(_USUAL).clamp(min=1e-300)
     usual = _reach(usual_errors)
-    order = left.argsort()[int((left <= start).sum()) :]
+    order = unexplained.argsort()[int((unexplained <= start).sum()) :]
     table = [torch.stack([start.log(), torch.ones_like(start)])]
     for rows in order.tensor_split(len(order) // _ERRORS) if len(order) >= _ERRORS else ():
         factor = (_reach(errors[rows]) / usual).nan_to_num(1, 1).clamp(min=1)
-        table.append(torch.stack([left[rows].median().log(), factor]))
+        table.append(torch.stack([unexplained[rows].median().log(), factor]))
     return torch.stack(table, 1)
 
 
-def widening(table: Tensor, left: Tensor) -> Tensor:
-    """The table's factor, interpolated at each of ``left``."""
+def widening(table: Tensor, unexplained: Tensor) -> Tensor:
+    """The table's factor, interpolated at each of ``unexplained``."""
     knots, factors = table
-    at = left.clamp(min=1e-300).log().clamp(knots[0], knots[-1])
+    at = unexplained.clamp(min=1e-300).log().clamp(knots[0], knots[-1])
     above = torch.bucketize(at, knots.contiguous())
     below = (above - 1).clamp(min=0)
     share = (at - knots[below]) / (knots[above] - knots[below]).clamp(min=1e-300)

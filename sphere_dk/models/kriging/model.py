@@ -1,7 +1,6 @@
 """Nearest-neighbour universal kriging."""
 
 import math
-from dataclasses import asdict
 from typing import Any
 
 from torch import Tensor
@@ -70,7 +69,7 @@ class Kriging(Smoother):
         self._posterior = fit
         self._quantiles = error_quantiles(errors)
         variance = (fit.variance * fit.scale[len(fit.slopes) :] ** 2).squeeze().tolist()
-        report = {"neighbours": fit.neighbours, **asdict(fit.covariance), "variance": variance}
+        report = {"neighbours": fit.neighbours, **fit.given, "variance": variance}
         report |= effects_report(fit.slopes, fit.slope_covariance, fit.variance, fit.scale)
         return report | ({"outliers": outliers} if robust else {})
 

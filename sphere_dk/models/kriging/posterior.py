@@ -12,17 +12,17 @@ from torch import Tensor
 from sphere_dk._float64 import Float64Module
 from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.inference.batch import Batch, centre_and_scale, check_independent
+from sphere_dk.inference.robust import outlier_limit
 from sphere_dk.linalg.segment import segment_sum
 from sphere_dk.models.kriging.gaps import cut_gaps, widening, widening_table
 from sphere_dk.models.kriging.vecchia import (
-    LEAST_NUGGET,
-    Covariance,
     Likelihood,
+    Parameters,
     Sites,
-    condition,
     earlier_neighbours,
 )
-from sphere_dk.nn.covariance import SMOOTHNESS
+from sphere_dk.nn.covariance import SMOOTHNESS, Covariance
+from sphere_dk.nn.kriging import LEAST_NUGGET, krige_each
 
 # Conditionals that choose the covariance, and the most neighbours each needs for that.
 _LIKELIHOOD_ROWS = 2500
@@ -35,8 +35,7 @@ _CALIBRATION_ROWS = 10_000
 _STATIONARITY = (2.0, 8.0, 32.0, 128.0, math.inf)
 # No gap widens a variance past this multiple of the values' own: that of guessing another site's value.
 _WIDEST = 2.0
-# A value is an outlier beyond this many leave-one-out deviations, and screening takes these rounds.
-_OUTLIER = 5.0
+# Rounds of screening for outliers.
 _SCREENING_ROUNDS = 3
 
 
@@ -58,9 +57,10 @@ class KrigingPosterior(Float64Module):
     gaps: Tensor
 
     def __init__(
-        self, covariance: dict[str, float], neighbours: int, stationarity: float, **tables: Tensor
+        self, covariance: dict[str, Any], neighbours: int, stationarity: float, **tables: Tensor
     ) -> None:
         super().__init__()
+        self.given = covariance
         self.covariance = Covariance(**covariance)
         self.neighbours = neighbours
         self.stationarity = stationarity
@@ -69,22 +69,22 @@ class KrigingPosterior(Float64Module):
     def state(self) -> dict[str, Any]:
         """The constructor's arguments."""
         settings = {"neighbours": self.neighbours, "stationarity": self.stationarity}
-        return {"covariance": asdict(self.covariance), **settings, **dict(self.named_buffers())}
+        return {"covariance": self.given, **settings, **dict(self.named_buffers(recurse=False))}
 
     def forward(self, x: Tensor, covariates: Tensor, errors: bool = False) -> tuple[Tensor, ...]:
         """The mean ``(n, m)``; with ``errors`` also its variance and the noise's."""
         q = len(self.slopes)
         linear = (torch.nn.functional.pad(covariates, (1, 0), value=1.0) - self.centre[:q]) / self.scale[:q]
-        residual, left, roughness = self._krige(x, linear, self._nearest(x, self.neighbours))
+        residual, unexplained, roughness = self._krige(x, linear, self._nearest(x, self.neighbours))
         mean = self.centre[q:] + self.scale[q:] * (residual + linear @ self.slopes)
         if not errors:
             return (mean,)
-        signal, noise = self._variances(left, roughness)
-        wider = (signal * widening(self.gaps, left) ** 2).clamp(max=_WIDEST)
+        signal, noise = self._variances(unexplained, roughness)
+        wider = (signal * widening(self.gaps, unexplained) ** 2).clamp(max=_WIDEST)
         return mean, torch.maximum(signal, wider) * self.scale[q:] ** 2, noise * self.scale[q:] ** 2
 
-    def measure_gaps(self, sites: Sites, left: Tensor, errors: Tensor) -> None:
-        """Set ``gaps``, given the results of leaving out single sites: ``left (n,)`` and standardised errors."""
+    def measure_gaps(self, sites: Sites, unexplained: Tensor, errors: Tensor) -> None:
+        """Set ``gaps``, given the results of leaving out single sites: ``unexplained (n,)`` and standardised errors."""
         q = len(self.slopes)
         rows, near = cut_gaps(self.x, self.neighbours, self._nearest)
         rows, near = (part[sites.excess[rows] == 0] for part in (rows, near))
@@ -92,27 +92,27 @@ class KrigingPosterior(Float64Module):
             residual, far, roughness = self._krige(self.x[rows], self.columns[rows, :q], near)
             signal, noise = self._variances(far, roughness)
             inside = (self.columns[rows, q:] - residual) / (signal + noise / sites.weights[rows, None]).sqrt()
-            self.gaps = widening_table(far[:, 0], inside, left, errors)
+            self.gaps = widening_table(far[:, 0], inside, unexplained, errors)
 
     def leave_one_out(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Errors of some sites given the others, the signal's share of their variance, and the roughness."""
         q = len(self.slopes)
         near = self._nearest(self.x[rows], self.neighbours + 1)
         near = near.masked_fill(near == rows[:, None], -1)
-        residual, left, roughness = self._krige(self.x[rows], self.columns[rows, :q], near)
-        return self.columns[rows, q:] - residual, left, roughness
+        residual, unexplained, roughness = self._krige(self.x[rows], self.columns[rows, :q], near)
+        return self.columns[rows, q:] - residual, unexplained, roughness
 
     def local_variance(self, roughness: Tensor, stationarity: float) -> Tensor:
         """The field's variance where the neighbours have this roughness, as in a Student process."""
         share = self.neighbours / (self.neighbours + stationarity)
         return share * roughness + (1 - share) * self.variance
 
-    def _variances(self, left: Tensor, roughness: Tensor) -> tuple[Tensor, Tensor]:
+    def _variances(self, unexplained: Tensor, roughness: Tensor) -> tuple[Tensor, Tensor]:
         """Of the mean and of the noise, in standard units."""
         local = self.local_variance(roughness, self.stationarity)
         # Far from its neighbours, a point learns nothing from their roughness.
-        signal = torch.lerp(local, self.variance.expand_as(local), left.clamp(max=1))
-        return signal * left, local * self.covariance.nugget
+        signal = torch.lerp(local, self.variance.expand_as(local), unexplained.clamp(max=1))
+        return signal * unexplained, local * self.covariance.nugget
 
     @cached_property
     def _tree(self) -> cKDTree:
@@ -125,9 +125,13 @@ class KrigingPosterior(Float64Module):
 
     def _krige(self, x: Tensor, linear: Tensor, near: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         q = len(self.slopes)
-        mean, left, roughness = condition(self.covariance, self.x, self.columns, self.noise, x, near)
+        mean, unexplained, roughness = krige_each(self.covariance, self.x, self.columns, self.noise, x, near)
         rest = linear - mean[:, :q]
-        return mean[:, q:], (left + (rest @ self.slope_covariance * rest).sum(1))[:, None], roughness[:, q:]
+        return (
+            mean[:, q:],
+            (unexplained + (rest @ self.slope_covariance * rest).sum(1))[:, None],
+            roughness[:, q:],
+        )
 
 
 def fit_kriging(
@@ -135,7 +139,7 @@ def fit_kriging(
 ) -> tuple[KrigingPosterior, Tensor, int]:
     """The posterior, standardised leave-one-out errors, and the number of outliers.
 
-    ``given`` holds the fields of :class:`Covariance` that are not to be fitted.
+    ``given`` holds the fields of :class:`Parameters` that are not to be fitted.
     """
     columns = torch.cat([batch.linear, batch.y], 1)
     share = batch.weights / batch.weights.sum()
@@ -176,8 +180,8 @@ def fit_kriging(
             scale=scale,
         )
         rows = everyone if remaining else _thinned(everyone, _CALIBRATION_ROWS)
-        errors, left, roughness = posterior.leave_one_out(rows)
-        spread = left + covariance.nugget / sites.weights[rows, None]
+        errors, unexplained, roughness = posterior.leave_one_out(rows)
+        spread = unexplained + covariance.nugget / sites.weights[rows, None]
         if neighbours < len(sites.x):
             kept = sites.excess[rows] == 0
             posterior.stationarity = _stationarity(posterior, (errors**2 / spread)[kept], roughness[kept])
@@ -186,7 +190,7 @@ def fit_kriging(
             sites = replace(sites, excess=_excess(errors, spread, posterior.variance))
     errors = errors / spread.sqrt()
     if neighbours < len(sites.x):
-        posterior.measure_gaps(sites, left[kept, 0], errors[kept])
+        posterior.measure_gaps(sites, unexplained[kept, 0], errors[kept])
     return posterior, errors, int((sites.excess > 0).sum())
 
 
@@ -212,8 +216,8 @@ def _thinned(rows: Tensor, most: int) -> Tensor:
 
 
 def _choose_covariance(
-    likelihood: Likelihood, given: dict[str, float], last: Covariance | None
-) -> Covariance:
+    likelihood: Likelihood, given: dict[str, float], last: Parameters | None
+) -> Parameters:
     """The most likely range and nugget at each ν in turn, for as long as a smoother field is likelier."""
     sites = likelihood.sites
     extent = float(sites.x.var(0, correction=0).sum().sqrt())
@@ -222,8 +226,8 @@ def _choose_covariance(
     bounds = {name: limits for name, limits in bounds.items() if name not in given}
     if last is not None:
         return likelihood.maximise(last, bounds)[1]
-    results: list[tuple[float, Covariance]] = []
-    start = Covariance(0.5, extent / 2, 0.02 * weight)
+    results: list[tuple[float, Parameters]] = []
+    start = Parameters(0.5, extent / 2, 0.02 * weight)
     for smoothness in [given["smoothness"]] if "smoothness" in given else SMOOTHNESS:
         results.append(likelihood.maximise(replace(start, **{"smoothness": smoothness} | given), bounds))
         if results[-1] is not min(results, key=lambda result: result[0]):
@@ -246,7 +250,6 @@ def _stationarity(posterior: KrigingPosterior, squares: Tensor, roughness: Tenso
 
 def _excess(errors: Tensor, spread: Tensor, variance: Tensor) -> Tensor:
     """The further noise that would make each outlying error an ordinary one."""
-    squares = errors**2 / spread.clamp(min=1e-300)
-    typical = squares.median(0).values / 0.455  # the median of χ² with one degree of freedom
-    excess = (errors**2 - _OUTLIER**2 * typical * spread).clamp(min=0) / variance.clamp(min=1e-300)
+    limit = outlier_limit(errors / spread.clamp(min=1e-300).sqrt())
+    excess = (errors**2 - limit**2 * spread).clamp(min=0) / variance.clamp(min=1e-300)
     return excess.amax(1)

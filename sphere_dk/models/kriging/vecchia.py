@@ -11,14 +11,9 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from sphere_dk.nn.covariance import matern
+from sphere_dk.nn.covariance import Covariance
+from sphere_dk.nn.kriging import LEAST_NUGGET, krige_each
 
-# Entries of covariance matrices built at a time: they then stay in the cache.
-_ENTRIES = 250_000
-# The nugget of a neighbour that only pads a list.
-_ABSENT = 1e30
-# The least nugget: every covariance matrix then has a Cholesky factor in float64.
-LEAST_NUGGET = 1e-10
 # Fisher scoring: most steps, longest step in the logarithms, and a gain in log-likelihood that is chance.
 _STEPS = 12
 _LONGEST = 2.0
@@ -26,7 +21,7 @@ _GAIN = 0.3
 
 
 @dataclass(frozen=True)
-class Covariance:
+class Parameters:
     """The Matérn ν, its range as a chord of the unit sphere, and the noise-to-signal ratio at weight 1."""
 
     smoothness: float
@@ -50,42 +45,9 @@ class Sites:
     weights: Tensor
     excess: Tensor
 
-    def noise(self, covariance: Covariance) -> Tensor:
+    def noise(self, covariance: Parameters) -> Tensor:
         """``(n,)``: each site's noise variance, relative to the signal's."""
         return (covariance.nugget / self.weights + self.excess).clamp(min=LEAST_NUGGET)
-
-
-def condition(
-    covariance: Covariance, x: Tensor, columns: Tensor, noise: Tensor, targets: Tensor, near: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Simple kriging of ``columns`` at ``targets (t, 3)`` from the sites ``near (t, k)``, where -1 pads.
-
-    Returns:
-        The predictions ``(t, c)``, the signal's variance left ``(t,)``, and for each column the
-        neighbours' own mean squared innovation ``(t, c)``, which says how rough the place is.
-    """
-    results = []
-    k = near.shape[1]
-    step = max(_ENTRIES // k**2, 1)
-    for index, target in zip(near.split(step), targets.split(step), strict=True):
-        flat = index.clamp(min=0).flatten()
-        absent = index < 0
-        offsets = (x.index_select(0, flat).view(-1, k, 3) - target[:, None]) / covariance.scale
-        squares = (offsets * offsets).sum(2, keepdim=True)
-        distance = torch.baddbmm(squares + squares.mT, offsets, offsets.mT, alpha=-2).clamp_(min=0).sqrt_()
-        matrix = matern(distance, covariance.smoothness)
-        matrix.diagonal(dim1=1, dim2=2).copy_(1 + noise[flat].view(-1, k).masked_fill(absent, _ABSENT))
-        right = [
-            matern(squares.sqrt(), covariance.smoothness),
-            columns.index_select(0, flat).view(len(index), k, columns.shape[1]),
-        ]
-        lower = torch.linalg.cholesky_ex(matrix)[0]
-        white = torch.linalg.solve_triangular(lower, torch.cat(right, 2), upper=False)
-        products = (white[..., :1] * white).sum(1)
-        local = white[..., 1:].square().sum(1) / (~absent).sum(1, keepdim=True).clamp(min=1)
-        results.append((products[:, 1:], (1 - products[:, 0]).clamp(min=0), local))
-    mean, variance, roughness = map(torch.cat, zip(*results, strict=True))
-    return mean, variance, roughness
 
 
 def earlier_neighbours(x: Tensor, rows: Tensor, count: int) -> Tensor:
@@ -127,22 +89,24 @@ class Likelihood:
         self.near = near
         self.repeats = torch.nn.functional.pad(repeats, (self.terms, 0))
 
-    def regression(self, covariance: Covariance) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def regression(self, covariance: Parameters) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Generalised least squares: β ``(q, m)``, its precision, the innovations and their variances."""
         sites = self.sites
         q = self.terms
         noise = self.sites.noise(covariance)
-        mean, left, _ = condition(covariance, sites.x, sites.columns, noise, sites.x[self.rows], self.near)
+        mean, unexplained, _ = krige_each(
+            Covariance(**vars(covariance)), sites.x, sites.columns, noise, sites.x[self.rows], self.near
+        )
         errors = torch.cat([sites.columns[self.rows] - mean, self.repeats])
         variance = torch.cat(
-            [left + noise[self.rows], left.new_full((len(self.repeats),), covariance.nugget)]
+            [unexplained + noise[self.rows], unexplained.new_full((len(self.repeats),), covariance.nugget)]
         )
         gram = (errors[:, :q] / variance[:, None]).T @ errors
         precision = gram[:, :q] + 1e-12 * torch.eye(q, dtype=gram.dtype, device=gram.device)
         slopes = torch.linalg.solve_ex(precision, gram[:, q:])[0]
         return slopes, precision, errors[:, q:] - errors[:, :q] @ slopes, variance
 
-    def maximise(self, start: Covariance, bounds: dict[str, tuple[float, float]]) -> tuple[float, Covariance]:
+    def maximise(self, start: Parameters, bounds: dict[str, tuple[float, float]]) -> tuple[float, Parameters]:
         """Fisher scoring in the logarithms of the parameters in ``bounds``; returns -2 log L too."""
         best = start
         score, errors, logs = self._evaluate(start)
@@ -161,7 +125,7 @@ class Likelihood:
             score, errors, logs = result
         return score, best
 
-    def _evaluate(self, covariance: Covariance) -> tuple[float, Tensor, Tensor]:
+    def _evaluate(self, covariance: Parameters) -> tuple[float, Tensor, Tensor]:
         """-2 log L with the variance profiled out, the innovations, and their log variances."""
         _, precision, errors, variance = self.regression(covariance)
         spread = (errors**2 / variance[:, None]).mean(0).clamp(min=1e-100)
@@ -169,7 +133,7 @@ class Likelihood:
         return float(score.nan_to_num(math.inf)), errors, (variance[:, None] * spread).log()
 
     def _direction(
-        self, at: Covariance, bounds: dict[str, tuple[float, float]], errors: Tensor, logs: Tensor
+        self, at: Parameters, bounds: dict[str, tuple[float, float]], errors: Tensor, logs: Tensor
     ) -> tuple[dict[str, float], float]:
         """The scoring step, from forward differences, and the gain it promises."""
         names = list(bounds)
@@ -195,7 +159,7 @@ class Likelihood:
         return dict(zip(names, step.tolist(), strict=True)), float(-gradient @ step / 2)
 
 
-def _moved(at: Covariance, step: dict[str, float], bounds: dict[str, tuple[float, float]]) -> Covariance:
+def _moved(at: Parameters, step: dict[str, float], bounds: dict[str, tuple[float, float]]) -> Parameters:
     values = {name: getattr(at, name) * math.exp(size) for name, size in step.items()}
     return replace(
         at, **{name: min(max(value, bounds[name][0]), bounds[name][1]) for name, value in values.items()}

@@ -1,7 +1,7 @@
 """The spline estimator from end to end: settings and passes over the data in, a posterior out."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -22,6 +22,9 @@ from sphere_dk.splines.space import ENERGIES, SplineSpace, space_kind
 
 # The degrees that Gu et al. cross-validate.
 _PAPER_DEGREES = (2, 3, 4, 5)
+# Steps toward Huber's estimate from least squares, and from an earlier robust fit.
+_COLD_STEPS = 4
+_WARM_STEPS = 2
 
 
 @dataclass(frozen=True)
@@ -134,13 +137,31 @@ class Estimator:
             fits.append((score, Fit(solution, SplinePosterior.of(solution, centre, scale), prior)))
         return min(fits, key=lambda pair: pair[0])[1]
 
-    def refit(self, batches: Iterable[Batch], about: SplinePosterior, reject: bool) -> "Estimator":
-        """Replace the sums by those of pseudo-data about an earlier fit: one step toward Huber's estimate."""
-        self.reset(about.centre.device)
-        return self.add(clipped(batch, about, reject) for batch in batches)
+    def fit_huber(
+        self,
+        batches: Callable[[], Iterable[Batch]],
+        previous: SplinePosterior | None,
+        prior: tuning.Prior | None = None,
+        reject: bool = False,
+        processes: Processes = ALONE,
+    ) -> Fit:
+        """Steps toward Huber's estimate, each a fit to pseudo-data about the last.
+
+        They start from ``previous``, or else from least squares on the sums so far. With ``reject`` they
+        finish a fit: outliers lose all influence, and the prior adapts.
+        """
+        count = _COLD_STEPS if previous is None else _WARM_STEPS
+        posterior = previous or self.fit(prior, 0, processes).posterior
+        for _ in range(count):
+            self.reset(posterior.centre.device)
+            self.add(clipped(batch, posterior, reject) for batch in batches())
+            fit = self.fit(prior, int(reject), processes)
+            posterior = fit.posterior
+            prior = fit.prior if reject else prior
+        return fit
 
 
-def clipped(batch: Batch, about: SplinePosterior, reject: bool) -> Batch:
+def clipped(batch: Batch, fitted: SplinePosterior, reject: bool) -> Batch:
     """Pseudo-data about a fitted spline."""
-    mean, _, noise = about(batch.x, batch.covariates, errors=True)
+    mean, _, noise = fitted(batch.x, batch.covariates, errors=True)
     return pseudo_data(batch, mean, noise, reject)

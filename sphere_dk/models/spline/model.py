@@ -20,9 +20,6 @@ from sphere_dk.models.survey import Survey
 
 # Rows whose leave-one-out errors calibrate the observation interval: 0.1% error in its level.
 _CALIBRATION_ROWS = 50_000
-# Steps toward Huber's estimate from least squares, then steps that also reject gross outliers.
-_CLIPPING_STEPS = 4
-_REJECTING_STEPS = 2
 
 
 class SplineSmoother(Smoother):
@@ -129,31 +126,33 @@ class SplineSmoother(Smoother):
     def _admit(self, batch: Batch) -> Batch:
         return self._region.admit(batch)
 
-    def _start(self, again: Callable[[], Iterable[Batch]]) -> Survey:
+    def _new_survey(self, again: Callable[[], Iterable[Batch]]) -> Survey:
+        """On a given mesh the sums are taken in the first pass, so the data need not be read twice."""
         if self._running:  # the spaces of a given mesh serve every fit
             self._running.reset(self.device)
         elif self._region.fixed is not None:
             self._running = Estimator(self._region.fixed, self._settings, self.device)
-        return super()._start(again)
-
-    def _observe(self, survey: Survey, batch: Batch) -> None:
-        survey.add(batch)
-        if self._running:
-            self._running.add([batch])
+        return Survey(self._capacity, again, summed_by=self._running.add if self._running else None)
 
     def _fit(self, survey: Survey) -> dict[str, Any]:
         settings = self._settings
         estimator = self._running
         if settings.bootstrap and survey.sample.y.shape[1] > 1:
             raise ValueError("The bootstrap takes one map at a time; pass one column of y.")
-        prior = about = None
+        prior = robust_fit = None
         if estimator is None:
-            mesh, prior, about = self._choose_mesh(survey)
+            mesh, prior, robust_fit = self._choose_mesh(survey)
             estimator = Estimator(mesh, settings, self.device)
-            if about is None:
+            if robust_fit is None:
                 estimator.add(survey.batches())
         survey.progress(f"solving on {len(estimator.mesh):,} triangles")
-        fit = self._solve(estimator, survey, prior, about)
+        if settings.loss == "squared":
+            fit = estimator.fit(prior, processes=survey.team)
+        else:
+            robust_fit = (
+                robust_fit or estimator.fit_huber(survey.batches, None, processes=survey.team).posterior
+            )
+            fit = estimator.fit_huber(survey.batches, robust_fit, prior, reject=True, processes=survey.team)
 
         survey.progress("estimating errors")
         self._posterior = fit.posterior
@@ -191,25 +190,6 @@ class SplineSmoother(Smoother):
             settings.loss == "huber",
             survey.progress,
         )
-
-    def _solve(
-        self, estimator: Estimator, survey: Survey, prior: Prior | None, about: SplinePosterior | None
-    ) -> Fit:
-        if self._settings.loss == "squared":
-            return estimator.fit(prior, processes=survey.team)
-        if about is None:
-            about = estimator.fit(steps=0, processes=survey.team).posterior
-            for _ in range(_CLIPPING_STEPS):
-                about = (
-                    estimator.refit(survey.batches(), about, reject=False)
-                    .fit(steps=0, processes=survey.team)
-                    .posterior
-                )
-        for _ in range(_REJECTING_STEPS):
-            fit = estimator.refit(survey.batches(), about, reject=True).fit(prior, processes=survey.team)
-            about = fit.posterior
-            prior = fit.prior
-        return fit
 
     def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
         assert self._posterior is not None

@@ -62,7 +62,7 @@ class Solution:
     Attributes:
         values: ``(dimension, m)``: the splines in the space's basis.
         slopes: ``(q, m)``: β.
-        lean: ``(dimension, q)``: each linear term smoothed as if it were a map.
+        smoothed_terms: ``(dimension, q)``: each linear term smoothed as if it were a map.
         slope_covariance: ``(q, q)``: the covariance of β for unit noise.
     """
 
@@ -73,13 +73,13 @@ class Solution:
         q = len(problem.linear)
         smoothed = self.factor.solve(problem.right)
         rest = problem.linear - problem.right[:, :q].T @ smoothed
-        self.lean = smoothed[:, :q]
+        self.smoothed_terms = smoothed[:, :q]
         # Rounding can leave the intercept's complement slightly negative.
         spectrum, axes = torch.linalg.eigh(rest[:, :q])
         spectrum = spectrum.clamp(min=0) + _LINEAR_RIDGE * problem.linear[0, 0]
         self.slope_covariance = axes / spectrum @ axes.T
         self.slopes = self.slope_covariance @ rest[:, q:]
-        self.values = smoothed[:, q:] - self.lean @ self.slopes
+        self.values = smoothed[:, q:] - self.smoothed_terms @ self.slopes
         self.logdet = self.factor.logdet + spectrum.log().sum()
         explained = (self.values * problem.right[:, q:]).sum(0) + (self.slopes * problem.linear[:, q:]).sum(0)
         self.objective = torch.maximum(problem.squares - explained, problem.floor)
@@ -115,9 +115,13 @@ class Solution:
         """The effective degrees of freedom: the exact trace of the hat matrix."""
         problem = self.problem
         q = len(self.slopes)
-        lean = problem.space.coefficients(self.lean)
+        smoothed_terms = problem.space.coefficients(self.smoothed_terms)
         gram = problem.space.pieces.polynomials.gram(problem.sums.moments)
-        rest = problem.linear[:, :q] - 2 * self.lean.T @ problem.right[:, :q] + (lean.mT @ gram @ lean).sum(0)
+        rest = (
+            problem.linear[:, :q]
+            - 2 * self.smoothed_terms.T @ problem.right[:, :q]
+            + (smoothed_terms.mT @ gram @ smoothed_terms).sum(0)
+        )
         return float(self.leverage.sum() + (self.slope_covariance * rest).sum().clamp(0, q))
 
     @cached_property
@@ -139,5 +143,7 @@ class Solution:
 
     def reml(self, rank: int) -> float:
         """-2 log of the restricted likelihood of one map, up to a constant, for a penalty of that rank."""
-        left = max(self.problem.count - (len(self.values) - rank) - len(self.slopes), 1)
-        return float(left * self.objective.log().mean() + self.logdet) - rank * math.log(self.strength)
+        residual_freedom = max(self.problem.count - (len(self.values) - rank) - len(self.slopes), 1)
+        return float(residual_freedom * self.objective.log().mean() + self.logdet) - rank * math.log(
+            self.strength
+        )

@@ -10,6 +10,9 @@ from sphere_dk.geometry.mesh import Mesh
 from sphere_dk.models.spline.penalised import Solution
 from sphere_dk.splines.space import Pieces
 
+# Tables whose name in a checkpoint is not their name here.
+_RENAMED = {"lean": "smoothed_terms"}
+
 
 class SplineMean(Float64Module):
     """Fitted maps as polynomials on triangles, whatever basis they were solved in.
@@ -36,12 +39,14 @@ class SplineMean(Float64Module):
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
         """What :meth:`state` described."""
-        return cls(Pieces(Mesh.from_state(state["mesh"]), tuple(state["degrees"])), **state["tables"])
+        tables = {_RENAMED.get(name, name): table for name, table in state["tables"].items()}
+        return cls(Pieces(Mesh.from_state(state["mesh"]), tuple(state["degrees"])), **tables)
 
     def state(self) -> dict[str, Any]:
         """Plain containers from which :meth:`from_state` rebuilds this."""
         degrees = list(self.pieces.polynomials.degrees)
-        tables = dict(self.named_buffers(recurse=False))
+        stored = {name: key for key, name in _RENAMED.items()}
+        tables = {stored.get(name, name): table for name, table in self.named_buffers(recurse=False)}
         return {"mesh": self.pieces.mesh.state(), "degrees": degrees, "tables": tables}
 
     def forward(self, x: Tensor, covariates: Tensor, errors: bool = False) -> tuple[Tensor, ...]:
@@ -64,7 +69,7 @@ class SplineMean(Float64Module):
 class SplinePosterior(SplineMean):
     """The maps with their errors. ``noise`` is ``(V, m)``, at the vertices."""
 
-    lean: Tensor
+    smoothed_terms: Tensor
     slope_covariance: Tensor
     variance: Tensor
     noise: Tensor
@@ -72,14 +77,14 @@ class SplinePosterior(SplineMean):
     @staticmethod
     def _tables(solution: Solution) -> dict[str, Tensor]:
         return SplineMean._tables(solution) | {
-            "lean": solution.problem.space.coefficients(solution.lean),
+            "smoothed_terms": solution.problem.space.coefficients(solution.smoothed_terms),
             "slope_covariance": solution.slope_covariance,
             "variance": solution.variance,
             "noise": solution.local_noise,
         }
 
     def _errors(self, cell: Tensor, b: Tensor, linear: Tensor) -> tuple[Tensor, ...]:
-        rest = linear - self.pieces.evaluate(self.lean, cell, b)
+        rest = linear - self.pieces.evaluate(self.smoothed_terms, cell, b)
         spread = self.pieces.evaluate_form(self.variance, cell, b).clamp(min=0)
         spread += (rest @ self.slope_covariance * rest).sum(1)
         share = b.clamp(min=0)[..., None]

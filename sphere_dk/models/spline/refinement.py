@@ -1,6 +1,7 @@
 """Choosing the mesh: fit on a coarse one, see where the fit wants more freedom, and refine there."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 
@@ -28,8 +29,6 @@ _TRIANGLES_PER_POINT = 0.7
 # A trial needs no more rows than this, or than this for each triangle, to show where the mesh is too coarse.
 _TRIAL_ROWS = 100_000
 _ROWS_PER_TRIANGLE = 100
-# Steps toward Huber's estimate on the first mesh, and on each later one.
-_CLIPPING_STEPS = (4, 2)
 # Coefficients of a general space chosen unasked: its dense algebra then takes a few seconds.
 _GENERAL_COEFFICIENTS = 1200
 
@@ -54,7 +53,7 @@ def choose_mesh(
     """
     size = min(_FIRST, triangles or _FIRST)
     mesh = restrict(graded_mesh(sample.x, size))
-    about = None
+    robust_fit = None
     prior: Prior | None = None
     shuffled = sample if len(sample) <= _TRIAL_ROWS else sample[shuffle_keys(sample.x).argsort()]
     while True:
@@ -62,11 +61,13 @@ def choose_mesh(
         estimator = Estimator(mesh, Settings(), sample.x.device)
         start = None if size <= SMALL_MESH else prior
         rows = shuffled[: max(_TRIAL_ROWS, _ROWS_PER_TRIANGLE * size)]
-        if about is None:
-            fit = estimator.add([rows]).fit(start, steps=0)
-        for _ in range(_CLIPPING_STEPS[about is not None] if robust else 0):
-            fit = estimator.refit([rows], about or fit.posterior, reject=False).fit(start, steps=0)
-            about = fit.posterior
+        if robust_fit is None:
+            estimator.add([rows])
+        if robust:
+            fit = estimator.fit_huber(partial(iter, [rows]), robust_fit, start)
+            robust_fit = fit.posterior
+        else:
+            fit = estimator.fit(start, steps=0)
         assert fit.prior is not None
         prior = adapted(fit.prior, fit.solution)
         sums = fit.solution.problem.sums
@@ -78,12 +79,12 @@ def choose_mesh(
         share = torch.minimum(share, _TRIANGLES_PER_POINT * more * pooled(mesh, sums.count))
         wanted = triangles or min(int(share.sum()), LARGEST_MESH)
         if wanted <= (size if triangles else _LEAST_GROWTH * size):
-            return mesh, prior, about
+            return mesh, prior, robust_fit
         last = wanted <= _GROWTH * size
         size = min(wanted, int(_GROWTH * size))
         mesh = restrict(remeshed(mesh, share, size))
         if size > SMALL_MESH and last:
-            return mesh, prior, about
+            return mesh, prior, robust_fit
 
 
 def rule_of_thumb(count: int, degree: int) -> int:

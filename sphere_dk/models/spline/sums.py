@@ -97,8 +97,8 @@ class Sums:
         q = len(slopes)
         pull = pieces.polynomials.gram(self.moments) @ coefficients
         pull += 2 * (self.cross[..., :q] @ slopes - self.cross[..., q:])
-        lean = self.linear[..., :q] @ slopes - 2 * self.linear[..., q:]
-        return (self.squares + (coefficients * pull).sum(1) + (slopes * lean).sum(1)).clamp(min=0)
+        linear_pull = self.linear[..., :q] @ slopes - 2 * self.linear[..., q:]
+        return (self.squares + (coefficients * pull).sum(1) + (slopes * linear_pull).sum(1)).clamp(min=0)
 
 
 class Accumulator:

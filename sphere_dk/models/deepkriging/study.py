@@ -1,0 +1,161 @@
+"""From surveyed data to a trained network with error bars: the split, the trials and the calibration."""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sphere_dk.inference.batch import Batch
+from sphere_dk.models.deepkriging.descent import descend
+from sphere_dk.models.deepkriging.ensemble import Ensemble
+from sphere_dk.models.deepkriging.features import ENTRIES, Features, basis_from_state
+from sphere_dk.models.deepkriging.held_out import HeldOutErrors
+from sphere_dk.models.deepkriging.network import evaluate
+from sphere_dk.models.deepkriging.settings import (
+    VALIDATION,
+    Rows,
+    Settings,
+    first_plan,
+    make_features,
+    site_keys,
+    validation_cut,
+)
+from sphere_dk.models.deepkriging.trials import Choice, choose, described
+from sphere_dk.models.survey import Survey
+
+# Training rows whose residuals are measured, and training sites that a checkpoint keeps to measure gaps from.
+_SEEN_ROWS = 5000
+_SITES = 50_000
+# The last steps, which take in the held-out rows too: their share of a run, and of its learning rate.
+_LAST_STEPS = 0.5
+_LAST_RATE = 0.7
+# A longer run needs no more of them, since its held-out rows are a small part of the data.
+_LAST_RUN = 2000
+
+
+@dataclass
+class FittedNetwork:
+    """What predicts: apart from the module's own parameters, so that it stays in float64 through any cast."""
+
+    features: Features
+    network: Ensemble
+    errors: HeldOutErrors
+
+    def mean(self, x: Tensor, covariates: Tensor) -> Tensor:
+        features = self.features.to(x.device)
+        network = self.network.to(x.device)
+        step = max(ENTRIES // max(max([plan.inputs, *plan.hidden]) for plan in network.plans), 1)
+        parts = [network(features(*part)) for part in zip(x.split(step), covariates.split(step), strict=True)]
+        return features.units[0] + features.units[1] * torch.cat(parts)
+
+    def state(self) -> dict[str, Any]:
+        return {"features": self.features.state(), "errors": self.errors.state()} | self.network.state()
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "FittedNetwork":
+        network = Ensemble.from_state(state).eval().requires_grad_(False)
+        return cls(Features.from_state(state["features"]), network, HeldOutErrors(**state["errors"]))
+
+
+@dataclass
+class Study:
+    """The data as a network sees it, and the settings that the trials chose.
+
+    Attributes:
+        rows: Those of ``table`` to train on, and ``held`` those to validate on.
+        cut: Sites whose key is below this are held out.
+    """
+
+    table: Rows
+    rows: Tensor
+    held: Tensor
+    cut: int
+    choice: Choice
+
+    @classmethod
+    def of(
+        cls,
+        survey: Survey,
+        settings: Settings,
+        basis: dict[str, Any] | None,
+        given: Batch | None = None,
+        most_steps: int | None = None,
+    ) -> "Study":
+        """Split the data, unless validation rows are ``given``; build the features; and run the trials."""
+        data = survey.sample
+        keys = site_keys(data.x, settings.seed)
+        cut = validation_cut(keys, settings.validation) if given is None else 0
+        # In the order of their keys the held-out rows come first, and any run of rows is a random sample.
+        data = data[keys.argsort(stable=True)]
+        count = int((keys < cut).sum())
+        survey.progress("computing features")
+        features = make_features(basis_from_state(basis) if basis else None, data, settings)
+        plan = first_plan(features, data[count:], settings)
+        plan = replace(plan, steps=min(plan.steps, most_steps or plan.steps))
+        if given is not None:
+            if not len(given) or given.covariates.shape[1] != data.covariates.shape[1]:
+                raise ValueError(
+                    "The validation loader needs values, and the covariates of the training one."
+                )
+            data = Batch.joined([given, data])
+            count = len(given)
+        table = Rows(features, data, survey.weight / survey.count)
+        held, rows = torch.arange(len(data), device=data.x.device).tensor_split([count])
+        return cls(table, rows, held, cut, choose(table, rows, held, plan, settings, survey.progress))
+
+    def shorten(self) -> None:
+        """Free the features that calibration does not need."""
+        self.table.shorten(len(self.held) + _SEEN_ROWS)
+
+    def move(self, device: torch.device) -> None:
+        """Put everything on a device."""
+        self.table.move(device)
+        self.rows = self.rows.to(device)
+        self.held = self.held.to(device)
+
+    def loss(self, network: Ensemble) -> float:
+        """On the held-out rows."""
+        return evaluate(network, self.choice.judge, self.table, self.held)[1]
+
+    def learn_held_rows(self, steps: list[int]) -> None:
+        """Train the chosen networks, which took these steps, a little longer on all the rows."""
+        ensemble = self.choice.ensemble
+        every = torch.cat([self.held, self.rows])
+        share = _LAST_RATE * min(len(self.held) / len(self.rows) / VALIDATION, 1)
+        for member, plan, step in zip(ensemble.members, ensemble.plans, steps, strict=True):
+            last = math.ceil(_LAST_STEPS * min(max(step, plan.steps / 4), _LAST_RUN))
+            descend(
+                member, replace(plan, steps=last, learning_rate=share * plan.learning_rate), self.table, every
+            )
+
+    def calibrated(self, network: Ensemble, loss: float) -> tuple[FittedNetwork, Tensor, dict[str, Any]]:
+        """A copy of the network with error bars from the held-out rows, their quantiles, and a report."""
+        table = self.table
+        plan = self.choice.judge
+        seen = self.rows[:_SEEN_ROWS]
+        centre, spread = table.features.units
+        means = [evaluate(network, plan, table, rows)[0].double() for rows in (seen, self.held)]
+        errors, quantiles = HeldOutErrors.measured(
+            table.data[seen],
+            centre + spread * means[0],
+            table.data[self.held],
+            centre + spread * means[1],
+            table.data.x[self.rows[:_SITES]],
+        )
+        network = copy.deepcopy(network).double().eval().requires_grad_(False)
+        fitted = FittedNetwork(table.features.first(network.inputs), network, errors)
+        members = [described(plan, table.data.covariates.shape[1]) for plan in network.plans]
+        return (
+            fitted,
+            quantiles,
+            members[0]
+            | {
+                "members": members,
+                "validation_rows": len(self.held),
+                "validation_loss": loss,
+                "trials": self.choice.trials,
+            },
+        )

@@ -1,0 +1,138 @@
+"""Lightning's hooks for a network, which unlike a closed-form model trains for many epochs."""
+
+import math
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sphere_dk._float64 import full_precision
+from sphere_dk.inference.batch import Batch
+from sphere_dk.models.checkpoint import StoredModel, solving_device
+from sphere_dk.models.deepkriging.descent import PUBLISHED_PATIENCE, Descent
+from sphere_dk.models.deepkriging.ensemble import Ensemble
+from sphere_dk.models.deepkriging.network import seeded
+from sphere_dk.models.deepkriging.optimiser import Optimiser
+from sphere_dk.models.deepkriging.settings import (
+    Settings,
+    site_keys,
+)
+from sphere_dk.models.deepkriging.study import FittedNetwork, Study
+from sphere_dk.models.smoother import Smoother
+from sphere_dk.models.survey import Survey
+
+# A trainer's loader is read into memory up to this many rows, to choose the settings from.
+_SURVEYED_ROWS = 500_000
+
+
+class NetworkTraining(Smoother):
+    """Trains the network that a study chose, and keeps its best epoch as the fit."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__()
+        self._settings = settings
+        self.network: Ensemble | None = None
+        self._study: Study | None = None
+        self._fitted: FittedNetwork | None = None
+
+    def setup(self, stage: str) -> None:
+        """Read a trainer's data once and choose the settings, since the network's shape depends on them."""
+        StoredModel.setup(self, stage)
+        if stage != "fit":
+            return
+        trainer = self.trainer
+        device = solving_device(self.trainer.strategy.root_device)
+        # The loaders as the user gave them, before a distributed sampler cuts and pads them.
+        sources = trainer.fit_loop._data_source, trainer.fit_loop.epoch_loop.val_loop._data_source
+        survey, batches = self._surveyed(sources[0].dataloader(), device)
+        survey.sample.check_enough(survey.tally["missing"])
+        given = self._surveyed(sources[1].dataloader(), device)[0].sample if sources[1].is_defined() else None
+        epochs = trainer.max_epochs or -1
+        steps = trainer.max_steps
+        most = steps if steps > 0 else epochs * batches if epochs > 0 else None
+        with full_precision(survey.sample.x), seeded(self._settings.seed, device):
+            study = (
+                Study.of(survey, self._settings, self.hparams["basis"], given, most)
+                if trainer.is_global_zero
+                else None
+            )
+            if study:  # from here on the batches bring their own features
+                study.shorten()
+            self._study = study = trainer.strategy.broadcast(study)
+            assert study is not None
+            study.move(device)
+            torch.default_generator.manual_seed(self._settings.seed)
+            self.network = Ensemble(study.choice.ensemble.plans).to(device)
+            self._fitted, self._quantiles, report = study.calibrated(self.network, math.inf)
+            self._report = survey.report() | report
+
+    def configure_optimizers(self) -> Any:
+        assert self._study is not None and self.network is not None
+        estimate = self.trainer.estimated_stepping_batches
+        steps = int(estimate) if 0 < estimate < math.inf else None
+        self._steps = steps or self._study.choice.judge.steps
+        checks = max(self.trainer.max_epochs or 0, 2 * PUBLISHED_PATIENCE)  # an epoch may be a few steps
+        self._descent = Descent(Optimiser(self.network.groups()), steps, checks, self._settings.published)
+        self._descent.best = self._report["validation_loss"]  # finite if the run is resumed
+        schedules = [{"scheduler": self._descent.schedule, "interval": "step"}]
+        return [self._descent.optimiser], schedules if self._descent.schedule else []
+
+    def on_train_epoch_start(self) -> None:
+        """Unlike a closed-form fit, this needs no survey of each epoch."""
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        assert self._study is not None and self.network is not None
+        # Held-out rows are masked, since dropping them would read their count back from the device.
+        trained = site_keys(batch.x, self._settings.seed) >= self._study.cut
+        losses = self.network.losses(*self._rows(batch), self.global_step / self._steps)
+        loss = (losses * trained).sum() / trained.sum().clamp(min=1)
+        self.log("train_loss", loss.detach(), batch_size=len(batch))
+        return loss
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        assert self.network is not None
+        if len(batch):
+            features, y, weights = self._rows(batch)
+            losses = self.network.plans[0].losses(self.network(features), y, weights)
+            self.log("val_loss", losses.mean(), batch_size=len(batch), sync_dist=True)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        self._descent.clip(self)
+
+    def on_train_epoch_end(self) -> None:
+        """Keep and calibrate the best network so far, so that every checkpoint is a fitted model."""
+        study = self._study
+        trainer = self.trainer
+        assert study is not None and self.network is not None
+        with full_precision(study.held):
+            loss = study.loss(self.network)
+            if self._descent.improved(loss):
+                self._fitted, self._quantiles, report = study.calibrated(self.network, loss)
+                self._report |= report
+        self.log("held_out_loss", loss, sync_dist=True)
+        trainer.should_stop |= trainer.strategy.reduce_boolean_decision(self._descent.stalled, all=False)
+
+    def on_train_end(self) -> None:
+        assert self.network is not None and self._fitted is not None
+        self.network.load_state_dict(self._fitted.network.state_dict())
+        self._study = None
+        del self._descent
+
+    def _surveyed(self, loader: Any, device: torch.device) -> tuple[Survey, int]:
+        survey = Survey(_SURVEYED_ROWS, list)
+        count = 0
+        limit = self.trainer.limit_train_batches
+        with seeded(self._settings.seed, device):
+            for batch in islice(loader, limit if isinstance(limit, int) else None):
+                survey.add(self._admit(Batch.from_loader(batch).to(device)))
+                count += 1
+        return survey, count
+
+    def _rows(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        """The features, targets and weights that the network sees."""
+        assert self._fitted is not None
+        features = self._fitted.features.to(batch.x.device)
+        weights = (batch.weights / self._report["mean_weight"]).float()
+        inputs = features(batch.x, batch.covariates, next(self.parameters()).dtype)
+        return inputs, features.standardised(batch.y), weights
