@@ -39,8 +39,8 @@ def run_peer(path: str, value: str, settings: dict[str, float] | None) -> dict[s
     import numpy as np
 
     from experiments import peers
-    from sphere_dk.cli.holdout import split
     from sphere_dk.data import read_observations
+    from sphere_dk.inference.holdout import split
 
     data = read_observations(path, value=value)
     # In NumPy, so that the peer is not charged for importing torch.

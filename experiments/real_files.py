@@ -7,7 +7,7 @@ import numpy as np
 import sphere_dk as sdk
 from experiments import peers
 from experiments.report import data_file, header, parser, row
-from sphere_dk.cli.holdout import blocked_split, split
+from sphere_dk.inference.holdout import blocked_split, split
 
 FILES = {
     "argo": ("argo2016.csv", {"value": "temp100"}),

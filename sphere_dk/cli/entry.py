@@ -64,7 +64,7 @@ def _run_hydra(verb: Verb, arguments: list[str]) -> None:
 
 
 def _job(verb: Verb, config: Any, records: Path) -> Any:
-    from sphere_dk.cli.demo import simulated_series
+    from sphere_dk.cli.inputs import simulated_series
     from sphere_dk.cli.run_folder import closing_wandb
     from sphere_dk.cli.settings import in_sweep
     from sphere_dk.cli.sweep import run_job
@@ -72,7 +72,7 @@ def _job(verb: Verb, config: Any, records: Path) -> Any:
     def run() -> Any:
         # A Refusal passes through Hydra, which would add a line of its own to any other exception.
         with refusing_mistakes(verb), one_line_warnings(), closing_wandb(), simulated_series(config):
-            return import_module(f"sphere_dk.cli.{verb.name}").run(config)
+            return import_module(f"sphere_dk.cli.verbs.{verb.name}").run(config)
 
     return run_job(run, config, records) if in_sweep() else run()
 

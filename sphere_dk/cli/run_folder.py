@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from sphere_dk import __version__
-from sphere_dk.cli.fields import field_names, predict_fields
 from sphere_dk.cli.settings import Settings, build, to_yaml
 from sphere_dk.data.grid import Grid
 from sphere_dk.data.records import Observations
+from sphere_dk.data.roles import field_names, predict_fields
 
 METRICS_FORMAT = 1
 # The grid for scattered data has four cells a value, within these bounds: globally, 2° to 0.5°.
@@ -29,10 +29,24 @@ def write_fields(path: Path, where: Any, fields: dict[str, np.ndarray], model: A
     """Write predictions as NetCDF, under the name and units that the model was fitted with."""
     from sphere_dk.data import write_netcdf
 
-    about = model.metadata
     source = {"source": f"sphere-dk {__version__}"}
-    name = about.get("long_name") or about.get("name")
-    write_netcdf(path, where, fields, units=about.get("units"), long_name=name, attrs=source | attrs)
+    name = model.metadata.get("long_name") or model.metadata.get("name")
+    write_netcdf(path, where, fields, units=model.metadata.get("units"), long_name=name, attrs=source | attrs)
+
+
+def on_all_cells(parts: dict[str, Any], cells: np.ndarray) -> dict[str, np.ndarray]:
+    """Tensors ``(..., m)`` at the ``m`` cells that are true, as arrays over all cells with NaN elsewhere."""
+    fields = {key: np.full((*part.shape[:-1], cells.size), np.nan) for key, part in parts.items()}
+    for key, part in parts.items():
+        fields[key][..., cells] = part.cpu().numpy()
+    return fields
+
+
+def map_axes(data: Any) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
+    """The longitudes, latitudes and shape of a field as it is drawn: a rectilinear grid's, or else dots."""
+    if data.grid is not None and data.grid.lon.ndim == 1:
+        return data.grid.lon, data.grid.lat, data.grid.shape
+    return data.lon, data.lat, data.lon.shape
 
 
 def write_prediction(folder: Path, model: Any, data: Observations, *, fill: bool) -> dict[str, np.ndarray]:
@@ -57,6 +71,8 @@ def write_map(
     maps = [(data.long_name or data.name, data.units, data.values)]
     maps += [(name, None, data.columns[name]) for name in model.metadata["others"]]
     note = ", covariates at their means" if model.metadata["covariates"] else ""
+    lon, lat, shape = map_axes(data)
+    fine = len(shape) == 2 and min(shape) > 1 and data.values.size > _FINE_GRID and not note
     for number, ((title, units, values), keys) in enumerate(zip(maps, field_names(model), strict=True), 1):
 
         def predict(
@@ -65,13 +81,10 @@ def write_map(
             fields = predict_fields(model, lon, lat)
             return fields[keys[0]], fields[keys[1]]
 
-        places = (data.lon, data.lat, values)
-        fit = None
-        if data.grid is not None and data.grid.lon.ndim == 1:
-            places = data.grid.lon, data.grid.lat, values.reshape(data.grid.shape)
-            if values.size > _FINE_GRID and min(data.grid.shape) > 1 and not note:
-                fit = predicted[keys[0]], predicted[keys[1]]
-        figure = fit_map(*places, fit or predict, title=title + note, units=units or "", fill=fill)
+        fit = (predicted[keys[0]], predicted[keys[1]]) if fine else predict
+        figure = fit_map(
+            lon, lat, values.reshape(shape), fit, title=title + note, units=units or "", fill=fill
+        )
         figure.savefig(folder / ("map.png" if number == 1 else f"map-{number}.png"), dpi="figure")
 
 

@@ -12,10 +12,10 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig
 
-from sphere_dk.cli.devices import outside_rank
 from sphere_dk.cli.messages import Refusal, say
 from sphere_dk.cli.run_folder import flat_numbers
 from sphere_dk.cli.settings import SUMMARY, job_path
+from sphere_dk.cli.trainer.devices import outside_rank
 from sphere_dk.data.atomic import atomic_file
 
 # The figures of the printed table; the file has every one.

@@ -4,21 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sphere_dk.data.datasets import observations_from_xarray, sites_from_xarray
-    from sphere_dk.data.frames import observations_from_frame, sites_from_frame
+    from sphere_dk.data.arrays.datasets import observations_from_xarray, sites_from_xarray
+    from sphere_dk.data.arrays.series import Series, read_series
     from sphere_dk.data.grid import Grid
     from sphere_dk.data.read import read_observations, read_sites
     from sphere_dk.data.records import Observations, Sites
-    from sphere_dk.data.series import Series, read_series
+    from sphere_dk.data.tables.frames import observations_from_frame, sites_from_frame
     from sphere_dk.data.write import write_netcdf, write_table
 
 _MODULES = {
-    "datasets": ("observations_from_xarray", "sites_from_xarray"),
-    "frames": ("observations_from_frame", "sites_from_frame"),
+    "arrays.datasets": ("observations_from_xarray", "sites_from_xarray"),
+    "tables.frames": ("observations_from_frame", "sites_from_frame"),
     "grid": ("Grid",),
     "read": ("read_observations", "read_sites"),
     "records": ("Observations", "Sites"),
-    "series": ("Series", "read_series"),
+    "arrays.series": ("Series", "read_series"),
     "write": ("write_netcdf", "write_table"),
 }
 

@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from sphere_dk.data.delimited import decode, has_coordinates, parse_table
 from sphere_dk.data.names import find_name, listing
+from sphere_dk.data.tables.delimited import decode, has_coordinates, parse_table
 
 if TYPE_CHECKING:
     import xarray as xr

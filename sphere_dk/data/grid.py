@@ -97,6 +97,15 @@ class Grid:
         return xr.Dataset(variables, coords=self.coords)
 
 
+def domain_of(choice: Any, grid: Grid | None, known: np.ndarray) -> Any:
+    """A model's ``domain``: the grid's ``known`` cells if the choice is ``"mask"``, and otherwise the choice."""
+    if choice != "mask":
+        return choice
+    if grid is None or grid.lon.ndim != 1:
+        raise ValueError("domain=mask needs a longitude-latitude grid; use domain=data or a GeoJSON file.")
+    return grid.lon, grid.lat, known.reshape(grid.shape)
+
+
 def _box(lon: np.ndarray, lat: np.ndarray) -> tuple[float, float, float, float]:
     """West, east, south and north edges of the padded region that holds the points."""
     off_pole = np.abs(lat) < 90  # a pole's longitude says nothing

@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 
 from sphere_dk.data.formats import open_data
-from sphere_dk.data.frames import observations_from_frame, sites_from_frame
 from sphere_dk.data.names import NothingFound
 from sphere_dk.data.records import Observations, Sites
 from sphere_dk.data.selection import as_selection
+from sphere_dk.data.tables.frames import observations_from_frame, sites_from_frame
 
 
 def read_observations(
@@ -41,15 +41,7 @@ def read_observations(
     Raises:
         ValueError: In one line that names the file, the cause and the option that settles it.
     """
-    with naming(path):
-        options = {"lon": lon, "lat": lat, "missing": missing, "columns": columns}
-        select = as_selection(select)
-        with open_data(Path(path).expanduser(), lon, lat, select, as_text=False) as data:
-            if isinstance(data, pd.DataFrame):
-                return observations_from_frame(data, value=value, select=select, **options)
-            from sphere_dk.data.datasets import observations_from_xarray  # tables need not wait for xarray
-
-            return observations_from_xarray(data, value=value, select=select, **options)
+    return _read(path, select, sites=False, value=value, lon=lon, lat=lat, missing=missing, columns=columns)
 
 
 def read_sites(
@@ -62,15 +54,23 @@ def read_sites(
     columns: Any = (),
 ) -> Sites:
     """Read places to predict at; no value is needed. Options are those of ``read_observations``."""
-    with naming(path):
-        options = {"lon": lon, "lat": lat, "missing": missing, "columns": columns}
-        select = as_selection(select)
-        with open_data(Path(path).expanduser(), lon, lat, select, as_text=True) as data:
-            if isinstance(data, pd.DataFrame):
-                return sites_from_frame(data, select=select, **options)
-            from sphere_dk.data.datasets import sites_from_xarray
+    return _read(path, select, sites=True, lon=lon, lat=lat, missing=missing, columns=columns)
 
-            return sites_from_xarray(data, select=select, **options)
+
+def _read(path: str | os.PathLike[str], select: Any, *, sites: bool, **options: Any) -> Any:
+    with naming(path):
+        select = as_selection(select)
+        with open_data(
+            Path(path).expanduser(), options["lon"], options["lat"], select, as_text=sites
+        ) as data:
+            if isinstance(data, pd.DataFrame):
+                return (sites_from_frame if sites else observations_from_frame)(
+                    data, select=select, **options
+                )
+            # Tables need not wait for xarray.
+            from sphere_dk.data.arrays.datasets import observations_from_xarray, sites_from_xarray
+
+            return (sites_from_xarray if sites else observations_from_xarray)(data, select=select, **options)
 
 
 @contextmanager

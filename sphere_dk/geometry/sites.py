@@ -39,8 +39,9 @@ def spread(x: Tensor, count: int) -> Tensor:
 
 def nearest(x: Tensor, x_new: Tensor, count: int) -> Tensor:
     """``(..., m, count)``: the rows of ``x (..., n, d)`` nearest each of ``x_new (..., m, d)``."""
-    x, x_new, n = x.detach(), x_new.detach(), x.shape[-2]
-    if x.device.type == "cpu" and x.ndim == 2 and x_new[..., 0].numel() * n > _DISTANCES:
+    x = x.detach()
+    x_new = x_new.detach()
+    if x.device.type == "cpu" and x.ndim == 2 and x_new[..., 0].numel() * len(x) > _DISTANCES:
         found = cKDTree(x.numpy()).query(x_new.numpy(), range(1, count + 1), workers=torch.get_num_threads())
         return torch.from_numpy(found[1])
     parts = x_new.split(max(_DISTANCES // max(x[..., 0].numel(), 1), 1), -2)

@@ -37,7 +37,9 @@ class Scale:
         low, high = _limits(values)
         cmap = "viridis"
         if low < 0 < high and min(-low, high) >= _BALANCE * max(-low, high):
-            cmap, low, high = "RdBu_r", min(low, -high), max(-low, high)
+            cmap = "RdBu_r"
+            high = max(-low, high)
+            low = -high
         return cls(cmap, Normalize(low, high), _extend(low, high, values, *others))
 
     @classmethod

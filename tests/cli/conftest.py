@@ -1,8 +1,21 @@
+from importlib import import_module
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from sphere_dk.cli import main
+from sphere_dk.cli import main, run_folder
+from sphere_dk.plot import view
+
+
+@pytest.fixture(autouse=True)
+def small_maps(request, monkeypatch):
+    """Predicting at every pixel costs more than these fits; the tests of real files draw at full size."""
+    if "data_dir" not in request.fixturenames:
+        monkeypatch.setattr(view, "_PIXELS", 2000)
+        monkeypatch.setattr(run_folder, "_CELLS", (200, 200))
+        for name in ("fit_map", "significance_map"):
+            monkeypatch.setattr(import_module(f"sphere_dk.plot.{name}"), "_DPI", 40)
 
 
 @pytest.fixture

@@ -3,10 +3,9 @@ from hydra import compose, initialize_config_dir
 from hydra.utils import instantiate
 
 from sphere_dk.cli import run_folder
-from sphere_dk.cli.demo import simulated_series
-from sphere_dk.cli.devices import use_device
+from sphere_dk.cli.inputs import read_data, simulated_series
 from sphere_dk.cli.settings import build, resolve
-from sphere_dk.cli.stream import read_rows
+from sphere_dk.cli.trainer.devices import use_device
 from sphere_dk.cli.verbs import CONFIGS, VERBS
 from sphere_dk.data import read_series
 
@@ -28,7 +27,7 @@ def test_every_choice_builds(choice, table, tmp_path):
         [] if choice.startswith("data=") and choice != "data=file" else [f"data.path='{table}'", "value=temp"]
     )
     settings = resolve(composed("fit", choice, *data))
-    assert read_rows(settings)[0].data.values.size >= 500
+    assert read_data(settings)[0].values.size >= 500
     assert callable(build(settings["model"]).fit)
     assert (run_folder.open_logger(tmp_path, settings) is None) == (
         choice not in ("logger=csv", "logger=wandb")

@@ -7,7 +7,9 @@ import pytest
 import xarray as xr
 
 import sphere_dk as sdk
-from sphere_dk.cli import holdout
+from sphere_dk.inference import holdout
+
+SPLINE = ["model=spline", "model.mesh=20"]
 
 
 def test_several_values_with_covariates_and_weights(command, table):
@@ -17,7 +19,7 @@ def test_several_values_with_covariates_and_weights(command, table):
     )
     frame.to_csv("in.csv", index=False)
     status, out, _ = command(
-        "fit", "in.csv", "value=[temp,salt é]", "covariates=[depth]", "weights=w", "holdout=0.2"
+        "fit", "in.csv", "value=[temp,salt é]", "covariates=[depth]", "weights=w", *SPLINE, "holdout=0.2"
     )
     assert status == 0 and "Effects:  depth" in out
     metrics = json.loads(Path("run/metrics.json").read_text())
@@ -34,7 +36,7 @@ def test_a_grids_own_mask_keeps_two_basins_apart(command):
     lon, lat = np.arange(100.0, 141), np.arange(-10.0, 11)
     values = np.tile(np.select([lon < 120, lon > 120], [0.0, 10.0], np.nan), (lat.size, 1))
     xr.Dataset({"t": (("lat", "lon"), values)}, {"lon": lon, "lat": lat}).to_netcdf("in.nc")
-    assert command("fit", "in.nc", "domain=mask", "fill=true")[0] == 0
+    assert command("fit", "in.nc", "domain=mask", "fill=true", *SPLINE)[0] == 0
     with xr.open_dataset("run/prediction.nc") as prediction:
         np.testing.assert_allclose(prediction["mean"], values, atol=0.01)
 
@@ -42,7 +44,7 @@ def test_a_grids_own_mask_keeps_two_basins_apart(command):
 def test_a_geojson_domain_counts_what_lies_outside(command, table):
     ring = [[0, -60], [120, -60], [120, 60], [0, 60], [0, -60]]
     Path("my, box.geojson").write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))
-    status, out, err = command("fit", table, "value=temp", "domain=my, box.geojson", "holdout=0.2")
+    status, out, err = command("fit", table, "value=temp", "domain=my, box.geojson", *SPLINE, "holdout=0.2")
     assert status == 0 and "outside the domain" in out and any("outside the domain" in line for line in err)
     metrics = json.loads(Path("run/metrics.json").read_text())
     assert metrics["rmse"] < 0.08 and metrics["n_holdout_outside"] > 50

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from sphere_dk.data.covariates import read_covariates
+from sphere_dk.data.tables.covariates import read_covariates
 
 MONTHS = pd.date_range("1990-01-01", periods=60, freq="MS")
 INDEX = np.random.default_rng(0).normal(size=60).round(3)

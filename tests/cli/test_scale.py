@@ -10,9 +10,9 @@ import pytest
 import torch
 
 import sphere_dk as sdk
-from sphere_dk.cli import fit, stream
+from sphere_dk.cli.verbs import fit
 from sphere_dk.data.simulate import random_points
-from sphere_dk.plot import view
+from sphere_dk.data.streaming import stream
 
 SMALL = ["value=temp", "model=spline", "model.mesh=20", "model.strength=0.001", "trainer.accelerator=cpu"]
 NETWORK = [
@@ -23,12 +23,6 @@ NETWORK = [
     "model.hidden=[16]",
 ]
 SITES = random_points(50, seed=1)
-
-
-@pytest.fixture(autouse=True)
-def small_maps(monkeypatch):
-    monkeypatch.setattr(view, "_PIXELS", 2000)
-    monkeypatch.setattr(sdk.data.Grid.covering.__func__, "__defaults__", (200,))
 
 
 def metrics(folder):
@@ -62,7 +56,8 @@ def test_a_failed_run_leaves_the_others_and_their_table(command, table, tmp_path
 
 
 def test_a_run_returns_its_score(command, table, tmp_path, monkeypatch):
-    scores, run = [], fit.run
+    scores = []
+    run = fit.run
     monkeypatch.setattr(fit, "run", lambda config: scores.append(run(config)))
     command("fit", table, *SMALL, "holdout=0.2")
     assert scores == [metrics(tmp_path / "run")["rmse"]]
@@ -85,6 +80,7 @@ def test_streamed_files_give_the_fit_of_their_rows(command, table, tmp_path, mon
     assert found["rmse"] < 0.1
 
 
+@pytest.mark.slow
 def test_a_sweep_under_ddp_equals_one_process(command, table, tmp_path):
     words = ["fit", table, *SMALL, "holdout=0.202"]  # which leaves an odd number of rows
     assert command(*words, "out=one")[0] == 0
@@ -101,6 +97,7 @@ def test_a_sweep_under_ddp_equals_one_process(command, table, tmp_path):
     torch.testing.assert_close(two.predict(SITES), one.predict(SITES), rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_network_trains_on_streamed_files_in_two_processes(command, table, tmp_path, monkeypatch):
     write_pieces(table, tmp_path)
     monkeypatch.setattr(stream, "SAMPLE_ROWS", 200)
@@ -115,6 +112,7 @@ def test_a_network_trains_on_streamed_files_in_two_processes(command, table, tmp
     assert found["model"]["observations"] == 460 and found["rmse"] < 0.15
 
 
+@pytest.mark.slow
 def test_a_killed_run_continues(command, table, tmp_path):
     words = ["fit", str(table), *NETWORK, "model.epochs=60", "holdout=0.2", "logger=csv"]
     with subprocess.Popen([sys.executable, "-m", "sphere_dk", *words], cwd=tmp_path) as process:
@@ -131,13 +129,15 @@ def test_a_killed_run_continues(command, table, tmp_path):
     assert found["rmse"] < 0.1
 
 
+@pytest.mark.slow
 def test_wandb_keeps_one_offline_run_for_each_job(command, table, tmp_path, monkeypatch):
     wandb = pytest.importorskip("wandb")
     monkeypatch.setenv("WANDB_MODE", "offline")
     monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
     for name in ("CACHE", "CONFIG", "DATA"):
         monkeypatch.setenv(f"WANDB_{name}_DIR", str(tmp_path / "home"))
-    seen, finish = [], wandb.Run.finish
+    seen = []
+    finish = wandb.Run.finish
 
     def read_back(run, **options):
         seen.append((run.id, run.config["seed"], run.summary["rmse"]))

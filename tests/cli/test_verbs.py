@@ -8,16 +8,11 @@ import pytest
 import xarray as xr
 
 import sphere_dk as sdk
-from sphere_dk.cli.holdout import split
 from sphere_dk.cli.run_folder import write_record
-from sphere_dk.plot import view
+from sphere_dk.inference.holdout import split
 
 RUN = {"model.ckpt", "prediction.nc", "map.png", "metrics.json", "config.yaml"}
-
-
-@pytest.fixture(autouse=True)
-def small_maps(monkeypatch):
-    monkeypatch.setattr(view, "_PIXELS", 5000)
+SPLINE = ["model=spline", "model.mesh=20"]
 
 
 @pytest.fixture
@@ -50,6 +45,7 @@ def test_the_saved_model_is_the_one_scored(command, table, tmp_path):
     assert np.sqrt(np.mean(error**2)) == pytest.approx(metrics["rmse"])
 
 
+@pytest.mark.slow
 def test_a_grid_is_predicted_again_in_a_new_process(command, grid):
     assert command("fit", "grid.nc", "model=spline", "model.mesh=40")[0] == 0
     words = ["predict", "run/model.ckpt", "grid.nc", "out=again.nc"]
@@ -65,18 +61,7 @@ def test_a_grid_is_predicted_again_in_a_new_process(command, grid):
 
 def test_a_sweep_gives_each_run_a_folder(command, grid, tmp_path):
     assert (
-        command(
-            "fit",
-            "-m",
-            "grid.nc",
-            "model=spline",
-            "model.mesh=20",
-            "seed=0,1",
-            "holdout=0.1",
-            "logger=csv",
-            "out=a,b",
-        )[0]
-        == 0
+        command("fit", "-m", "grid.nc", *SPLINE, "seed=0,1", "holdout=0.1", "logger=csv", "out=a,b")[0] == 0
     )
     runs = sorted((tmp_path / "a,b").iterdir())
     assert [run.name for run in runs] == ["0", "1", "summary.csv"] and len(list(tmp_path.iterdir())) == 2
@@ -86,7 +71,7 @@ def test_a_sweep_gives_each_run_a_folder(command, grid, tmp_path):
 
 
 def test_the_demo_finds_its_noise_level(command, tmp_path):
-    assert command("fit", "data=demo", "data.n=2000", "holdout=0.2")[0] == 0
+    assert command("fit", "data=demo", "data.n=2000", "model=spline", "model.mesh=200", "holdout=0.2")[0] == 0
     assert 0.7 < json.loads((tmp_path / "run/metrics.json").read_text())["rmse"] < 1.2
 
 

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from sphere_dk.data import parts, read_observations
+from sphere_dk.data import read_observations
+from sphere_dk.data.streaming import parts
 
 
 @pytest.fixture(autouse=True)

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from sphere_dk.data import read_series
-from sphere_dk.data.times import cycle_length
+from sphere_dk.data.arrays.times import cycle_length
 
 VALUES = np.random.default_rng(0).normal(size=(36, 3, 4))
 FLAT = VALUES.reshape(36, 12)

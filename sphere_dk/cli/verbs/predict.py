@@ -4,11 +4,12 @@ import numpy as np
 from omegaconf import DictConfig
 
 import sphere_dk as sdk
-from sphere_dk.cli.devices import one_device
-from sphere_dk.cli.fields import predict_fields
+from sphere_dk.cli.inputs import reader_options
 from sphere_dk.cli.progress import Progress
 from sphere_dk.cli.run_folder import write_fields
 from sphere_dk.cli.settings import destination, existing, resolve
+from sphere_dk.cli.trainer.devices import one_device
+from sphere_dk.data.roles import predict_fields
 
 
 def run(config: DictConfig) -> None:
@@ -24,9 +25,8 @@ def run(config: DictConfig) -> None:
     with Progress(phases=2) as progress:
         with progress.phase("predict"):
             model = sdk.load(checkpoint).to(one_device(settings))
-            options = {key: settings[key] for key in ("lon", "lat", "select", "missing")}
             columns = list(model.metadata.get("covariates", ()))
-            sites = sdk.data.read_sites(path, columns=columns, **options)
+            sites = sdk.data.read_sites(path, columns=columns, **reader_options(settings))
             fields = predict_fields(model, sites.lon, sites.lat, columns=sites.columns)
         with progress.phase("write"):
             if out.suffix.lower() == ".nc":

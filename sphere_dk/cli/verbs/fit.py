@@ -8,14 +8,19 @@ import numpy as np
 from omegaconf import DictConfig
 
 import sphere_dk as sdk
-from sphere_dk.cli import holdout, run_folder, unfinished
-from sphere_dk.cli.devices import outside_rank, use_device, world_size
+from sphere_dk.cli import run_folder, unfinished
+from sphere_dk.cli.inputs import domain_choice, read_data
 from sphere_dk.cli.messages import say
 from sphere_dk.cli.progress import Progress
-from sphere_dk.cli.rows import Rows, domain_of
 from sphere_dk.cli.settings import Settings, build_model, destination, job_path, resolve
-from sphere_dk.cli.stream import read_rows
+from sphere_dk.cli.trainer.devices import outside_rank, use_device, world_size
 from sphere_dk.data.atomic import atomic_folder
+from sphere_dk.data.grid import domain_of
+from sphere_dk.data.records import Observations
+from sphere_dk.data.roles import Roles
+from sphere_dk.data.streaming.batches import InMemory
+from sphere_dk.inference.holdout import blocked_split, split
+from sphere_dk.inference.scores import score
 
 # Entries of a model's summary that describe its input, not what the fit chose.
 _UNCHOSEN = (
@@ -49,55 +54,57 @@ def run(config: DictConfig) -> float | None:
     helping = world_size(settings) > 1 and bool(outside_rank())
     if not helping:
         destination(settings, folder=True)
-    rows, stream = read_rows(settings)
-    data = rows.data
-    domain = domain_of(settings["domain"], data.grid, ~np.isnan(data.values))
-    total = int(stream.counts.sum() if stream else (~np.isnan(rows.usable)).sum())
+    data, roles, stream = read_data(settings)
+    usable = roles.usable(data)
+    domain = domain_of(domain_choice(settings), data.grid, ~np.isnan(data.values))
+    total = int(stream.counts.sum() if stream else (~np.isnan(usable)).sum())
     sampled = total > data.values.size
-    train, held = _split(rows, settings, sampled)
+    if not settings["blocks"]:
+        train, held = split(usable, settings["holdout"], settings["seed"])
+    elif sampled:
+        raise ValueError("blocks= needs all the data in memory; drop it, or add stream=false.")
+    else:
+        train, held = blocked_split(
+            usable, data.lon, data.lat, settings["holdout"], settings["seed"], settings["blocks"]
+        )
     metrics: dict[str, Any] = {
         "n_train": total - held.size,
         "n_holdout": held.size,
         "n_missing": stream.missing if stream else data.values.size - total,
         "n_unplaced": data.unplaced,
     }
-    source = stream.holding_out(held) if stream and sampled else rows.take(train)
+    source = stream.holding_out(held) if stream and sampled else roles.take(data, train)
     with Progress(phases=3) as progress, unfinished.workspace(out, clear=not helping) as work:
         with progress.phase("fit"):
             model = build_model(settings["model"], domain)
             logger = None if helping else run_folder.open_logger(work, settings)
-            metrics |= _fit(model, source, rows, settings, work, logger, progress)
+            metrics |= _fit(model, source, data, settings, work, logger, progress)
         if helping:
             return None
         with atomic_folder(out, settings["overwrite"]) as folder:
             with progress.phase("predict"):
-                model.metadata.update(rows.metadata(train))
+                model.metadata.update(roles.metadata(data, train))
                 model.save(folder / "model.ckpt")
                 if held.size:
-                    metrics |= holdout.score(model, rows.take(held), rows.others)
+                    metrics |= score(model, **roles.take(data, held), others=roles.values[1:])
                 fields = run_folder.write_prediction(folder, model, data, fill=settings["fill"])
             with progress.phase("map"):
                 run_folder.write_map(folder, model, data, fields, fill=settings["fill"])
             metrics |= {"model": model.summary(), "seconds": progress.seconds}
             run_folder.write_record(folder, settings, metrics, logger)
             unfinished.move_logs(work, folder)
-    print(_summary(rows, metrics, out))
+    print(_summary(data, roles, metrics, out))
     return metrics.get("rmse")
 
 
-def _split(rows: Rows, settings: Settings, sampled: bool) -> tuple[np.ndarray, np.ndarray]:
-    share = settings["holdout"]
-    seed = settings["seed"]
-    data = rows.data
-    if not settings["blocks"]:
-        return holdout.split(rows.usable, share, seed)
-    if sampled:
-        raise ValueError("blocks= needs all the data in memory; drop it, or add stream=false.")
-    return holdout.blocked_split(rows.usable, data.lon, data.lat, share, seed, settings["blocks"])
-
-
 def _fit(
-    model: Any, source: Any, rows: Rows, settings: Settings, work: Path, logger: Any, progress: Progress
+    model: Any,
+    source: Any,
+    data: Observations,
+    settings: Settings,
+    work: Path,
+    logger: Any,
+    progress: Progress,
 ) -> dict[str, Any]:
     """Fit to a stream or to ``fit``'s arguments: directly, which is quicker, unless a trainer is needed."""
     device = use_device(settings)
@@ -112,12 +119,11 @@ def _fit(
     if in_memory and world_size(settings) == 1 and not trained:
         model.fit(**source | {"x": source["x"].to(device)}, progress=progress.step)
         return {}
-    from sphere_dk.cli.loader import InMemory
-    from sphere_dk.cli.training import train
+    from sphere_dk.cli.trainer.training import train
 
     if not in_memory and isinstance(model, sdk.Kriging | sdk.AutoSmoother):
         warnings.warn("This model keeps every row in memory; model=spline does not.", stacklevel=2)
-    checkpoint = unfinished.checkpoint_in(work, settings, rows.data) if network else None
+    checkpoint = unfinished.checkpoint_in(work, settings, data) if network else None
     resumed = {}
     if checkpoint and checkpoint.exists():
         resumed["resumed_after_epoch"] = epochs = unfinished.epochs_in(checkpoint)
@@ -126,8 +132,7 @@ def _fit(
     return resumed
 
 
-def _summary(rows: Rows, metrics: dict[str, Any], out: Path) -> str:
-    data = rows.data
+def _summary(data: Observations, roles: Roles, metrics: dict[str, Any], out: Path) -> str:
     dropped = {"missing": metrics["n_missing"], "without coordinates": metrics["n_unplaced"]}
     model = metrics["model"]
     dropped |= {"outside the domain": model.get("outside"), "moved into the domain": model.get("moved")}
@@ -138,7 +143,7 @@ def _summary(rows: Rows, metrics: dict[str, Any], out: Path) -> str:
         "Model": ", ".join(f"{key.replace('_', ' ')} {_short(value)}" for key, value in chosen.items()),
     }
     if "effects" in model:
-        effects = zip(rows.covariates, model["effects"], model["effects_std"], strict=True)
+        effects = zip(roles.covariates, model["effects"], model["effects_std"], strict=True)
         lines["Effects"] = ", ".join(
             f"{name} {_short(size)} ± {_short(error)}" for name, size, error in effects
         )

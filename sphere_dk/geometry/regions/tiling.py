@@ -3,7 +3,7 @@
 import numpy as np
 import shapely
 
-from sphere_dk.geometry.coast import ranks, ring_edges
+from sphere_dk.geometry.regions.coast import ranks, ring_edges
 
 
 def tiled(polygons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -43,10 +43,6 @@ def _trapezoids(sides: np.ndarray) -> np.ndarray:
     starts = np.append(True, (np.diff(left) != 0) | (np.diff(right) != 0) | (np.diff(slab) != 1))
     bottom = levels[slab[starts]]
     top = levels[slab[np.roll(starts, -1)] + 1]
-    left = left[starts]
-    right = right[starts]
-    a = point(left, bottom)
-    b = point(right, bottom)
-    c = point(right, top)
-    d = point(left, top)
+    a, d = (point(left[starts], y) for y in (bottom, top))
+    b, c = (point(right[starts], y) for y in (bottom, top))
     return np.concatenate([np.stack([a, b, c], 1), np.stack([a, c, d], 1)])

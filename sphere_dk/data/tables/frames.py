@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sphere_dk.data.cells import decimal_mark, holds_numbers, to_angles, to_numbers
 from sphere_dk.data.checks import check_places, clean_values, to_degrees
 from sphere_dk.data.names import (
     LETTER,
@@ -21,6 +20,7 @@ from sphere_dk.data.names import (
 )
 from sphere_dk.data.records import Observations, Sites
 from sphere_dk.data.selection import as_selection, is_date, iso_dates, pick
+from sphere_dk.data.tables.cells import decimal_mark, holds_numbers, to_angles, to_numbers
 
 # Row labels as pandas, R and spreadsheets save them: numbers, but never the field.
 _ROW_LABELS = ("", "unnamed: 0", "index", "id", "fid", "objectid")

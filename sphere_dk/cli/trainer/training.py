@@ -15,11 +15,11 @@ from lightning.fabric.plugins import TorchCheckpointIO
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from sphere_dk.cli.devices import outside_rank, use_device, world_size
-from sphere_dk.cli.loader import Minibatches, Shares, steps_per_epoch
-from sphere_dk.cli.ranks import other_ranks
 from sphere_dk.cli.settings import Settings
+from sphere_dk.cli.trainer.devices import outside_rank, use_device, world_size
+from sphere_dk.cli.trainer.ranks import other_ranks
 from sphere_dk.data.atomic import atomic_file
+from sphere_dk.data.streaming.batches import Minibatches, Shares, steps_per_epoch
 
 # Unless told, a network trains about as long as its own fit would: these steps, in at most these epochs.
 _BATCH_SIZE = 256

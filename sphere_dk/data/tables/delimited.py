@@ -12,8 +12,8 @@ from typing import Any
 
 import pandas as pd
 
-from sphere_dk.data.cells import MISSING_WORDS
 from sphere_dk.data.names import AXES, best_named, matches
+from sphere_dk.data.tables.cells import MISSING_WORDS
 
 # Spaces come last: they also occur inside the cells of every other kind of table.
 _DELIMITERS = ("\t", ";", ",", "|", " ")

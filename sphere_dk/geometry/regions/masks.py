@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from sphere_dk.geometry.points import as_float64
-from sphere_dk.geometry.polygons import folded, merged, rounded
+from sphere_dk.geometry.regions.polygons import folded, merged, rounded
 
 # Longitudes closer than this, in degrees, are one column: float32 axes are off by 3e-5 at 360°.
 _SAME_COLUMN = 1e-4

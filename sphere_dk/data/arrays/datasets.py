@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sphere_dk.data.arrays.coordinates import attribute, candidates, cell_bounds, dates_of, find_coordinates
 from sphere_dk.data.checks import check_places, clean_values, to_degrees
-from sphere_dk.data.coordinates import attribute, candidates, cell_bounds, dates_of, find_coordinates
 from sphere_dk.data.grid import CF_ATTRIBUTES, MAX_CELLS, Grid
 from sphere_dk.data.names import AXES, NothingFound, as_list, find_name, only_value
 from sphere_dk.data.records import Observations, Sites

@@ -1,15 +1,15 @@
-"""From the files and periods of ``corridor`` to the series whose mean is tested."""
+"""From files and periods to the series whose mean is tested."""
 
 import math
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-import sphere_dk as sdk
-from sphere_dk.cli.settings import Settings, existing
-from sphere_dk.data.series import Series
+from sphere_dk.data.arrays.series import Series, read_series
+from sphere_dk.data.read import read_observations
 
 # A chord of about 60 m on Earth: float32 coordinates of one cell differ by less.
 _SAME_PLACE = 1e-5
@@ -32,47 +32,60 @@ class Comparison:
     label: str
 
     @classmethod
-    def read(cls, settings: Settings) -> "Comparison":
-        """Open the series that the settings name."""
-        paths = [existing(str(path)) for path in (settings["path"], settings["other"]) if path is not None]
-        periods = [settings["period"], settings["baseline"]]
-        two_files = not paths[0].samefile(paths[-1])
-        if not two_files and (len(paths) == 2 or periods[1] is not None) and None in periods:
+    def read(
+        cls,
+        path: str | Path,
+        other: str | Path | None = None,
+        *,
+        period: str | int | None = None,
+        baseline: str | int | None = None,
+        against: float | str | Path = 0.0,
+        **options: Any,
+    ) -> "Comparison":
+        """A ``period`` of a file, less a ``baseline`` period or an ``other`` file, less a number or a map's file.
+
+        Periods are those of ``Series.during``, and options those of ``read_series``.
+        """
+        paths = [Path(name).expanduser() for name in (path, other) if name is not None]
+        two_files = other is not None and not (all(map(Path.exists, paths)) and paths[0].samefile(paths[1]))
+        if not two_files and (len(paths) == 2 or baseline is not None) and None in (period, baseline):
             raise ValueError("A difference within one file needs both period= and baseline=.")
-        series = _during(_open(paths[0], settings), periods[0])
-        baseline = None
+        series = read_series(paths[0], **options).during(period)
+        before = None
         kind = "mean"
         label = _span(series)
         if two_files:
-            baseline = _during(_open(paths[1], settings), periods[0] if periods[1] is None else periods[1])
-            _check_units(series.units, baseline.units, paths[1])
-            first, second = (path.name if paths[0].name != paths[1].name else str(path) for path in paths)
-            own = "" if label == _span(baseline) else f" ({label})"
+            before = read_series(paths[1], **options).during(period if baseline is None else baseline)
+            _check_units(series.units, before.units, paths[1])
+            first, second = (file.name if paths[0].name != paths[1].name else str(file) for file in paths)
+            own = "" if label == _span(before) else f" ({label})"
             kind = "independent"
-            label = f"{first}{own} minus {second} ({_span(baseline)})"
-            if (cells := _same_cells(series, baseline.lon, baseline.lat)) is not None:
-                maps = baseline.maps.at(cells)
-                baseline = replace(baseline, lon=series.lon, lat=series.lat, grid=series.grid, maps=maps)
+            label = f"{first}{own} minus {second} ({_span(before)})"
+            if (cells := _same_cells(series, before.lon, before.lat)) is not None:
+                maps = before.maps.at(cells)
+                before = replace(before, lon=series.lon, lat=series.lat, grid=series.grid, maps=maps)
                 if len(maps) == len(series.maps):
                     series = replace(series, maps=series.maps.minus(maps))
-                    baseline = None
+                    before = None
                     kind = "paired"
-        elif periods[1] is not None:
-            baseline = _during(_open(paths[0], settings), periods[1])
-            if shared := np.intersect1d(series.maps.steps, baseline.maps.steps).size:
+        elif baseline is not None:
+            before = read_series(paths[0], **options).during(baseline)
+            if shared := np.intersect1d(series.maps.steps, before.maps.steps).size:
                 raise ValueError(
                     f"period and baseline share {shared} maps; choose periods that do not overlap."
                 )
             kind = "independent"
-            label = f"{label} minus {_span(baseline)}"
-        if (against := _number(settings["against"])) is None:
-            path = existing(settings["against"])
-            series = replace(series, maps=series.maps.minus(_reference(path, series, settings)))
-            label += f" minus {path.name}"
+            label = f"{label} minus {_span(before)}"
+        if isinstance(against, str | Path):
+            reference = _reference(Path(against), series, options.get("missing"))
+            series = replace(series, maps=series.maps.minus(reference))
+            label += f" minus {Path(against).name}"
+        elif not math.isfinite(against):
+            raise ValueError(f"against must be a finite number or a NetCDF map, not {against}.")
         elif against:
             series = replace(series, maps=series.maps.minus(against))
             label = f"{label} minus {against:g}"
-        return cls(series, baseline, kind, label)
+        return cls(series, before, kind, label)
 
 
 def on_cells(series: Series, lon: np.ndarray, lat: np.ndarray) -> bool:
@@ -90,15 +103,6 @@ def observed_near(series: Series, other: Series, known: np.ndarray) -> np.ndarra
     return known[cells] & (distance <= np.maximum(reach[cells], np.median(reach)))
 
 
-def _open(path: Path, settings: Settings) -> Series:
-    options = {key: settings[key] for key in ("value", "lon", "lat", "select", "missing")}
-    return sdk.data.read_series(path, **options)
-
-
-def _during(series: Series, period: str | int | None) -> Series:
-    return series if period is None else series.during(period)
-
-
 def _span(series: Series) -> str:
     if series.dates is None:
         return f"maps {series.maps.steps[0]} to {series.maps.steps[-1]}"
@@ -106,22 +110,12 @@ def _span(series: Series) -> str:
     return f"{first} to {last}" if first[:4] == last[:4] else f"{first[:-3]} to {last[:-3]}"
 
 
-def _number(against: str | float) -> float | None:
-    try:
-        number = float(against)
-    except ValueError:
-        return None
-    if not math.isfinite(number):
-        raise ValueError(f"against must be a finite number or a NetCDF map, not {against}.")
-    return number
-
-
-def _reference(path: Path, series: Series, settings: Settings) -> np.ndarray:
+def _reference(path: Path, series: Series, missing: Any) -> np.ndarray:
     """A file's map at the series' cells: the variable of the same name, a run's mean, or the only one."""
     errors = []
     for value in (series.name, "mean", None):
         try:
-            found = sdk.data.read_observations(path, value=value, missing=settings["missing"])
+            found = read_observations(path, value=value, missing=missing)
         except ValueError as error:
             errors.append(error)
             continue
@@ -152,6 +146,8 @@ def _nearest(
 ) -> tuple[np.ndarray, np.ndarray]:
     from scipy.spatial import KDTree
 
-    tree = KDTree(sdk.to_xyz(lon=among_lon, lat=among_lat).numpy())
-    distance, index = tree.query(sdk.to_xyz(lon=lon, lat=lat).numpy(), k=[rank])
+    from sphere_dk.geometry.points import to_xyz
+
+    tree = KDTree(to_xyz(lon=among_lon, lat=among_lat).numpy())
+    distance, index = tree.query(to_xyz(lon=lon, lat=lat).numpy(), k=[rank])
     return distance[:, 0], index[:, 0]

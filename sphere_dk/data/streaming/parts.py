@@ -9,13 +9,13 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from sphere_dk.data.delimited import decode, header_lines, parse_table
 from sphere_dk.data.formats import is_seekable, open_data
-from sphere_dk.data.frames import observations_from_frame
 from sphere_dk.data.names import NothingFound
 from sphere_dk.data.read import naming, read_observations
 from sphere_dk.data.records import Observations
 from sphere_dk.data.selection import as_selection
+from sphere_dk.data.tables.delimited import decode, header_lines, parse_table
+from sphere_dk.data.tables.frames import observations_from_frame
 
 # Either takes about 100 MB while it is parsed and checked.
 PART_CELLS = 500_000
@@ -43,7 +43,7 @@ class Part:
         if self.kind == "whole":
             return read_observations(self.path, **options)
         if self.kind == "array":
-            from sphere_dk.data.datasets import observations_from_xarray
+            from sphere_dk.data.arrays.datasets import observations_from_xarray
 
             with naming(self.path), open_data(self.path, None, None, {}, as_text=False) as data:
                 return observations_from_xarray(
@@ -61,8 +61,9 @@ class Part:
             return observations_from_frame(frame, **options)
 
 
-def parts_of(path: Path, **options: Any) -> list[Part]:
+def parts_of(path: str | Path, **options: Any) -> list[Part]:
     """Cut NetCDF, Zarr, Parquet or a plain text table into parts; any other file is one part."""
+    path = Path(path)
     with naming(path):
         if is_seekable(path):
             return _slabs(path, options)
@@ -103,8 +104,8 @@ def _stretches(path: Path, header: bytes) -> list[Part]:
 
 
 def _slabs(path: Path, options: dict[str, Any]) -> list[Part]:
-    from sphere_dk.data.coordinates import find_coordinates
-    from sphere_dk.data.datasets import apply_selection, value_name
+    from sphere_dk.data.arrays.coordinates import find_coordinates
+    from sphere_dk.data.arrays.datasets import apply_selection, value_name
 
     lon = options.get("lon")
     lat = options.get("lat")

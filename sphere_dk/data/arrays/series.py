@@ -9,14 +9,14 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from sphere_dk.data.arrays.coordinates import attribute, find_coordinates
+from sphere_dk.data.arrays.datasets import apply_selection, cell_layout, unpacked, value_name
+from sphere_dk.data.arrays.times import positions_in, time_axis
 from sphere_dk.data.checks import check_places, clean_values
-from sphere_dk.data.coordinates import attribute, find_coordinates
-from sphere_dk.data.datasets import apply_selection, cell_layout, unpacked, value_name
 from sphere_dk.data.formats import is_seekable, open_data
 from sphere_dk.data.grid import Grid
 from sphere_dk.data.read import naming
 from sphere_dk.data.selection import as_selection
-from sphere_dk.data.times import positions_in, time_axis
 
 # Values read at a time: 16 MB.
 _ENTRIES = 2_000_000
@@ -90,12 +90,14 @@ class Series:
     units: str | None = None
     grid: Grid | None = None
 
-    def during(self, period: str | int) -> Self:
+    def during(self, period: str | int | None) -> Self:
         """The maps of ``"first:last"``, both included: dates such as ``1970:1985-06``, or positions from 0.
 
-        Either end may be left out, and one date alone, such as ``1970``, is a period too.
+        Either end may be left out, and one date alone, such as ``1970``, is a period too. None is all.
         """
-        return self.at_steps(positions_in(str(period), self.dates, len(self.maps)))
+        return (
+            self if period is None else self.at_steps(positions_in(str(period), self.dates, len(self.maps)))
+        )
 
     def at_steps(self, rows: np.ndarray) -> Self:
         """The maps at these positions."""

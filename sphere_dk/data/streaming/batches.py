@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from lightning import Trainer
+
+if TYPE_CHECKING:
+    from lightning import Trainer
 
 # Rows in a batch of a closed-form fit: enough that Lightning's own cost per batch is lost.
 _ROWS = 100_000
@@ -26,12 +28,12 @@ class InMemory:
         return self.rows
 
 
+@dataclass(eq=False)
 class Shares:
     """Each row once, in one process. With enough parts, each process reads only its own."""
 
-    def __init__(self, source: Any, trainer: Trainer) -> None:
-        self.source = source
-        self.trainer = trainer
+    source: Any
+    trainer: "Trainer"
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         rank = self.trainer.global_rank
@@ -48,14 +50,14 @@ class Shares:
                 yield _batch(rows, own[start : start + _ROWS])
 
 
+@dataclass(eq=False)
 class Minibatches:
     """Shuffled anew in each epoch, with as many batches in every process, as averaged gradients need."""
 
-    def __init__(self, source: Any, trainer: Trainer, size: int, seed: int) -> None:
-        self.source = source
-        self.trainer = trainer
-        self.size = size
-        self.seed = seed
+    source: Any
+    trainer: "Trainer"
+    size: int
+    seed: int
 
     def __len__(self) -> int:
         return steps_per_epoch(self.source, self.size)

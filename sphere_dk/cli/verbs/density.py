@@ -5,9 +5,10 @@ from omegaconf import DictConfig
 
 import sphere_dk as sdk
 from sphere_dk.cli import run_folder
-from sphere_dk.cli.devices import one_device
+from sphere_dk.cli.inputs import reader_options
 from sphere_dk.cli.progress import Progress
 from sphere_dk.cli.settings import destination, existing, resolve
+from sphere_dk.cli.trainer.devices import one_device
 from sphere_dk.data.atomic import atomic_folder
 
 
@@ -16,7 +17,7 @@ def run(config: DictConfig) -> None:
     settings = resolve(config)
     path = existing(settings["path"])
     out = destination(settings, folder=True)
-    sites = sdk.data.read_sites(path, **{key: settings[key] for key in ("lon", "lat", "select", "missing")})
+    sites = sdk.data.read_sites(path, **reader_options(settings))
     placed = np.isfinite(sites.lon)
     with Progress(phases=2) as progress, atomic_folder(out, settings["overwrite"]) as folder:
         with progress.phase("fit"):

@@ -9,14 +9,15 @@ from omegaconf import DictConfig
 
 import sphere_dk as sdk
 from sphere_dk.cli import run_folder
-from sphere_dk.cli.devices import one_device
+from sphere_dk.cli.inputs import reader_options
 from sphere_dk.cli.progress import Progress
 from sphere_dk.cli.settings import Settings, build, destination, existing, names, resolve
+from sphere_dk.cli.trainer.devices import one_device
+from sphere_dk.data.arrays.series import Series, read_series
+from sphere_dk.data.arrays.times import time_steps
 from sphere_dk.data.atomic import atomic_folder
-from sphere_dk.data.covariates import read_covariates
 from sphere_dk.data.records import Sites
-from sphere_dk.data.series import Series, read_series
-from sphere_dk.data.times import time_steps
+from sphere_dk.data.tables.covariates import read_covariates
 
 # More panels than this are unreadable on a page; prediction.nc has them all.
 _PANELS = 8
@@ -32,9 +33,8 @@ def run(config: DictConfig) -> None:
             logger = run_folder.open_logger(folder, settings)
             model = build(settings["model"])
             cells = series.maps.observed()
-            maps: Any
             x = sdk.to_xyz(lon=series.lon[cells], lat=series.lat[cells])
-            maps = series.maps.at(np.flatnonzero(cells))
+            maps: Any = series.maps.at(np.flatnonzero(cells))
             if series.dates is not None and (steps := time_steps(series.dates))[-1] >= len(steps):
                 maps, covariates = (_with_gaps(part, steps) for part in (maps, covariates))
             model.fit(x.to(one_device(settings)), maps, covariates, names=labels, progress=progress.step)
@@ -46,16 +46,8 @@ def run(config: DictConfig) -> None:
         with progress.phase("map"):
             mean, std = model.coefficients(x, return_std=True)
             lower, upper = model.interval(x, settings["level"])
-            parts = {
-                "mean": mean,
-                "std": std,
-                "lower": lower,
-                "upper": upper,
-                "significant": lower * upper > 0,
-            }
-            fields = {key: np.full((len(labels), cells.size), np.nan) for key in parts}
-            for key, part in parts.items():
-                fields[key][:, cells] = part.cpu().numpy()
+            parts = {"mean": mean, "std": std, "lower": lower, "upper": upper}
+            fields = run_folder.on_all_cells(parts | {"significant": lower * upper > 0}, cells)
             _write(folder, series, labels, fields, model, settings["level"])
         shares = dict(zip(labels, np.nanmean(fields["significant"], 1).tolist(), strict=True))
         summary = model.summary()
@@ -79,9 +71,7 @@ def _read(settings: Settings) -> tuple[Series, list[str], np.ndarray, dict[str, 
     table = read_covariates(
         existing(str(settings["covariates"])), names(settings["columns"]), settings["missing"]
     )
-    options = {key: settings[key] for key in ("value", "lon", "lat", "select", "missing")}
-    series = read_series(existing(settings["path"]), **options)
-    series = series if settings["period"] is None else series.during(settings["period"])
+    series = read_series(existing(settings["path"]), **reader_options(settings)).during(settings["period"])
     count = len(series.maps)
     dated = series.dates is not None and table.dates is not None
     covariates = table.matched(series.dates, count)
@@ -111,7 +101,6 @@ def _write(
 ) -> None:
     from sphere_dk.plot import Estimate, memory_plot, significance_map
 
-    grid = series.grid
     title = series.long_name or series.name
     units = "log ratio" if model.hparams["link"] == "exp" else series.units
     # As with several values in a fit, the first covariate's fields have the plain names.
@@ -119,14 +108,12 @@ def _write(
     flat = {key + suffix: rows[at] for at, suffix in enumerate(suffixes) for key, rows in fields.items()}
     sdk.data.write_netcdf(
         folder / "prediction.nc",
-        Sites(series.lon, series.lat, grid=grid),
+        Sites(series.lon, series.lat, grid=series.grid),
         flat,
         long_name=f"change in {title} ({units or 'no units'}) for a unit of the covariate",
         attrs={"covariates": ", ".join(labels), "level": level},
     )
-    lon, lat, shape = (
-        (grid.lon, grid.lat, grid.shape) if grid and grid.lon.ndim == 1 else (series.lon, series.lat, -1)
-    )
+    lon, lat, shape = run_folder.map_axes(series)
     panels = [
         Estimate(mean.reshape(shape), significant.reshape(shape), label, f"{units or ''} per unit".strip())
         for label, mean, significant in zip(

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sphere_dk.data.cells import holds_numbers, to_numbers
 from sphere_dk.data.checks import clean_values
 from sphere_dk.data.formats import open_data
 from sphere_dk.data.names import as_list, find_name, listing
 from sphere_dk.data.read import naming
 from sphere_dk.data.selection import iso_dates
+from sphere_dk.data.tables.cells import holds_numbers, to_numbers
 
 _DATE_NAME = re.compile(r"date|datum|time|month|period", re.IGNORECASE)
 _PARTS = ("year", "month", "day")

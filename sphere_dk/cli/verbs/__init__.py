@@ -1,9 +1,9 @@
-"""The verbs and their help. Each is a row here, ``configs/<verb>.yaml`` and ``run`` in ``cli/<verb>.py``."""
+"""The verbs and their help. Each is a row here, ``configs/<verb>.yaml`` and ``run`` in ``<verb>.py``."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
-_PACKAGE = Path(__file__).resolve().parents[1]
+_PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel carries the configs inside the package; a checkout keeps them beside it.
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 

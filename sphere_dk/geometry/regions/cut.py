@@ -9,10 +9,10 @@ import numpy as np
 import shapely
 import torch
 
-from sphere_dk.geometry.coast import Coast, ranks, ring_edges
-from sphere_dk.geometry.mesh import Mesh
-from sphere_dk.geometry.tiling import tiled
+from sphere_dk.geometry.regions.coast import Coast, ranks, ring_edges
+from sphere_dk.geometry.regions.tiling import tiled
 from sphere_dk.geometry.triangulate import joined_corners
+from sphere_dk.geometry.triangulation import SomeMesh, Triangulation
 
 # Barycentric coordinates sum to this: finer than the locator's tolerance, coarser than rounding errors.
 _WHOLE = 2**30
@@ -24,7 +24,7 @@ _ON_EDGE = 1e-11
 _THINNEST = 2e-9
 
 
-def cut(mesh: Mesh, coast: Coast) -> Mesh:
+def cut(mesh: SomeMesh, coast: Coast) -> SomeMesh:
     """The wet part of an uncut mesh, as whole triangles with the tiles that say where each one holds."""
     corners = mesh.corners.numpy()
     home, lines = _clipped(mesh, coast)
@@ -52,10 +52,10 @@ def cut(mesh: Mesh, coast: Coast) -> Mesh:
         "tiles": np.concatenate([corners[whole], tiles]),
         "owners": copy.ravel()[np.concatenate([np.arange(len(whole)), len(whole) + face])],
     }
-    return Mesh.from_state({name: torch.from_numpy(part) for name, part in state.items()})
+    return mesh.from_state({name: torch.from_numpy(part) for name, part in state.items()})
 
 
-def _clipped(mesh: Mesh, coast: Coast) -> tuple[np.ndarray, np.ndarray]:
+def _clipped(mesh: Triangulation, coast: Coast) -> tuple[np.ndarray, np.ndarray]:
     """The parts of the coast in each triangle: its index, ascending, and ends ``(n, 2, 2)`` as (b₁, b₂)."""
     corners = mesh.corners.numpy()
     triangles = mesh.triangles.numpy()
@@ -146,12 +146,13 @@ def _tiles(faces: np.ndarray, corners: np.ndarray, coast: Coast) -> tuple[np.nda
 
 
 def _neighbours(
-    mesh: Mesh, parent: np.ndarray, piece: np.ndarray, sides: np.ndarray
+    mesh: Triangulation, parent: np.ndarray, piece: np.ndarray, sides: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of pieces whose water meets on an edge, each as ``3 * piece + the corner opposite``."""
     b = _barycentric(sides)
     side, corner = np.nonzero((b == 0).all(1))
-    piece, triangle = piece[side], parent[piece[side]]
+    piece = piece[side]
+    triangle = parent[piece]
     triangles = mesh.triangles.numpy()
     forward = triangles[triangle, (corner + 1) % 3] < triangles[triangle, (corner + 2) % 3]
     # All edges are laid end to end on one line, each from its lower vertex.

@@ -1,0 +1,90 @@
+"""From the settings that name files to what the readers make of them."""
+
+import glob
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+from omegaconf import DictConfig
+
+from sphere_dk.cli.settings import Settings, build, existing, names
+from sphere_dk.data.records import Observations
+from sphere_dk.data.roles import Roles
+
+# A single file is streamed beyond both of these; read whole it would take several GB.
+_LARGE_BYTES = 250_000_000
+_MANY_PARTS = 40
+
+
+def read_data(settings: Settings) -> tuple[Observations, Roles, Any]:
+    """All the rows that ``fit`` is given, their roles and None; or a sample, the roles and the stream of all."""
+    roles = Roles(names(settings["value"]), names(settings["covariates"]), *names(settings["weights"])[:1])
+    source = settings["data"]
+    if "path" not in source:
+        if roles.columns:
+            raise ValueError("The simulated field has one variable; covariates and weights need a file.")
+        return build(source), roles, None
+    paths = _files(source["path"])
+    wanted = settings["stream"]
+    if len(paths) > 1 or wanted or (wanted is None and _bytes(paths[0]) > _LARGE_BYTES):
+        from sphere_dk.data.streaming.parts import parts_of
+        from sphere_dk.data.streaming.stream import SAMPLE_ROWS, open_stream
+
+        options = {key: source[key] for key in source if key not in ("_target_", "path")} | roles.options
+        parts = [part for path in paths for part in parts_of(path, **options)]
+        if len(paths) > 1 or wanted or len(parts) > _MANY_PARTS:
+            most = None if wanted is False else SAMPLE_ROWS
+            sample, stream = open_stream(parts, roles, seed=settings["seed"], most=most, **options)
+            return sample, roles, stream
+    return build(source | roles.options | {"path": str(paths[0])}), roles, None
+
+
+def reader_options(settings: Settings) -> dict[str, Any]:
+    """Those of a verb's settings that its reader takes."""
+    return {key: settings[key] for key in ("value", "lon", "lat", "select", "missing") if key in settings}
+
+
+def domain_choice(settings: Settings) -> str | None:
+    """The ``domain`` setting: none, ``data``, ``mask`` or a file that exists."""
+    choice = settings["domain"]
+    return choice if choice in (None, "data", "mask") else str(existing(str(choice)))
+
+
+@contextmanager
+def simulated_series(config: DictConfig) -> Iterator[None]:
+    """If the config has a ``simulation``, point it at temporary files of such maps and their covariate."""
+    if "simulation" not in config:
+        yield
+        return
+    from sphere_dk.data.simulate import simulated_dataset
+
+    given = {key: config.simulation[key] for key in ("length", "memory", "effect", "seed")}
+    dataset, forcing = simulated_dataset(**given, forced="covariates" in config)
+    with TemporaryDirectory(prefix="sphere-dk-") as folder:
+        config.path = f"{folder}/maps.nc"
+        dataset.to_netcdf(config.path)
+        if "covariates" in config:
+            config.covariates = f"{folder}/covariate.csv"
+            np.savetxt(config.covariates, forcing.numpy(), header="forcing", comments="")
+        yield
+
+
+def _files(setting: Any) -> list[Path]:
+    """The files of a path, a pattern or a list of them, each once."""
+    found: dict[Path, Path] = {}
+    for name in names(setting):
+        text = os.path.expanduser(name)  # noqa: PTH111
+        matches = [] if os.path.exists(text) else sorted(glob.glob(text, recursive=True))  # noqa: PTH110, PTH207
+        for path in map(existing, matches or [name]):
+            found.setdefault(path.resolve(), path)
+    if not found:
+        raise ValueError("data.path is empty; name a file.")
+    return list(found.values())
+
+
+def _bytes(path: Path) -> int:
+    return sum(file.stat().st_size for file in (path.rglob("*") if path.is_dir() else [path]))

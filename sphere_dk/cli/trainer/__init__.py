@@ -1,0 +1,1 @@
+"""The ``trainer`` settings: devices, further processes and Lightning's trainer."""

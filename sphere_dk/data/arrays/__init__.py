@@ -1,0 +1,1 @@
+"""Readers of labelled arrays: single maps and series of them."""

@@ -1,0 +1,1 @@
+"""Polygons and masks, their coasts, and cutting triangles along them. Needs shapely."""
