@@ -10,6 +10,7 @@ from torch import Tensor
 from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.geometry.sites import nearest
 from sphere_dk.inference.batch import MIN_SITES, Batch
+from sphere_dk.inference.validation import VALIDATION, site_keys, validation_cut
 from sphere_dk.models.auto.blending import (
     has_gross_errors,
     has_heavy_tails,
@@ -17,7 +18,6 @@ from sphere_dk.models.auto.blending import (
     robust_scores,
     screening_pays,
 )
-from sphere_dk.models.deepkriging.settings import VALIDATION, site_keys, validation_cut
 from sphere_dk.models.spline.refinement import LARGEST_MESH
 
 # A model's public name and its arguments: ``{"model": ..., "arguments": ...}``.

@@ -9,14 +9,12 @@ from typing import Any
 from torch import Tensor
 
 from sphere_dk.inference.batch import Batch
+from sphere_dk.inference.validation import VALIDATION
 from sphere_dk.models.checkpoint import plain
 from sphere_dk.models.deepkriging.descent import descend
 from sphere_dk.models.deepkriging.features import Basis, basis_state
 from sphere_dk.models.deepkriging.network import seeded
-from sphere_dk.models.deepkriging.settings import (
-    VALIDATION,
-    Settings,
-)
+from sphere_dk.models.deepkriging.settings import Settings
 from sphere_dk.models.deepkriging.study import FittedNetwork, Study
 from sphere_dk.models.deepkriging.training import NetworkTraining
 from sphere_dk.models.survey import Survey

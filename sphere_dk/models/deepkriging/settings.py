@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.geometry.sites import nearest
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.robust import THRESHOLD
+from sphere_dk.inference.validation import site_keys
 from sphere_dk.models.deepkriging.features import Basis, Features, robust_spread
 from sphere_dk.models.deepkriging.network import Plan
 from sphere_dk.nn import MRTS, SplineBasis
@@ -20,9 +20,6 @@ from sphere_dk.nn import MRTS, SplineBasis
 LOSSES = ("huber", "squared", "quantile")
 # Features are kept while they take at most this many bytes, and otherwise computed for each batch.
 _CACHE_BYTES = 2.5e9
-# The usual share of sites held out. More validation sites than the most decide nothing better.
-VALIDATION = 0.15
-_MOST_HELD = 10_000
 # Huber's δ is at least this share of the values' spread, or on clean data the loss would be all kink.
 _LEAST_THRESHOLD = 0.02
 # Huber's δ is this many times larger unless outliers are found: it then costs real peaks less.
@@ -101,17 +98,6 @@ class Rows:
         self.y = self.y.to(device)
         self.weights = self.weights.to(device)
         self._kept = None if self._kept is None else self._kept.to(device)
-
-
-def site_keys(x: Tensor, seed: int) -> Tensor:
-    """``(n,)`` random integers that depend on the site alone, so its repeats are held out together."""
-    return shuffle_keys(torch.cat([x, (x * 1e4).frac()], 1), seed)  # float32 alone would merge near sites
-
-
-def validation_cut(keys: Tensor, share: float, most: int = _MOST_HELD) -> int:
-    """Sites whose key is below this are held out."""
-    keys = keys.unique()
-    return int(keys[min(max(min(round(share * len(keys)), most, len(keys) - 2), 1), len(keys) - 1)])
 
 
 def make_features(basis: Basis | None, data: Batch, settings: Settings) -> Features:

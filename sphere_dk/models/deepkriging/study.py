@@ -9,20 +9,13 @@ import torch
 from torch import Tensor
 
 from sphere_dk.inference.batch import Batch
+from sphere_dk.inference.validation import VALIDATION, site_keys, validation_cut
 from sphere_dk.models.deepkriging.descent import descend
 from sphere_dk.models.deepkriging.ensemble import Ensemble
 from sphere_dk.models.deepkriging.features import ENTRIES, Features, basis_from_state
 from sphere_dk.models.deepkriging.held_out import HeldOutErrors
 from sphere_dk.models.deepkriging.network import evaluate
-from sphere_dk.models.deepkriging.settings import (
-    VALIDATION,
-    Rows,
-    Settings,
-    first_plan,
-    make_features,
-    site_keys,
-    validation_cut,
-)
+from sphere_dk.models.deepkriging.settings import Rows, Settings, first_plan, make_features
 from sphere_dk.models.deepkriging.trials import Choice, choose, described
 from sphere_dk.models.survey import Survey
 

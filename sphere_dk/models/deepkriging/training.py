@@ -9,15 +9,13 @@ from torch import Tensor
 
 from sphere_dk._float64 import full_precision
 from sphere_dk.inference.batch import Batch
+from sphere_dk.inference.validation import site_keys
 from sphere_dk.models.checkpoint import StoredModel, solving_device
 from sphere_dk.models.deepkriging.descent import PUBLISHED_PATIENCE, Descent
 from sphere_dk.models.deepkriging.ensemble import Ensemble
 from sphere_dk.models.deepkriging.network import seeded
 from sphere_dk.models.deepkriging.optimiser import Optimiser
-from sphere_dk.models.deepkriging.settings import (
-    Settings,
-    site_keys,
-)
+from sphere_dk.models.deepkriging.settings import Settings
 from sphere_dk.models.deepkriging.study import FittedNetwork, Study
 from sphere_dk.models.smoother import Smoother
 from sphere_dk.models.survey import Survey
