@@ -1,14 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+# With worksteal each process takes a run of neighbouring tests, so a shared fit is rarely made twice.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo test gpu lint docs setup
+.PHONY: demo test test-all gpu lint docs setup
 
 demo: setup
 	$(BIN)/sphere-dk fit data=demo holdout=0.1 out=runs/demo overwrite=true
 
 test: setup
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2
+	$(PYTEST) -m "not slow"
+
+test-all: setup
+	$(PYTEST)
 
 gpu: setup
 	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch finds no CUDA GPU.')"

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,6 +7,18 @@ import torch
 
 # Tests run in parallel processes; more threads would only compete.
 torch.set_num_threads(1)
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "data_dir" in getattr(item, "fixturenames", ()):
+            item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    # The imports leave very many objects, which every full garbage collection would otherwise visit.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,8 +17,23 @@ from sklearn.utils.estimator_checks import check_estimator
 from sphere_dk.sklearn import SphereRegressor
 
 
+@pytest.fixture
+def shared_fits(monkeypatch):
+    """Fit ``Kriging()`` once to each data set. That a second fit gives the same is in ``test_awkward_inputs``."""
+    fits, fit = {}, sdk.Kriging.fit
+
+    def fit_once(model, *data):
+        key = tuple((part.shape, part.dtype, part.tobytes()) for part in map(np.asarray, data))
+        if key not in fits:
+            fits[key] = fit(model, *data)
+        return copy.deepcopy(fits[key])
+
+    monkeypatch.setattr(sdk.Kriging, "fit", fit_once)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-def test_the_estimator_checks():
+def test_the_estimator_checks(shared_fits):
     check_estimator(SphereRegressor())
 
 
@@ -40,4 +57,4 @@ def test_cross_validation_of_a_pipeline_on_a_table():
 def test_swapped_columns_get_a_warning():
     lon, lat, values = demo_field(50)
     with pytest.warns(UserWarning, match="swapped"):
-        SphereRegressor().fit(np.c_[lat, lon], values)
+        SphereRegressor(sdk.Kriging(smoothness=1.5, scale=1.0, nugget=0.1)).fit(np.c_[lat, lon], values)

@@ -4,6 +4,7 @@ Gradients at knots and poles, harmonics of high degree, casts, and vmap and comp
 land bridges and predictions outside a domain in ``test_spline_domains``; two processes in ``test_trainers``.
 """
 
+import copy
 import subprocess
 import sys
 
@@ -36,14 +37,28 @@ def field(x):
     return x[..., 2] + x[..., 0] * x[..., 1]
 
 
+def ripple(x):
+    return torch.sin(3 * x[:, 0]) * x[:, 1]
+
+
+def patch(x, size):
+    axes = torch.tensor([[0.8, 0, -0.6], [0, 1, 0]]).double()
+    return normalize(torch.tensor([0.6, 0, 0.8]) + size * x[:, :2] @ axes)
+
+
 Y = field(X) + NOISE[:N]
+CONTINENT, CITY = 0.3, 8e-4  # 2,000 km and 5 km either side
 
 
 def error(model, x=NEW):
     return float((model.predict(x) - field(x)).square().mean().sqrt())
 
 
-@pytest.fixture(scope="module", params=MODELS)
+# AutoSmoother fits the spline and kriging twice each, and those have their own turn.
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(name, marks=pytest.mark.slow) if name == "auto" else name for name in MODELS],
+)
 def make(request):
     return MODELS[request.param]
 
@@ -51,6 +66,21 @@ def make(request):
 @pytest.fixture(scope="module")
 def fitted(make):
     return make().fit(X, Y)
+
+
+@pytest.fixture(scope="module")
+def regional(make):
+    """A fit that shares neither sites nor field with ``fitted``, and whose caches are full."""
+    model = make().fit(patch(X, CONTINENT), ripple(X) + NOISE[:N])
+    model.interval(NEW)
+    return model
+
+
+@pytest.fixture(scope="module")
+def refitted(regional):
+    """``regional`` fitted again, to the data of ``fitted`` and three missing values."""
+    y = np.ma.masked_equal(np.r_[Y, np.nan, -999, -999], -999)
+    return copy.deepcopy(regional).fit(torch.cat([X, NEW[:3]]), y)
 
 
 def test_no_seam_and_one_value_at_a_pole(fitted):
@@ -61,12 +91,14 @@ def test_no_seam_and_one_value_at_a_pole(fitted):
     assert poles.max() - poles.min() < 1e-12 and abs(poles[0] - 1) < 0.15
 
 
-def test_longitude_conventions_shapes_and_array_types(make, fitted):
+def test_longitude_conventions_tiny_units_shapes_and_array_types(make, fitted):
     lon, lat = (part.numpy() for part in sdk.to_lonlat(X))
-    x, y = sdk.to_xyz(lon=(lon - 20) % 360 + 20, lat=lat).numpy(), Y.numpy()[:, None].copy()
+    x, y = sdk.to_xyz(lon=(lon - 20) % 360 + 20, lat=lat).numpy(), 1e-9 * Y.numpy()[:, None]
     x.flags.writeable = y.flags.writeable = False
     grid = NEW.view(10, 10, 3)
-    torch.testing.assert_close(make().fit(x, y).predict(grid), fitted.predict(grid), atol=1e-6, rtol=0)
+    mean, std = make().fit(x, y).predict(grid, return_std=True)
+    torch.testing.assert_close(mean / 1e-9, fitted.predict(grid), atol=1e-6, rtol=0)
+    torch.testing.assert_close(std / 1e-9, fitted.predict(grid, return_std=True)[1], atol=1e-4, rtol=0)
     assert fitted.predict(grid).shape == (10, 10) and fitted.predict(NEW[:0]).shape == (0,)
     assert (
         make().fit(X.float(), (1e4 * Y).int()).predict(NEW.float()) / 1e4 - fitted.predict(NEW)
@@ -77,14 +109,11 @@ def test_longitude_conventions_shapes_and_array_types(make, fitted):
         make().fit(np.c_[lon, lat], Y)
 
 
-@pytest.mark.parametrize(("shift", "scale"), [(1e6, 1), (0, 1e-9)])
-def test_the_units_of_y_do_not_matter(make, fitted, shift, scale):
-    mean, std = make().fit(X, shift + scale * Y).predict(NEW, return_std=True)
+def test_the_origin_of_y_does_not_matter(make, fitted):
+    mean, std = make().fit(X, 1e6 + Y).predict(NEW, return_std=True)
     # The shift rounds the values, and training in float32 magnifies that. The noise is 0.05.
-    slack = 5e-3 if shift and isinstance(fitted, sdk.DeepKriging) else 1e-4
-    torch.testing.assert_close(
-        ((mean - shift) / scale, std / scale), fitted.predict(NEW, return_std=True), atol=slack, rtol=0
-    )
+    slack = 5e-3 if isinstance(fitted, sdk.DeepKriging) else 1e-4
+    torch.testing.assert_close((mean - 1e6, std), fitted.predict(NEW, return_std=True), atol=slack, rtol=0)
 
 
 def test_a_grid_with_both_poles_and_both_seams(make):
@@ -121,13 +150,11 @@ def test_far_from_the_data_the_fit_is_bounded_and_less_sure(make, where):
     assert error(model, near) < 0.08 and mean.abs().max() < 4 and std.mean() > 1.5 * close.mean()
 
 
-def test_missing_values_are_dropped_and_counted_and_infinite_ones_refused(make, fitted):
-    y = np.ma.masked_equal(np.r_[Y, np.nan, -999, -999], -999)
-    model = make().fit(torch.cat([X, NEW[:3]]), y)
-    assert model.summary()["missing"] == 3
-    torch.testing.assert_close(model.predict(NEW), fitted.predict(NEW))
+def test_missing_values_are_dropped_and_counted_and_infinite_ones_refused(fitted, refitted):
+    assert refitted.summary()["missing"] == 3
+    torch.testing.assert_close(refitted.predict(NEW), fitted.predict(NEW))
     with pytest.raises(ValueError, match="infinite"):
-        model.fit(X, Y / (torch.arange(N) > 0))
+        copy.deepcopy(refitted).fit(X, Y / (torch.arange(N) > 0))
 
 
 def test_a_point_alone_and_in_a_batch(fitted):
@@ -137,28 +164,18 @@ def test_a_point_alone_and_in_a_batch(fitted):
     )
 
 
-def test_nothing_is_stale_after_loading_or_fitting_again(make, fitted):
-    model = make().fit(NEW, -field(NEW) + NOISE[:100])
-    model.interval(NEW)
+def test_nothing_is_stale_after_loading_or_fitting_again(fitted, regional, refitted):
     wanted = fitted.interval(NEW, kind="observation")
-    torch.testing.assert_close(model.fit(X, Y).interval(NEW, kind="observation"), wanted)
-    model.fit(NEW[:50], NOISE[:50]).load_state_dict(fitted.state_dict())
+    torch.testing.assert_close(refitted.interval(NEW, kind="observation"), wanted)
+    model = copy.deepcopy(regional)
+    model.load_state_dict(fitted.state_dict())
     torch.testing.assert_close(model.half().interval(NEW, kind="observation"), wanted)
 
 
-def test_sites_within_one_city(make):
-    errors = []
-    for size in (0.3, 8e-4):  # 2,000 km and 5 km either side
-        x, new = (
-            normalize(
-                torch.tensor([0.6, 0, 0.8])
-                + size * p[:, :2] @ torch.tensor([[0.8, 0, -0.6], [0, 1, 0]]).double()
-            )
-            for p in (X, NEW)
-        )
-        model = make().fit(x, torch.sin(3 * X[:, 0]) * X[:, 1] + NOISE[:N])
-        errors.append((model.predict(new) - torch.sin(3 * NEW[:, 0]) * NEW[:, 1]).std())
-    assert errors[1] < 1.3 * errors[0] + 0.003
+def test_sites_within_one_city(make, regional):
+    local = make().fit(patch(X, CITY), ripple(X) + NOISE[:N])
+    wide_error = (regional.predict(patch(NEW, CONTINENT)) - ripple(NEW)).std()
+    assert (local.predict(patch(NEW, CITY)) - ripple(NEW)).std() < 1.3 * wide_error + 0.003
 
 
 def test_a_patch_across_the_date_line_gets_a_small_mesh_and_map():
@@ -208,6 +225,7 @@ print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1e6)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_memory_is_bounded_for_many_sites_and_many_cells():
     assert float(subprocess.run([sys.executable, "-c", _LARGE], capture_output=True, check=True).stdout) < 1.5

@@ -68,12 +68,13 @@ def test_the_spline_is_the_penalised_least_squares_fit():
 
 def test_keeping_the_remainder_tends_to_the_spline_as_the_prior_diffuses():
     x, y, gaps = X[:80], torch.sin(3 * X[:80, 0]) + 0.2 * NOISE[:80], []
+    strengths = np.geomspace(3e-6, 3e-4, 40)
+    splines = [sdk.ManifoldSpline(2, 1, strength).fit(x, y).predict(NEW) for strength in strengths]
     for diffuse in (1, 100, 1e4):
         model = sdk.BayesSmoother(
             1, order=2, symmetry=0, truncation="fixed", remainder="keep", diffuse=diffuse
         ).fit(x, y)
-        splines = (sdk.ManifoldSpline(2, 1, strength).fit(x, y) for strength in np.geomspace(3e-6, 3e-4, 40))
-        gaps.append(min(float((model.predict(NEW) - spline.predict(NEW)).abs().max()) for spline in splines))
+        gaps.append(float((model.predict(NEW) - torch.stack(splines)).abs().amax(1).min()))
     assert gaps[2] < 0.01 and gaps[2] < gaps[0]
 
 

@@ -21,6 +21,7 @@ def series(length, seed=0, memory=0.0):
     return MEAN + scores @ MODES.T + 0.1 * rng.standard_normal((length, 300))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [0.0, 0.8])
 def test_the_studentised_maximum_covers(memory):
     covered = []

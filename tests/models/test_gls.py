@@ -100,13 +100,12 @@ def test_short_memory_is_not_mistaken_for_long():
     )
 
 
+@pytest.mark.slow
 def test_intervals_cover_where_least_squares_does_not():
     new, covered = random_points(50), []
     for seed in range(15):
-        bounds = (
-            sdk.FunctionalGLS(5, memory).fit(X, *problem(150, [0.7] * 6, seed)).interval(new)
-            for memory in ("reml", 0)
-        )
+        maps, z = problem(150, [0.7] * 6, seed)
+        bounds = (sdk.FunctionalGLS(5, memory).fit(X, maps, z).interval(new) for memory in ("reml", 0))
         covered.append(
             [((lower < new[:, :2].T) & (upper > new[:, :2].T))[0].double().mean() for lower, upper in bounds]
         )

@@ -103,11 +103,16 @@ def test_observation_intervals_follow_the_local_noise():
         assert float((upper - lower)[side].median()) == pytest.approx(3.92 * level, rel=0.2)
 
 
-def test_a_checkpoint_gives_the_same_values_in_a_new_process(fitted, tmp_path):
+def test_a_checkpoint_holds_its_version_and_metadata(fitted, tmp_path):
     fitted.metadata = {"units": "°C"}
     fitted.save(tmp_path / "model.ckpt")
     assert torch.load(tmp_path / "model.ckpt", weights_only=True)["sphere_dk"]["format_version"] == 2
     assert sdk.load(tmp_path / "model.ckpt").metadata == {"units": "°C"}
+
+
+@pytest.mark.slow
+def test_a_checkpoint_gives_the_same_values_in_a_new_process(fitted, tmp_path):
+    fitted.save(tmp_path / "model.ckpt")
     code = "import sphere_dk as s; print(s.load('model.ckpt').predict([0, 0.6, 0.8]).item())"
     printed = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, check=True

@@ -124,6 +124,7 @@ def test_the_bootstrap_gives_the_sandwich_variance(tmp_path):
     assert float(widths[0] / widths[1]) == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_small_triangles_and_a_weak_penalty_go_to_a_front():
     def front(x):
         return torch.tanh(25 * x[:, 2])

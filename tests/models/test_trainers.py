@@ -4,6 +4,7 @@ import os
 import runpy
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import lightning
@@ -30,10 +31,20 @@ def error(model):
     return (model.predict(X) - torch.sin(3 * X[:, 0])).square().mean().sqrt()
 
 
+@cache
+def fitted(name):
+    """The model after a plain ``fit``, which the tests share and must not change."""
+    maps = torch.sin(3 * X[:, 0]) + 0.1 * torch.randn(40, len(X), generator=torch.Generator().manual_seed(0))
+    model = (MODELS | {"corridor": sdk.MeanCorridor, "gls": sdk.FunctionalGLS})[name]()
+    with torch.device("meta"):  # anything that does not follow its inputs lands here, and fails
+        return model.fit(X, Y if name in MODELS else maps)
+
+
+@pytest.mark.slow
 def test_two_processes_equal_one(tmp_path):
     alone = {key: value for key, value in os.environ.items() if key not in ("MASTER_PORT", "LOCAL_RANK")}
     subprocess.run([sys.executable, SCRIPT, tmp_path], check=True, timeout=200, env=alone)
-    for name, make in SHARED.items():
+    for name in SHARED:
         model = sdk.load(tmp_path / f"{name}.ckpt")
         assert (model.summary()["observations"], model.summary()["missing"]) == (300, 1), name
         for rank in (0, 1):
@@ -43,7 +54,7 @@ def test_two_processes_equal_one(tmp_path):
         if name == "deepkriging":
             assert error(model) < 0.2
         else:
-            wanted = make().fit(X, Y).predict(X, return_std=True)
+            wanted = fitted(name).predict(X, return_std=True)
             torch.testing.assert_close(
                 model.predict(X, return_std=True),
                 wanted,
@@ -69,7 +80,7 @@ def test_a_plain_trainer_fits_it_under_mixed_precision(name, tmp_path, device):
     again = type(model).load_from_checkpoint(trainer.checkpoint_callback.best_model_path)
     assert error(again) < 0.2
     if name != "deepkriging":
-        torch.testing.assert_close(again.predict(X), MODELS[name]().fit(X, Y).predict(X), atol=1e-7, rtol=0)
+        torch.testing.assert_close(again.predict(X), fitted(name).predict(X), atol=1e-7, rtol=0)
     torch.testing.assert_close(
         torch.cat(trainer.predict(model, DataLoader(X, batch_size=200))).cpu(), model.predict(X)
     )
@@ -88,8 +99,7 @@ def test_a_device_without_float64_does_not_get_the_solves():
 
 @pytest.mark.parametrize("name", [*MODELS, "corridor", "gls"])
 def test_no_tensor_is_made_on_the_default_device(name):
-    maps = torch.sin(3 * X[:, 0]) + 0.1 * torch.randn(40, len(X), generator=torch.Generator().manual_seed(0))
-    model = (MODELS | {"corridor": sdk.MeanCorridor, "gls": sdk.FunctionalGLS})[name]()
-    with torch.device("meta"):  # anything that does not follow its inputs lands here, and fails
-        std = model.fit(X, Y if name in MODELS else maps).predict(X, return_std=True)[1]
+    model = fitted(name)
+    with torch.device("meta"):
+        std = model.predict(X, return_std=True)[1]
     assert error(model) < 0.2 and (std > 0).all()

@@ -136,13 +136,21 @@ def test_degrees_get_an_error_that_names_to_xyz(name):
 
 
 @pytest.mark.parametrize("name", BASES)
-def test_bases_under_vmap_and_compile(name):
+def test_bases_under_vmap(name):
     layer, x = BASES[name](0).double(), points(name, 12).unflatten(0, (3, 4)).requires_grad_()
     wanted = layer(x)
     gradient = torch.autograd.grad(wanted.square().sum(), x)[0]
     torch.testing.assert_close(torch.vmap(layer)(x), wanted)
     torch.testing.assert_close(torch.vmap(torch.func.grad(lambda x: layer(x).square().sum()))(x), gradient)
     torch.testing.assert_close(torch.func.jacfwd(layer)(x[0, 0]), torch.func.jacrev(layer)(x[0, 0]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BASES)
+def test_bases_under_compile(name):
+    layer, x = BASES[name](0).double(), points(name, 12).unflatten(0, (3, 4)).requires_grad_()
+    wanted = layer(x)
+    gradient = torch.autograd.grad(wanted.square().sum(), x)[0]
     compiled = torch.compile(layer, backend="aot_eager", fullgraph=True)(x)
     torch.testing.assert_close(compiled, wanted)
     torch.testing.assert_close(torch.autograd.grad(compiled.square().sum(), x)[0], gradient)
@@ -156,6 +164,7 @@ def test_bases_have_a_penalty(name):
     assert penalty.shape == (basis.num_basis,) * 2 and torch.linalg.eigvalsh(penalty)[0] > -1e-9
 
 
+@pytest.mark.slow
 def test_importing_the_layers_loads_no_heavy_package():
     heavy = "lightning", "hydra", "wandb", "xarray", "matplotlib", "pandas", "shapely"
     code = f"import sys, sphere_dk.nn; assert not set({heavy}) & set(sys.modules)"
