@@ -25,12 +25,14 @@ def test_it_picks_the_better_model_and_refits_it_on_all_the_data(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_outliers_bring_in_the_robust_models():
     model = sdk.AutoSmoother().fit(X, Y + 20.0 * (torch.arange(600) % 40 == 0))
     assert all(name.startswith("robust") for name in model.summary()["chosen"])
     assert (model.predict(NEW) - torch.sin(3 * NEW[:, 0])).square().mean().sqrt() < 0.05
 
 
+@pytest.mark.slow
 def test_a_front_brings_in_the_network(monkeypatch, tmp_path):
     monkeypatch.setattr(validation, "_NETWORK_ROWS", (500, 1000))
     y = (X[:, 2] > 0.3).double()
