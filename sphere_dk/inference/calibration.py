@@ -9,6 +9,8 @@ from sphere_dk.inference.batch import Batch
 _SCORES = 41
 # Errors needed beyond a level for its empirical quantile to count as much as the normal one.
 _TAIL_COUNT = 10
+# Errors behind each entry of a table of widening.
+_GAP_ERRORS = 300
 
 
 def error_quantiles(errors: Tensor) -> Tensor:
@@ -51,3 +53,31 @@ def multiplier(level: float, table: Tensor | None = None) -> float:
     if place >= len(table) - 1:
         return float(table[-1]) * score / 4
     return float(torch.lerp(table[int(place)], table[int(place) + 1], place % 1))
+
+
+def widening_table(depth: Tensor, errors: Tensor, start: Tensor, usual: float, least: float = 1.0) -> Tensor:
+    """``(2, k)`` for :func:`by_depth`: the factor that a deviation needs, by how deep a point lies in a gap.
+
+    Args:
+        depth: ``(t,)``: any positive measure of that, for points held out in gaps.
+        errors: ``(t, m)``: their errors, in predicted deviations.
+        start: The depth up to which intervals are calibrated already, and the factor is 1.
+        usual: The half-width of a 95% interval there, in deviations.
+        least: The smallest factor.
+    """
+    order = depth.argsort()[int((depth <= start).sum()) :]
+    table = [torch.stack([start.clamp(min=1e-300).log(), torch.ones_like(start)])]
+    for rows in order.tensor_split(len(order) // _GAP_ERRORS) if len(order) >= _GAP_ERRORS else ():
+        factor = (errors[rows].abs().quantile(0.95) / usual).nan_to_num(1, 1).clamp(min=least)
+        table.append(torch.stack([depth[rows].median().log(), factor]))
+    return torch.stack(table, 1)
+
+
+def by_depth(table: Tensor, depth: Tensor) -> Tensor:
+    """``(r, n)``: the last rows of ``table (1 + r, k)``, whose first holds log depths, interpolated at ``depth``."""
+    knots = table[0].contiguous()
+    at = depth.clamp(min=1e-300).log().clamp(knots[0], knots[-1])
+    above = torch.bucketize(at.detach(), knots).clamp(max=len(knots) - 1)
+    below = (above - 1).clamp(min=0)
+    share = (at - knots[below]) / (knots[above] - knots[below]).clamp(min=1e-300)
+    return torch.lerp(table[1:, below], table[1:, above], share)

@@ -4,10 +4,15 @@ import torch
 from torch import Tensor
 
 from sphere_dk.geometry.points import shuffle_keys
+from sphere_dk.geometry.sites import nearest
 
 # The usual share of sites held out. More validation sites than the most decide nothing better.
 VALIDATION = 0.15
 _MOST_HELD = 10_000
+# Sites in a hole of each size; the share of the data that each size takes, in at most this many holes.
+_HOLE_SIZES = (8, 32, 128, 512, 2048)
+_HOLE_SHARE = 0.05
+_MOST_HOLES = 100
 
 
 def site_keys(x: Tensor, seed: int) -> Tensor:
@@ -19,3 +24,18 @@ def validation_cut(keys: Tensor, share: float, most: int = _MOST_HELD) -> int:
     """Sites whose key is below this are held out."""
     keys = keys.unique()
     return int(keys[min(max(min(round(share * len(keys)), most, len(keys) - 2), 1), len(keys) - 1)])
+
+
+def cut_holes(x: Tensor, seed: int) -> Tensor:
+    """``(n,)``: for rows in round holes of many sizes, the number of their hole; elsewhere -1."""
+    hole = torch.full((len(x),), -1, device=x.device)
+    centres = x[site_keys(x, seed + 1).argsort()]
+    used = 0
+    for size in _HOLE_SIZES:
+        if (count := min(int(_HOLE_SHARE * len(x) / size), _MOST_HOLES)) < 2:
+            break
+        rows = nearest(x - x[0], centres[used : used + count] - x[0], size)
+        numbers = torch.arange(used, used + count, device=x.device).repeat_interleave(size)
+        hole.scatter_reduce_(0, rows.flatten(), numbers, "amax")
+        used += count
+    return hole
