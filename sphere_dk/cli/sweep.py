@@ -19,7 +19,17 @@ from sphere_dk.cli.trainer.devices import outside_rank
 from sphere_dk.data.atomic import atomic_file
 
 # The figures of the printed table; the file has every one.
-_SHOWN = ("rmse", "mae", "coverage95", "p_value", "share_significant", "mean_width", "seconds")
+_SHOWN = (
+    "rmse",
+    "mae",
+    "crps",
+    "interval_score",
+    "coverage95",
+    "p_value",
+    "share_significant",
+    "mean_width",
+    "seconds",
+)
 
 
 def run_job(run: Callable[[], Any], config: DictConfig, records: Path) -> Any:

@@ -36,6 +36,8 @@ def test_the_saved_model_is_the_one_scored(command, table, tmp_path):
     metrics = json.loads((out / "metrics.json").read_text())
     assert (metrics["format"], metrics["n_train"], metrics["n_holdout"]) == (1, 400, 100)
     assert metrics["mae"] < metrics["rmse"] < 0.07 and metrics["coverage95"] > 0.85
+    assert 0 < metrics["crps"] < metrics["mae"] < metrics["interval_score"]
+    assert f"CRPS {metrics['crps']:.4g}, interval score {metrics['interval_score']:.4g}" in summary
     assert sdk.load(out / "model.ckpt").summary()["observations"] == 400
 
     assert command("predict", out, path)[0] == 0

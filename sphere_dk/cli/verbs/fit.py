@@ -151,6 +151,7 @@ def _summary(data: Observations, roles: Roles, metrics: dict[str, Any], out: Pat
         units = f" {data.units}" if data.units else ""
         lines["Held out"] = (
             f"{metrics['n_holdout']:,} values: RMSE {metrics['rmse']:.4g}{units}, MAE {metrics['mae']:.4g}, "
+            f"CRPS {metrics['crps']:.4g}, interval score {metrics['interval_score']:.4g}, "
             f"{metrics['coverage95']:.1%} inside the 95% interval"
         )
     return run_folder.report(lines, out)
