@@ -3,8 +3,10 @@
     SPHERE_DK_DATA=path/to/data python -m experiments.main_job --model auto
 
 Fits one day of NOAA OISST v2.1 from the command line, files and map included. The peer is SciPy's local
-RBFInterpolator on the same split; it predicts the held-out cells only, and gives no intervals. Each runs in
-its own process, whose wall time and peak resident memory are reported. Linux and macOS.
+RBFInterpolator on the same split; it predicts the held-out cells only, and gives no intervals. The default's
+RMSE should be at or below the peer's.
+
+Each runs in its own process, whose wall time and peak resident memory are reported. Linux and macOS.
 """
 
 import argparse
@@ -17,7 +19,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 HOLDOUT, SEED = 0.1, 0
-RMSE = {"auto": 0.03, "spline": 0.15}
+SPLINE_RMSE = 0.15
 TARGETS = {"coverage95": (0.93, 0.97), "seconds": (0, 45), "peak_gb": (0, 2)}
 
 
@@ -59,7 +61,7 @@ def main() -> None:
     default = Path(os.environ.get("SPHERE_DK_DATA", ".")) / "oisst-20211025.nc"
     parser.add_argument("file", nargs="?", default=str(default), help="the targets are for the default")
     parser.add_argument("--value", default="sst")
-    parser.add_argument("--model", default="auto", choices=list(RMSE))
+    parser.add_argument("--model", default="auto", choices=["auto", "spline"])
     parser.add_argument("--peer", help=argparse.SUPPRESS)  # how this script calls itself
     args = parser.parse_args()
     if args.peer:
@@ -84,8 +86,9 @@ def main() -> None:
 
     print(summary.partition("Run:")[0])
     print(f"{'':<12}{'sphere-dk':>10}{'target':>14}{'':<8}{'SciPy RBF':>10}")
-    for key, (low, high) in ({"rmse": (0, RMSE[args.model])} | TARGETS).items():
-        target = f"{low} to {high}" if low else f"<= {high}"
+    rmse = peer["rmse"] if args.model == "auto" else SPLINE_RMSE
+    for key, (low, high) in ({"rmse": (0, rmse)} | TARGETS).items():
+        target = f"{low} to {high}" if low else f"<= {high:.4g}"
         verdict = "met" if low <= ours[key] <= high else "MISSED"
         theirs = f"{peer[key]:.4g}" if key in peer else "-"
         print(f"{key:<12}{ours[key]:>10.4g}{target:>14}  {verdict:<6}{theirs:>10}")

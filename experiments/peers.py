@@ -6,6 +6,9 @@ NumPy only, so that a peer is not charged for importing torch. A missing peer ra
 import os
 import shutil
 import subprocess
+import warnings
+from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -13,8 +16,20 @@ from typing import Any
 import numpy as np
 
 Prediction = tuple[np.ndarray, np.ndarray | None]
-# Rows on which a peer's settings are compared, by its own likelihood or on held-out values.
+# The rows that predict, and the rows predicted.
+Trial = tuple[np.ndarray, np.ndarray]
+# Rows on which GPBoost's covariances are compared by their likelihood.
 _TRIAL_ROWS = 3000
+_GAP_TRIAL_ROWS = 1200
+# Each of SciPy's kernels, and the power of the distance with which it grows.
+_RBF_POWERS = {"linear": 1, "thin_plate_spline": 2, "cubic": 3}
+_RBF_NEIGHBOURS = (15, 30, 60, 120, 240)
+# In units of the kernel at the data's spacing.
+_RBF_SMOOTHING = (0, 0.01, 0.1, 1, 10, 100)
+# SciPy's trials are small, since 240 neighbours cost a millisecond or two a point.
+_RANDOM_ROWS = 2000
+_HOLES = 200
+_ROWS_IN_A_HOLE = 4
 
 
 def _gpboost(x: np.ndarray, smoothness: float) -> Any:
@@ -45,9 +60,20 @@ def _patches(x: np.ndarray, y: np.ndarray, most: int) -> tuple[np.ndarray, np.nd
     return x[rows], y[rows]
 
 
-def gpboost_smoothness(x: np.ndarray, y: np.ndarray) -> float:
-    """The likeliest ν, judged on ten patches of the data at its full density."""
-    x, y = _patches(x, y, _TRIAL_ROWS)
+def _every_scale(x: np.ndarray, y: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """About ``most`` values: half in patches at the data's full density, and half spread over all of it."""
+    step = max(2 * len(y) // most, 1)
+    near_x, near_y = _patches(x, y, most // 2)
+    rows = np.unique(np.c_[np.r_[near_x, x[::step]], np.r_[near_y, y[::step]]], axis=0)
+    return rows[:, :3], rows[:, 3]
+
+
+def gpboost_smoothness(x: np.ndarray, y: np.ndarray, gaps: bool = False) -> float:
+    """The likeliest ν, judged on ten patches of the data at its full density or, for gaps, at every scale.
+
+    Patches alone can favour a smooth field of short range, which falls back to the mean inside a gap.
+    """
+    x, y = _every_scale(x, y, _GAP_TRIAL_ROWS) if gaps else _patches(x, y, _TRIAL_ROWS)
     scores = {}
     for smoothness in (0.5, 1.5, 2.5, np.inf):
         scores[smoothness] = gpboost_model(x, y, smoothness).get_current_neg_log_likelihood()
@@ -61,15 +87,11 @@ def gpboost(x: np.ndarray, y: np.ndarray, x_new: np.ndarray) -> Prediction:
     return gpboost_predict(gpboost_model(x, y, gpboost_smoothness(x, y)), x_new)
 
 
-def gpboost_from_patches(x: np.ndarray, y: np.ndarray, x_new: np.ndarray, most: int) -> Prediction:
-    """GPBoost conditioned on all the data, with a covariance fitted on about ``most`` values of it.
-
-    Half of those lie in patches at the data's full density, and half are spread over all of it.
-    """
-    smoothness, step = gpboost_smoothness(x, y), max(2 * len(y) // most, 1)
-    near_x, near_y = _patches(x, y, most // 2)
-    rows = np.unique(np.c_[np.r_[near_x, x[::step]], np.r_[near_y, y[::step]]], axis=0)
-    trial = gpboost_model(rows[:, :3], rows[:, 3], smoothness)
+def gpboost_from_patches(
+    x: np.ndarray, y: np.ndarray, x_new: np.ndarray, smoothness: float, most: int = 6000
+) -> Prediction:
+    """GPBoost conditioned on all the data, with a covariance fitted on about ``most`` values at every scale."""
+    trial = gpboost_model(*_every_scale(x, y, most), smoothness)
     parameters, mean = np.ravel(trial.get_cov_pars()), np.ravel(trial.get_coef())[0]
     result = _gpboost(x, smoothness).predict(
         y=y - mean, cov_pars=parameters, gp_coords_pred=x_new, predict_var=True
@@ -77,29 +99,78 @@ def gpboost_from_patches(x: np.ndarray, y: np.ndarray, x_new: np.ndarray, most: 
     return mean + result["mu"], np.sqrt(result["var"])
 
 
-def rbf(x: np.ndarray, y: np.ndarray, x_new: np.ndarray, **settings: Any) -> Prediction:
-    """SciPy's local ``RBFInterpolator``, which gives no errors."""
+def rbf(x: np.ndarray, y: np.ndarray, x_new: np.ndarray, smoothing: float, **settings: Any) -> Prediction:
+    """SciPy's local ``RBFInterpolator``, which gives no errors.
+
+    Its trend is a constant: a linear one is singular near a pole, where all the neighbours lie on one parallel.
+    Repeats of a site, singular too without smoothing, become their mean with a weight to match.
+    """
     from scipy.interpolate import RBFInterpolator
 
-    try:
-        return RBFInterpolator(x, y, **settings)(x_new), None
-    except np.linalg.LinAlgError:  # near a pole all neighbours lie on one parallel, too few for a thin plate
-        return RBFInterpolator(x, y, **settings | {"kernel": "linear"})(x_new), None
+    keys = x.round(7) @ np.sqrt([2, 3, 5])  # one number for each site, to within a metre on the Earth
+    _, first, site, repeats = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
+    means = np.bincount(site, y) / repeats
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "`degree` should not be below")
+        model = RBFInterpolator(x[first], means, smoothing=smoothing / repeats, degree=0, **settings)
+    return model(x_new), None
 
 
-def rbf_settings(x: np.ndarray, y: np.ndarray) -> dict[str, Any]:
-    """The kernel, smoothing and neighbours that do best on held-out training values."""
-    held = np.random.default_rng(0).permutation(len(y)) < min(len(y) // 10, _TRIAL_ROWS // 3)
+def rbf_settings(x: np.ndarray, y: np.ndarray, gaps: np.ndarray | None = None) -> dict[str, Any]:
+    """The kernel, smoothing and neighbours that do best on held-out training values.
 
-    def score(settings: dict[str, Any]) -> float:
-        return np.mean((rbf(x[~held], y[~held], x[held], **settings)[0] - y[held]) ** 2)
+    Those are drawn at random or, given the sites ``(m, 3)`` in the ``gaps`` to be filled, from holes as deep.
+    """
+    from scipy.spatial import cKDTree
 
-    kernels = {"thin_plate_spline": range(-9, 0), "linear": range(-4, 0)}
-    choices = [
-        {"kernel": k, "neighbors": 30, "smoothing": 10.0**p} for k, powers in kernels.items() for p in powers
-    ]
-    best = min(choices, key=score)
-    return min((best | {"neighbors": count} for count in (15, 30, 60, 120)), key=score)
+    random = np.random.default_rng(0)
+    tree = cKDTree(x)
+    spacing = np.median(tree.query(random.choice(x, _RANDOM_ROWS), [5])[0])
+    if gaps is None:
+        trials = [_random_trial(x, random)]
+    else:
+        depths = tree.query(random.choice(gaps, _HOLES))[0]
+        trials = [_hole_trial(x, depth, random) for depth in depths]
+
+    @cache
+    def loss(kernel: str, neighbours: int, smoothing: float) -> float:
+        settings = {"kernel": kernel, "neighbors": neighbours, "smoothing": smoothing}
+        return sum(np.mean((rbf(x[a], y[a], x[b], **settings)[0] - y[b]) ** 2) for a, b in trials)
+
+    def best(choices: Iterable[tuple[str, int, float]]) -> tuple[str, int, float]:
+        return min(choices, key=lambda choice: loss(*choice))
+
+    firsts = {
+        kernel: best((kernel, 30, spacing**power * level) for level in _RBF_SMOOTHING)
+        for kernel, power in _RBF_POWERS.items()
+    }
+    # The linear kernel always goes on, since deep in a gap it may win only with many neighbours.
+    finalists = firsts["linear"], best(firsts.values())
+    kernel, neighbours, smoothing = best(
+        (kernel, count, smoothing) for kernel, _, smoothing in finalists for count in _RBF_NEIGHBOURS
+    )
+    *_, smoothing = best((kernel, neighbours, smoothing * factor) for factor in (1, 1 / 3, 3))
+    return {"kernel": kernel, "neighbors": neighbours, "smoothing": float(smoothing)}
+
+
+def _random_trial(x: np.ndarray, random: np.random.Generator) -> Trial:
+    from scipy.spatial import cKDTree
+
+    held, rest = np.split(random.permutation(len(x)), [min(len(x) // 10, _RANDOM_ROWS)])
+    near = cKDTree(x[rest]).query(x[held], min(max(_RBF_NEIGHBOURS), len(rest)))[1]
+    return rest[np.unique(near)], held
+
+
+def _hole_trial(x: np.ndarray, depth: float, random: np.random.Generator) -> Trial:
+    """A few rows of one round hole, and the rows around it. Holes are cut one at a time, so never merge."""
+    distance = np.linalg.norm(x - random.choice(x), axis=1)
+    # Most of a disc lies near its rim, so the radius must exceed the depth wanted.
+    inside = distance <= min(2 * depth, np.median(distance))
+    held = random.permutation(np.flatnonzero(inside))[:_ROWS_IN_A_HOLE]
+    rest = np.flatnonzero(~inside)
+    count = min(max(_RBF_NEIGHBOURS), len(rest))
+    near = np.argpartition(x[held] @ x[rest].T, -count)[:, -count:]
+    return rest[np.unique(near)], held
 
 
 _MGCV = """
