@@ -15,6 +15,7 @@ from sphere_dk.inference.processes import ALONE, Processes
 from sphere_dk.inference.robust import check_loss, pseudo_data
 from sphere_dk.models.spline import smoothness as tuning
 from sphere_dk.models.spline.criteria import CRITERIA, fit_evenly
+from sphere_dk.models.spline.gaps import Gaps, tighten
 from sphere_dk.models.spline.penalised import Solution
 from sphere_dk.models.spline.posterior import SplinePosterior
 from sphere_dk.models.spline.sums import Accumulator
@@ -90,11 +91,12 @@ class Settings:
 
 @dataclass(frozen=True)
 class Fit:
-    """A solution for standardised data, the same in the data's units, and the adaptive prior if any."""
+    """A solution for standardised data, the same in the data's units, and the adaptive prior and tension if any."""
 
     solution: Solution
     posterior: SplinePosterior
     prior: tuning.Prior | None
+    tension: float
 
 
 class Estimator:
@@ -120,21 +122,39 @@ class Estimator:
                 accumulator.add(batch)
         return self
 
-    def fit(self, prior: tuning.Prior | None = None, steps: int = 1, processes: Processes = ALONE) -> Fit:
-        """Pool the sums and solve. An adaptive fit starts from ``prior``, if any, and takes ``steps`` steps."""
+    def fit(
+        self,
+        prior: tuning.Prior | None = None,
+        adapt: bool = True,
+        processes: Processes = ALONE,
+        sample: Batch | None = None,
+    ) -> Fit:
+        """Pool the sums and solve.
+
+        An adaptive fit starts from ``prior``, if any. With ``adapt`` it updates that once and, given a
+        ``sample`` of the rows that is the same on every process, puts its gaps under tension.
+        """
         settings = self.settings
         fits = []
         for space, accumulator in zip(self.spaces, self.accumulators, strict=True):
             sums, centre, scale = accumulator.pool(processes).standardised()
+            gaps = Gaps()
+            score = 0.0
             if not settings.adaptive:
                 strength = "gcv" if settings.strength == "auto" else settings.strength
                 energy = settings.energy_for(space.pieces.polynomials.degrees[0])
                 prior = None
                 solution, score = fit_evenly(space, sums.split(accumulator.folds), energy, strength)
+            elif adapt:
+                prior, problem, noise = tuning.adapt(space, sums, prior)
+                if sample is not None:
+                    gaps = tighten(problem, noise, sample, centre, scale)
+                solution = Solution(problem, 1.0)
             else:
-                prior, solution = tuning.fit_adaptively(space, sums, prior, steps)
-                score = 0.0
-            fits.append((score, Fit(solution, SplinePosterior.of(solution, centre, scale), prior)))
+                prior, solution = tuning.fit_with(space, sums, prior)
+            tables = {} if gaps.widening is None else {"widening": gaps.widening}
+            posterior = SplinePosterior.of(solution, centre, scale, **tables)
+            fits.append((score, Fit(solution, posterior, prior, gaps.tension)))
         return min(fits, key=lambda pair: pair[0])[1]
 
     def fit_huber(
@@ -144,18 +164,19 @@ class Estimator:
         prior: tuning.Prior | None = None,
         reject: bool = False,
         processes: Processes = ALONE,
+        sample: Batch | None = None,
     ) -> Fit:
         """Steps toward Huber's estimate, each a fit to pseudo-data about the last.
 
         They start from ``previous``, or else from least squares on the sums so far. With ``reject`` they
-        finish a fit: outliers lose all influence, and the prior adapts.
+        finish a fit: outliers lose all influence, and the prior adapts. ``sample`` is as in :meth:`fit`.
         """
         count = _COLD_STEPS if previous is None else _WARM_STEPS
-        posterior = previous or self.fit(prior, 0, processes).posterior
-        for _ in range(count):
+        posterior = previous or self.fit(prior, False, processes).posterior
+        for step in range(1, count + 1):
             self.reset(posterior.centre.device)
             self.add(clipped(batch, posterior, reject) for batch in batches())
-            fit = self.fit(prior, int(reject), processes)
+            fit = self.fit(prior, reject, processes, sample if step == count else None)
             posterior = fit.posterior
             prior = fit.prior if reject else prior
         return fit

@@ -25,7 +25,8 @@ _CALIBRATION_ROWS = 50_000
 class SplineSmoother(Smoother):
     """A penalised spline on a triangulation, solved in closed form from sums over the data.
 
-    With no arguments it chooses the mesh, the order of the penalty and a strength for each triangle.
+    With no arguments it chooses the mesh, the order of the penalty, a strength for each triangle, and the
+    tension that keeps it from overshooting in gaps.
     ``y`` may be ``(n, m)``: m maps on the same points share one smoothness and one factorisation.
 
     Args:
@@ -146,18 +147,20 @@ class SplineSmoother(Smoother):
             if robust_fit is None:
                 estimator.add(survey.batches())
         survey.progress(f"solving on {len(estimator.mesh):,} triangles")
+        seen = survey.sample.sample(_CALIBRATION_ROWS)
         if settings.loss == "squared":
-            fit = estimator.fit(prior, processes=survey.team)
+            fit = estimator.fit(prior, processes=survey.team, sample=seen)
         else:
             robust_fit = (
                 robust_fit or estimator.fit_huber(survey.batches, None, processes=survey.team).posterior
             )
-            fit = estimator.fit_huber(survey.batches, robust_fit, prior, reject=True, processes=survey.team)
+            fit = estimator.fit_huber(
+                survey.batches, robust_fit, prior, reject=True, processes=survey.team, sample=seen
+            )
 
         survey.progress("estimating errors")
         self._posterior = fit.posterior
         self._replicates = None
-        seen = survey.sample.sample(_CALIBRATION_ROWS)
         fitted = fit.posterior(seen.x, seen.covariates, errors=True)
         self._quantiles = error_quantiles(leave_one_out_errors(seen, *fitted))
         if settings.bootstrap:
@@ -218,6 +221,7 @@ def _described(fit: Fit) -> dict[str, Any]:
     }
     if prior:
         report["order"] = prior.order
+        report["tension"] = fit.tension
     return report | effects_report(
         solution.slopes, solution.slope_covariance, solution.noise, fit.posterior.scale
     )

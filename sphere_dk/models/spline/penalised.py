@@ -55,6 +55,10 @@ class Problem:
         """Multiply each triangle's penalty by its factor, in place."""
         self.roughness = self.space.restrict(self.penalty.mul_(factors[:, None, None]))
 
+    def stiffen(self, blocks: Tensor) -> None:
+        """Add blocks ``(T, size, size)`` to the penalty, in place."""
+        self.roughness = self.space.restrict(self.penalty.add_(blocks))
+
 
 class Solution:
     """The fit at one strength λ. What costs more than a solve is computed when first asked for.

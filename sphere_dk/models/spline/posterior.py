@@ -7,6 +7,7 @@ from torch import Tensor
 
 from sphere_dk._float64 import Float64Module
 from sphere_dk.geometry.mesh import Mesh
+from sphere_dk.inference.calibration import by_depth
 from sphere_dk.models.spline.penalised import Solution
 from sphere_dk.splines.space import Pieces
 
@@ -32,9 +33,9 @@ class SplineMean(Float64Module):
         self._keep(**tables)
 
     @classmethod
-    def of(cls, solution: Solution, centre: Tensor, scale: Tensor) -> Self:
-        """From a solution for standardised sums."""
-        return cls(solution.problem.space.pieces, centre=centre, scale=scale, **cls._tables(solution))
+    def of(cls, solution: Solution, centre: Tensor, scale: Tensor, **more: Tensor) -> Self:
+        """From a solution for standardised sums, and any further tables."""
+        return cls(solution.problem.space.pieces, centre=centre, scale=scale, **cls._tables(solution), **more)
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
@@ -67,7 +68,11 @@ class SplineMean(Float64Module):
 
 
 class SplinePosterior(SplineMean):
-    """The maps with their errors. ``noise`` is ``(V, m)``, at the vertices."""
+    """The maps with their errors.
+
+    ``noise`` is ``(V, m)``, at the vertices. The table ``widening`` is optional: see
+    :class:`~sphere_dk.models.spline.gaps.Gaps`.
+    """
 
     smoothed_terms: Tensor
     slope_covariance: Tensor
@@ -87,6 +92,8 @@ class SplinePosterior(SplineMean):
         rest = linear - self.pieces.evaluate(self.smoothed_terms, cell, b)
         spread = self.pieces.evaluate_form(self.variance, cell, b).clamp(min=0)
         spread += (rest @ self.slope_covariance * rest).sum(1)
+        if (widening := getattr(self, "widening", None)) is not None:
+            spread = spread * by_depth(widening, spread)[0] ** 2
         share = b.clamp(min=0)[..., None]
         noise = (self.noise[self.pieces.triangles.index_select(0, cell.clamp(min=0))] * share).sum(
             1

@@ -67,7 +67,7 @@ def choose_mesh(
             fit = estimator.fit_huber(partial(iter, [rows]), robust_fit, start)
             robust_fit = fit.posterior
         else:
-            fit = estimator.fit(start, steps=0)
+            fit = estimator.fit(start, adapt=False)
         assert fit.prior is not None
         prior = adapted(fit.prior, fit.solution)
         sums = fit.solution.problem.sums

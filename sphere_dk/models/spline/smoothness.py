@@ -59,6 +59,10 @@ class Prior:
         ]
         return space.pieces.energy(self.strengths.new_tensor(weights))
 
+    def problem(self, space: SplineSpace, sums: Sums) -> Problem:
+        """The normal equations under this prior, to be solved at strength 1."""
+        return Problem(space, sums, self.penalty(space).mul_(self.strengths[:, None, None]))
+
     def on(self, mesh: Mesh) -> "Prior":
         """The same choice on another mesh."""
         if mesh is self.mesh:
@@ -78,21 +82,23 @@ class Prior:
         return torch.where(sums.count > 0, demand, demand / 4)
 
 
-def fit_adaptively(space: SplineSpace, sums: Sums, prior: Prior | None, steps: int) -> tuple[Prior, Solution]:
-    """The fit to standardised sums after ``steps`` updates of a prior, which is first chosen if None."""
+def adapt(space: SplineSpace, sums: Sums, prior: Prior | None) -> tuple[Prior, Problem, float]:
+    """One update of a prior, which is first chosen if None; then its problem, and the noise variance."""
+    prior = (prior or adapted(*_choose_prior(space, sums))).on(space.mesh)
+    problem = prior.problem(space, sums)
+    solution = Solution(problem, 1.0)
+    strengths = _updated(prior, solution)
+    noise = float(solution.noise.mean())
+    problem.reweight(strengths / prior.strengths)
+    return replace(prior, strengths=strengths), problem, noise
+
+
+def fit_with(space: SplineSpace, sums: Sums, prior: Prior | None) -> tuple[Prior, Solution]:
+    """The fit to standardised sums under a prior, which is first chosen if None."""
     if prior is None:
-        prior, solution = _choose_prior(space, sums)
-        if not steps:
-            return prior, solution
-        prior = adapted(prior, solution)
-        del solution
+        return _choose_prior(space, sums)
     prior = prior.on(space.mesh)
-    problem = Problem(space, sums, prior.penalty(space).mul_(prior.strengths[:, None, None]))
-    for _ in range(steps):
-        strengths = _updated(prior, Solution(problem, 1.0))
-        problem.reweight(strengths / prior.strengths)
-        prior = replace(prior, strengths=strengths)
-    return prior, Solution(problem, 1.0)
+    return prior, Solution(prior.problem(space, sums), 1.0)
 
 
 def adapted(prior: Prior, solution: Solution) -> Prior:
@@ -105,7 +111,9 @@ def adapted(prior: Prior, solution: Solution) -> Prior:
     if prior.order > 2:
         return replace(prior, strengths=strengths)
     matched = math.sqrt(float(solution.noise.mean()) / (4 * math.pi * typical_strength(strengths, sums)))
-    return replace(prior, strengths=strengths, decay=max(matched, 1 / _extent(solution.problem.space, sums)))
+    return replace(
+        prior, strengths=strengths, decay=max(matched, 1 / sums.extent(solution.problem.space.pieces))
+    )
 
 
 def _choose_prior(space: SplineSpace, sums: Sums) -> tuple[Prior, Solution]:
@@ -113,7 +121,7 @@ def _choose_prior(space: SplineSpace, sums: Sums) -> tuple[Prior, Solution]:
     ones = torch.ones_like(sums.count)
     best: tuple[Prior, Solution] | None = None
     for order in ORDERS if len(space.mesh) <= 2 * SMALL_MESH else ORDERS[:1]:
-        prior = Prior(space.mesh, order, 1 / _extent(space, sums), ones)
+        prior = Prior(space.mesh, order, 1 / sums.extent(space.pieces), ones)
         problem = Problem(space, sums, prior.penalty(space))
         start = None
         if best:  # the strength that spends as many degrees of freedom as the last order did
@@ -150,11 +158,3 @@ def typical_strength(strengths: Tensor, sums: Sums) -> float:
 
 def _blurred(mesh: Mesh, strengths: Tensor) -> Tensor:
     return (pooled(mesh, strengths.log()) / pooled(mesh, torch.ones_like(strengths))).exp()
-
-
-def _extent(space: SplineSpace, sums: Sums) -> float:
-    """The root-mean-square distance of the data's triangles from their centre: 1 for the globe."""
-    corners = space.pieces.corners
-    share = sums.count / sums.count.sum()
-    offsets = corners - share @ corners.mean(1)
-    return float(share @ (offsets**2).sum(2).mean(1)) ** 0.5

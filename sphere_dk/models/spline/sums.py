@@ -75,6 +75,18 @@ class Sums:
     def __sub__(self, other: "Sums") -> "Sums":
         return Sums(*map(torch.sub, self.parts(), other.parts()))
 
+    def without(self, triangles: Tensor) -> "Sums":
+        """The sums, had the triangles of a mask ``(T,)`` no points."""
+        return Sums(
+            *(part.masked_fill(triangles.view(-1, *[1] * (part.ndim - 1)), 0) for part in self.parts())
+        )
+
+    def extent(self, pieces: Pieces) -> float:
+        """The root-mean-square distance of the data's triangles from their centre: 1 for the globe."""
+        share = self.count / self.count.sum()
+        offsets = pieces.corners - share @ pieces.corners.mean(1)
+        return float(share @ (offsets**2).sum(2).mean(1)) ** 0.5
+
     def rescaled(self, centre: Tensor, scale: Tensor) -> "Sums":
         """The sums of ``([z, y] - centre) / scale``. The constant's centre must be 0 and its scale 1."""
         q = self.linear.shape[1]
