@@ -23,7 +23,9 @@ NAMES = {
         "read_observations read_series read_sites sites_from_frame sites_from_xarray write_netcdf "
         "write_table"
     ),
-    "sphere_dk.plot": ("Estimate Panel View density_map fit_map memory_plot mesh_map significance_map"),
+    "sphere_dk.plot": (
+        "Estimate Panel View density_map fit_map memory_plot mesh_map significance_map variogram_plot"
+    ),
 }
 ARGUMENTS = {
     "AutoSmoother": ("models domain seed"),

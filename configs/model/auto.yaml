@@ -1,3 +1,3 @@
-# Tries kriging and the spline on held-out values, and blends the best.
+# Tries kriging and the spline on held-out values and in holes, and blends the best.
 _target_: sphere_dk.AutoSmoother
 seed: ${seed}

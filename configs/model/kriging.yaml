@@ -1,7 +1,7 @@
 _target_: sphere_dk.Kriging
-neighbours: 30
+neighbours: 30    # about the fewest sites behind a prediction
 smoothness: null  # the Matérn ν: 0.5, 1.5, 2.5 or inf; like the next two, fitted unless given
-scale: null
+scale: null       # if given, the covariance is one Matérn of this range, as a chord
 nugget: null
 loss: squared     # or huber
 seed: ${seed}

@@ -42,7 +42,7 @@ def nearest(x: Tensor, x_new: Tensor, count: int) -> Tensor:
     x = x.detach()
     x_new = x_new.detach()
     if x.device.type == "cpu" and x.ndim == 2 and x_new[..., 0].numel() * len(x) > _DISTANCES:
-        found = cKDTree(x.numpy()).query(x_new.numpy(), range(1, count + 1), workers=torch.get_num_threads())
+        found = cKDTree(x.numpy(), balanced_tree=False).query(x_new.numpy(), range(1, count + 1), workers=torch.get_num_threads())
         return torch.from_numpy(found[1])
     parts = x_new.split(max(_DISTANCES // max(x[..., 0].numel(), 1), 1), -2)
     return torch.cat([torch.cdist(part, x).topk(count, largest=False).indices for part in parts], -2)

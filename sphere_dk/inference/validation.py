@@ -13,6 +13,8 @@ _MOST_HELD = 10_000
 _HOLE_SIZES = (8, 32, 128, 512, 2048)
 _HOLE_SHARE = 0.05
 _MOST_HOLES = 100
+# A row's chance of being scored falls with this power of its hole's size.
+_HOLE_DISCOUNT = 0.25
 
 
 def site_keys(x: Tensor, seed: int) -> Tensor:
@@ -29,13 +31,20 @@ def validation_cut(keys: Tensor, share: float, most: int = _MOST_HELD) -> int:
 def cut_holes(x: Tensor, seed: int) -> Tensor:
     """``(n,)``: for rows in round holes of many sizes, the number of their hole; elsewhere -1."""
     hole = torch.full((len(x),), -1, device=x.device)
-    centres = x[site_keys(x, seed + 1).argsort()]
-    used = 0
-    for size in _HOLE_SIZES:
-        if (count := min(int(_HOLE_SHARE * len(x) / size), _MOST_HOLES)) < 2:
-            break
-        rows = nearest(x - x[0], centres[used : used + count] - x[0], size)
-        numbers = torch.arange(used, used + count, device=x.device).repeat_interleave(size)
-        hole.scatter_reduce_(0, rows.flatten(), numbers, "amax")
-        used += count
+    counts = {size: min(int(_HOLE_SHARE * len(x) / size), _MOST_HOLES) for size in _HOLE_SIZES}
+    counts = {size: count for size, count in counts.items() if count > 1}
+    if not counts:
+        return hole
+    centres = x[site_keys(x, seed + 1).topk(sum(counts.values())).indices]
+    around = nearest(x - x[0], centres - x[0], max(counts))
+    numbers = torch.arange(len(centres), device=x.device).split(list(counts.values()))
+    for size, own in zip(counts, numbers, strict=True):
+        hole.scatter_reduce_(0, around[own, :size].flatten(), own.repeat_interleave(size), "amax")
     return hole
+
+
+def scored_in_holes(hole: Tensor, most: int) -> Tensor:
+    """Rows to score among those of :func:`cut_holes`. Errors in a hole go together, so a large one gets few more."""
+    rows = (hole >= 0).nonzero()[:, 0]
+    keys = shuffle_keys(rows[:, None]).double() * torch.bincount(hole[rows])[hole[rows]] ** _HOLE_DISCOUNT
+    return rows[keys.argsort()[:most]]

@@ -13,7 +13,7 @@ import sphere_dk
 from sphere_dk.data.atomic import atomic_file
 from sphere_dk.models.migrations import migrate
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class StoredModel(lightning.LightningModule):

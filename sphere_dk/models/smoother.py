@@ -16,7 +16,7 @@ from sphere_dk.models.survey import Survey
 from sphere_dk.models.training import OnePassTraining
 
 # Points predicted at a time, so that memory does not grow with the grid.
-_PREDICT_CHUNK = 65_536
+_PREDICT_CHUNK = 131_072
 
 
 class Smoother(OnePassTraining):
@@ -193,13 +193,19 @@ class Smoother(OnePassTraining):
             )
         results: list[Tensor] = []
         with torch.no_grad(), full_precision(points):
-            for start in range(0, max(len(points), 1), _PREDICT_CHUNK):
-                rows = slice(start, start + _PREDICT_CHUNK)
+            for rows in _chunks(points):
                 parts = compute(points[rows].to(self.device), given[rows].to(self.device))
                 results = results or [points.new_empty(len(points), part.shape[1]) for part in parts]
                 for result, part in zip(results, parts, strict=True):
                     result[rows] = part
         return [result.view(*x.shape[:-1], result.shape[1]) for result in results]
+
+
+def _chunks(points: Tensor) -> Iterable[Tensor | slice]:
+    """Rows to predict together: near ones, since they share work."""
+    if len(points) <= _PREDICT_CHUNK:
+        return [slice(None)]
+    return points.detach()[:, points.detach().var(0).argmax()].argsort().split(_PREDICT_CHUNK)
 
 
 def effects_report(slopes: Tensor, covariance: Tensor, variance: Tensor, scale: Tensor) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """The Matérn covariance of the chord, which unlike the arc is positive definite at every smoothness."""
 
 import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,32 +10,68 @@ from torch import Tensor, nn
 from sphere_dk._float64 import Float64Module
 
 SMOOTHNESS = (0.5, 1.5, 2.5, math.inf)
+# An exponent below this changes nothing, and exponentials near underflow are five times slower.
+_FADED = -60.0
 
 
 class Covariance(Float64Module):
-    """``(..., n, d), (..., m, d) -> (..., n, m)``: the covariance of a field of variance 1.
+    """``(..., n, d), (..., m, d) -> (..., n, m)``: a sum of C Matérn covariances, of variance 1 in all.
+
+    A tensor given as a ``Parameter`` is learnable; any other stays in float64 through a cast. Each may
+    have leading dimensions, which broadcast with the points'.
 
     Args:
-        smoothness: The Matérn ν.
-        scale: The range ρ in the argument √(2ν) · chord / ρ.
-        nugget: The variance of noise of weight 1.
-        learnable: Whether the last two are parameters, or float64 tables that no cast rounds.
+        smoothness: Each component's ν.
+        log_scale: ``(C,)``: of the ranges ρ in the argument √(2ν) · chord / ρ.
+        log_nugget: ``()``: of the variance of noise of weight 1.
+        log_share: ``(C,)``: of the components' variances, up to a constant; by default they are equal.
+        stretch: ``(C, d, d)`` or ``(1, d, d)``: a linear map of the points, which gives a component directions.
     """
 
     log_scale: Tensor
     log_nugget: Tensor
+    log_share: Tensor | None
+    stretch: Tensor | None
 
-    def __init__(self, smoothness: float, scale: float, nugget: float, learnable: bool = False) -> None:
+    def __init__(
+        self,
+        smoothness: Sequence[float],
+        log_scale: Tensor,
+        log_nugget: Tensor,
+        log_share: Tensor | None = None,
+        stretch: Tensor | None = None,
+    ) -> None:
         super().__init__()
-        check_smoothness(smoothness)
-        self.smoothness = smoothness
-        for name, value in (("scale", scale), ("nugget", nugget)):
-            if learnable:
-                self.register_parameter(f"log_{name}", log_parameter(name, value))
+        self.smoothness = tuple(smoothness)
+        tensors = {
+            "log_scale": log_scale,
+            "log_nugget": log_nugget,
+            "log_share": log_share,
+            "stretch": stretch,
+        }
+        for name, tensor in tensors.items():
+            if isinstance(tensor, nn.Parameter):
+                self.register_parameter(name, tensor)
             else:
-                self._keep(
-                    **{f"log_{name}": torch.tensor(math.log(value), dtype=torch.float64, device="cpu")}
-                )
+                self.register_buffer(name, tensor, persistent=False)
+
+    @classmethod
+    def single(cls, smoothness: float, scale: float, nugget: float) -> "Covariance":
+        """One fixed component."""
+        log_scale, log_nugget = torch.tensor([scale, nugget], dtype=torch.float64, device="cpu").log()
+        return cls([smoothness], log_scale, log_nugget)
+
+    @property
+    def scales(self) -> Tensor:
+        """``(C,)``: the ranges."""
+        return torch.atleast_1d(self.log_scale.double().exp())
+
+    @property
+    def shares(self) -> Tensor:
+        """``(C,)``: the components' variances."""
+        return (torch.zeros_like(self.scales) if self.log_share is None else self.log_share.double()).softmax(
+            -1
+        )
 
     @property
     def nugget(self) -> Tensor:
@@ -42,24 +80,70 @@ class Covariance(Float64Module):
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         origin = a[..., :1, :].detach()  # near points keep their digits
-        scale = self.log_scale.double().exp()
-        return matern(chords((a - origin) / scale, (b - origin) / scale), self.smoothness)
+        a = a - origin
+        b = b - origin
+        values = self._summed(lambda image: _squares(image(a), image(b)).flatten(-2))
+        return values.unflatten(-1, (a.shape[-2], b.shape[-2]))
+
+    def matrix(self, sites: Tensor, noise: Tensor) -> Tensor:
+        """``(..., k, k)``: among values at ``sites (..., k, d)`` with noise variances ``(..., k)``.
+
+        Each pair is computed once, which saves a third of the time.
+        """
+        k = sites.shape[-2]
+        pairs, entries = _pairs(k, sites.device)
+        sites = sites - sites[..., :1, :].detach()
+        values = self._summed(lambda image: _taken(_squares(*[image(sites)] * 2).flatten(-2), pairs))
+        shape = torch.broadcast_shapes(values.shape[:-1], noise.shape[:-1])
+        values = torch.cat([values.expand(*shape, -1), 1 + noise.expand(*shape, -1)], -1)
+        return _taken(values, entries).unflatten(-1, (k, k))
+
+    def _summed(self, squares: Callable[[Callable[[Tensor], Tensor]], Tensor]) -> Tensor:
+        """The sum of the components, given the squared distances between any image of the points."""
+        scales = self.scales[..., None].unbind(-2)
+        shares = self.shares[..., None].unbind(-2)
+        total = None
+        for at, smoothness in enumerate(self.smoothness):
+            if self.stretch is None and not at:
+                distance = squares(lambda points: points).clamp(min=1e-60).sqrt_()
+            elif self.stretch is not None and at < self.stretch.shape[-3]:
+                distance = squares(self.stretch[..., at, :, :].__rmatmul__).clamp(min=1e-60).sqrt_()
+            term = matern(distance, smoothness, scales[at])
+            total = term * shares[at] if total is None else total.addcmul_(term, shares[at])
+        assert total is not None
+        return total
+
+    def state(self) -> dict[str, Any]:
+        """The constructor's arguments."""
+        return {"smoothness": list(self.smoothness), **dict(self.named_buffers(recurse=False))}
 
 
-def chords(a: Tensor, b: Tensor) -> Tensor:
-    """Distances ``(..., n, m)`` between ``(..., n, d)`` and ``(..., m, d)``, with gradient 0 at 0."""
+def _squares(a: Tensor, b: Tensor) -> Tensor:
+    """Squared distances ``(..., n, m)``, as one product."""
     first = torch.cat([a, (a * a).sum(-1, keepdim=True), torch.ones_like(a[..., :1])], -1)
     second = torch.cat([-2 * b, torch.ones_like(b[..., :1]), (b * b).sum(-1, keepdim=True)], -1)
-    return (first @ second.mT).clamp(min=1e-60).sqrt_()
+    return first @ second.mT
 
 
-def matern(distance: Tensor, smoothness: float) -> Tensor:
-    """The correlation at a distance in units of the range, for ν in ``SMOOTHNESS``."""
-    if smoothness == 0.5:
-        return torch.exp(-distance)
+def _pairs(k: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Where a flat k × k matrix has each pair; and where the pairs, then the diagonal, have each entry."""
+    row, column = torch.tril_indices(k, k, -1, device=device)
+    entries = torch.diag(len(row) + torch.arange(k, device=device))
+    entries[row, column] = entries[column, row] = torch.arange(len(row), device=device)
+    return row * k + column, entries.flatten()
+
+
+def _taken(values: Tensor, places: Tensor) -> Tensor:
+    return values.gather(-1, places.expand(*values.shape[:-1], -1))
+
+
+def matern(distance: Tensor, smoothness: float, scale: Tensor | float = 1.0) -> Tensor:
+    """The correlation at a distance, for ν in ``SMOOTHNESS``."""
     if smoothness > 2.5:
-        return torch.exp(distance * distance / -2)
-    r = distance * -((2 * smoothness) ** 0.5)
+        return (distance * distance * (-0.5 / scale**2)).clamp_min_(_FADED).exp_()
+    r = (distance * (-((2 * smoothness) ** 0.5) / scale)).clamp_min_(_FADED)
+    if smoothness == 0.5:
+        return r.exp_()
     rising = 1 - r if smoothness == 1.5 else torch.addcmul(1 - r, r, r, value=1 / 3)
     return rising.mul_(r.exp())
 

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from sphere_dk.geometry.sites import nearest
 from sphere_dk.linalg.segment import segment_sum
 from sphere_dk.linalg.solve import sparse_solve
-from sphere_dk.nn.covariance import Covariance, log_parameter
-from sphere_dk.nn.kriging import ABSENT, krige
+from sphere_dk.nn.covariance import Covariance, check_smoothness, log_parameter
+from sphere_dk.nn.kriging import ABSENT, Neighbourhoods
 from sphere_dk.nn.layer import SpectralBasis, layer_points, result_dtype
 from sphere_dk.nn.spline import SplineBasis
 
@@ -19,7 +19,7 @@ _RIDGE = 1e-12
 # Entries of neighbours' covariance matrices built at a time.
 _KRIGING_ENTRIES = 1_000_000
 # Programs and state dicts of the first release find these on the kriging head itself.
-_COVARIANCE_NAMES = ("smoothness", "log_scale", "log_nugget")
+_COVARIANCE_NAMES = ("log_scale", "log_nugget")
 
 
 class _Head(nn.Module):
@@ -149,7 +149,11 @@ class KrigingHead(_Head):
         if not isinstance(neighbours, int) or neighbours < 1:
             raise ValueError(f"neighbours must be a whole number from 1, not {neighbours!r}.")
         self.neighbours = neighbours
-        self.covariance = Covariance(smoothness, scale, nugget, learnable=True)
+        check_smoothness(smoothness)
+        self.smoothness = smoothness
+        self.covariance = Covariance(
+            [smoothness], log_parameter("scale", scale), log_parameter("nugget", nugget)
+        )
 
     def __getattr__(self, name: str) -> Any:
         if name in _COVARIANCE_NAMES:
@@ -177,10 +181,12 @@ class KrigingHead(_Head):
         fits = []
         for near, target in zip(index.split(step, -2), x_new.split(step, -2), strict=True):
             sites, values, variances = (_rows(table, near) for table in (x, y, noise))
-            kriged = krige(
-                self.covariance, sites, values, variances[..., 0], target[..., None, :], level=True
-            )
-            fits.append(kriged.mean[..., 0, :])
+            values = nn.functional.pad(values, (1, 0), value=1.0)
+            around = Neighbourhoods(self.covariance, sites, values, variances[..., 0])
+            simple = around.predict(target[..., None, :], errors=False)[0][..., 0, :]
+            totals = around.coefficients.sum(-2)
+            level = totals[..., 1:] / (totals[..., :1] + ABSENT**-0.5)  # the neighbours' own mean
+            fits.append(simple[..., 1:] + (1 - simple[..., :1]) * level)
         return torch.cat(fits, -2)
 
 

@@ -1,7 +1,5 @@
 """The kriging solve, for batches of small neighbourhoods."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -11,60 +9,66 @@ from sphere_dk.nn.covariance import Covariance
 ABSENT = 1e60
 # The least noise variance: every covariance matrix then has a Cholesky factor in float64.
 LEAST_NUGGET = 1e-10
-# Entries of covariance matrices built at a time: they then stay in the cache.
-ENTRIES = 250_000
+# Entries of covariance matrices built at a time: few enough for the cache, and enough to hide the calls.
+ENTRIES = 400_000
 
 
-class Kriged(NamedTuple):
-    """What neighbourhoods say of their targets.
+class Neighbourhoods:
+    """Sets of sites whose covariance matrices are factorised once, to predict at any targets, differentiably.
+
+    Args:
+        covariance: Of the field, whose mean is 0.
+        sites: ``(..., k, d)``.
+        values: ``(..., k, c)``.
+        noise: ``(..., k)``: each site's noise variance.
 
     Attributes:
-        mean: ``(..., m, c)``: the predictions.
-        unexplained: ``(..., m)``: the variance of their errors, as a share of the field's.
-        roughness: ``(..., c)``: the neighbours' own mean squared innovation, which says how rough the place is.
+        innovations: ``(..., k, c)``: each value's error given those before it, in standard deviations.
+        coefficients: ``(..., k, c)``: the inverse covariance matrix times the values.
     """
 
-    mean: Tensor
-    unexplained: Tensor
-    roughness: Tensor
+    def __init__(self, covariance: Covariance, sites: Tensor, values: Tensor, noise: Tensor) -> None:
+        self.covariance = covariance
+        self.sites = sites
+        self.present = noise < ABSENT
+        self.matrix = covariance.matrix(sites, noise)
+        self.lower = torch.linalg.cholesky_ex(self.matrix)[0]
+        self.innovations = torch.linalg.solve_triangular(self.lower, values, upper=False)
+        self.coefficients = torch.linalg.solve_triangular(self.lower.mT, self.innovations, upper=True)
 
+    def predict(self, targets: Tensor, errors: bool = True) -> tuple[Tensor, Tensor]:
+        """At ``(..., m, d)``: the means ``(..., m, c)`` and, if ``errors``, their variances ``(..., m)``."""
+        cross = self.covariance(self.sites, targets)
+        mean = cross.mT @ self.coefficients
+        if not errors:
+            return mean, torch.zeros_like(mean[..., 0])
+        white = torch.linalg.solve_triangular(self.lower, cross, upper=False)
+        return mean, (1 - (white * white).sum(-2)).clamp(min=0)
 
-def krige(
-    covariance: Covariance, sites: Tensor, values: Tensor, noise: Tensor, targets: Tensor, level: bool = False
-) -> Kriged:
-    """Predict ``values (..., k, c)`` from ``sites (..., k, d)`` at ``targets (..., m, d)``, differentiably.
+    def leave_one_out(self, count: int) -> Tensor:
+        """``(..., count, c)``: the errors at the first sites, each given all the others."""
+        first = torch.eye(self.lower.shape[-1], count, dtype=self.lower.dtype, device=self.lower.device)
+        precision = torch.linalg.solve_triangular(self.lower, first, upper=False).square().sum(-2)
+        return self.coefficients[..., :count, :] / precision[..., None]
 
-    ``noise (..., k)`` is each site's noise variance. With ``level`` each neighbourhood estimates its own
-    mean (ordinary kriging); otherwise the mean is 0 (simple kriging).
-    """
-    diagonal = torch.eye(sites.shape[-2], dtype=torch.bool, device=sites.device)
-    matrix = torch.where(diagonal, 1 + noise[..., None], covariance(sites, sites))
-    lower = torch.linalg.cholesky_ex(matrix)[0]
-    cross = torch.linalg.solve_triangular(lower, covariance(sites, targets), upper=False).mT
-    unexplained = (1 - (cross * cross).sum(-1)).clamp(min=0)
-    count = (noise < ABSENT).sum(-1, keepdim=True)
-    if not level:
-        white = torch.linalg.solve_triangular(lower, values, upper=False)
-        return Kriged(cross @ white, unexplained, (white * white).sum(-2) / count.clamp(min=1))
-    white = torch.linalg.solve_triangular(
-        lower, torch.nn.functional.pad(values, (1, 0), value=1.0), upper=False
-    )
-    ones = white[..., :1]
-    precision = ones.mT @ ones + ABSENT**-0.5
-    mean = ones.mT @ white[..., 1:] / precision
-    white = white[..., 1:] - ones * mean
-    unexplained = unexplained + ((1 - cross @ ones) ** 2 / precision)[..., 0]
-    return Kriged(mean + cross @ white, unexplained, (white * white).sum(-2) / (count - 1).clamp(min=1))
+    def roughness(self, count: int | None = None) -> Tensor:
+        """``(..., c)``: the mean squared innovation of the first sites, which says how rough the place is."""
+        squares = self.innovations[..., :count, :].square().sum(-2)
+        return squares / self.present[..., :count].sum(-1, keepdim=True).clamp(min=1)
 
 
 def krige_each(
     covariance: Covariance, x: Tensor, values: Tensor, noise: Tensor, targets: Tensor, near: Tensor
-) -> Kriged:
-    """Simple kriging at each of ``targets (t, d)`` from its own rows ``near (t, k)`` of ``x``, where -1 pads."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Kriging at each of ``targets (t, d)`` from its own rows ``near (t, k)`` of ``x``, where -1 pads.
+
+    Returns:
+        The means ``(t, c)``, their variances ``(t,)`` and the roughness ``(t, c)``.
+    """
     parts = []
     step = max(ENTRIES // near.shape[1] ** 2, 1)
     for rows, target in zip(near.split(step), targets.split(step), strict=True):
-        own_noise = noise[rows].masked_fill(rows < 0, ABSENT)
-        parts.append(krige(covariance, x[rows], values[rows], own_noise, target[:, None]))
+        around = Neighbourhoods(covariance, x[rows], values[rows], noise[rows].masked_fill(rows < 0, ABSENT))
+        parts.append((*around.predict(target[:, None]), around.roughness()))
     mean, unexplained, roughness = map(torch.cat, zip(*parts, strict=True))
-    return Kriged(mean[:, 0], unexplained[:, 0], roughness)
+    return mean[:, 0], unexplained[:, 0], roughness

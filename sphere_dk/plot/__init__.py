@@ -1,8 +1,8 @@
 """Maps, drawn with matplotlib alone. Degrees and NumPy arrays go in; a ``Figure`` comes out."""
 
+from sphere_dk.plot.curves import memory_plot, variogram_plot
 from sphere_dk.plot.density_map import density_map
 from sphere_dk.plot.fit_map import fit_map
-from sphere_dk.plot.memory import memory_plot
 from sphere_dk.plot.mesh_map import mesh_map
 from sphere_dk.plot.panel import Panel
 from sphere_dk.plot.significance_map import Estimate, significance_map
@@ -17,4 +17,5 @@ __all__ = [
     "memory_plot",
     "mesh_map",
     "significance_map",
+    "variogram_plot",
 ]

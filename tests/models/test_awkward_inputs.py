@@ -16,7 +16,7 @@ from torch.nn.functional import normalize
 
 import sphere_dk as sdk
 from sphere_dk.data.simulate import random_points
-from sphere_dk.nn.covariance import SMOOTHNESS, chords, matern
+from sphere_dk.nn.covariance import SMOOTHNESS, Covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore:All coordinates lie within")
 MODELS = {
@@ -193,7 +193,7 @@ def test_arguments_from_hydra_leave_a_plain_checkpoint(tmp_path):
 
 @pytest.mark.parametrize("smoothness", SMOOTHNESS)
 def test_covariances_are_positive_definite_on_the_globe(smoothness):
-    assert torch.linalg.eigvalsh(matern(chords(X, X) / 3, smoothness))[0] > -1e-10
+    assert torch.linalg.eigvalsh(Covariance.single(smoothness, 3, 1)(X, X))[0] > -1e-10
 
 
 def test_loading_a_checkpoint_runs_no_code(tmp_path):

@@ -2,10 +2,13 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import gamma, kv
+from torch.nn.functional import normalize
 
 import sphere_dk as sdk
 from sphere_dk.data.simulate import random_points
-from sphere_dk.models.kriging.vecchia import earlier_neighbours
+from sphere_dk.models.kriging.patches import Patches
+from sphere_dk.models.kriging.search import Candidate
+from sphere_dk.models.kriging.vecchia import Conditionals, Sites, earlier_neighbours
 
 
 def bessel_matern(a, b, smoothness, scale):
@@ -80,3 +83,107 @@ def test_earlier_neighbours_are_the_nearest_earlier_ones():
     nearest = distance.topk(20, largest=False)
     wanted = nearest.indices.masked_fill(nearest.values.isinf(), -1)
     assert (earlier_neighbours(x, torch.arange(500), 20) == wanted).double().mean() > 0.999
+
+
+def waves(x, sizes, seed=0, stretch=(1, 1, 1)):
+    rng = np.random.default_rng(seed)
+    numbers = torch.from_numpy(rng.normal(size=(3, len(sizes))) * sizes / 3**0.5 * np.array(stretch)[:, None])
+    return torch.sin(x @ numbers + torch.from_numpy(rng.uniform(0, 7, len(sizes)))) @ torch.from_numpy(
+        sizes**-0.3
+    )
+
+
+@pytest.fixture(scope="module")
+def holed():
+    """Fine detail on a broad swell, both drawn out along the parallels, with a hole 40° across."""
+    x = random_points(4000)
+    y = 4 * waves(x, np.full(20, 2.0), stretch=(1, 1, 2)) + waves(x, np.full(60, 25.0), 1, (0.7, 0.7, 2))
+    hole = x[:, 0] > 0.94
+    return sdk.Kriging().fit(x[~hole], y[~hole]), x, y, hole
+
+
+def test_two_scales_are_found_and_fill_a_gap_better_than_one(holed):
+    model, x, y, hole = holed
+    found = model.summary()
+    ranges = [part["range_km"] for part in found["components"]]
+    assert ranges[0] < 1000 and ranges[-1] > 3000
+    single = sdk.Kriging(**{name: found[name] for name in ("smoothness", "scale", "nugget")}).fit(
+        x[~hole], y[~hole]
+    )
+    errors = [(fit.predict(x[hole]) - y[hole]).square().mean() for fit in (model, single)]
+    assert errors[0] < errors[1]
+
+
+def test_directions_run_along_the_parallels(holed):
+    finest = holed[0].summary()["directions"][0]
+    assert finest["bearing"] == pytest.approx(90, abs=15) and finest["along_km"] > 1.3 * finest["across_km"]
+
+
+def test_the_fitted_variogram_follows_the_empirical_one(holed):
+    km, empirical, fitted = map(np.array, holed[0].summary()["variogram"].values())
+    near = (km > 200) & (km < 3000)
+    assert np.ptp(np.log2(empirical[near])) > 3 and np.abs(np.log2(fitted / empirical))[near].max() < 1
+    assert len(sdk.plot.variogram_plot(km, empirical, fitted).axes[0].lines) == 2
+
+
+def test_the_map_is_continuous_through_a_gap(holed):
+    """Steps shrink with the spacing, as a jump's would not."""
+    model, _, y, _ = holed
+    steps = []
+    for count in (2001, 20_001):
+        results = model.predict(sdk.to_xyz(lon=np.linspace(-50, 50, count), lat=3), return_std=True)
+        steps.append(torch.stack(results).diff().abs().amax(1))
+    assert (steps[1] < 0.15 * steps[0]).all() and steps[1][0] < 0.02 * y.std()
+
+
+def test_a_prediction_ignores_the_other_points(holed):
+    model, new = holed[0], random_points(300, seed=2)
+    together = torch.stack(model.predict(new, return_std=True))
+    for at in (int(new[:, 0].argmax()), 0):
+        torch.testing.assert_close(torch.stack(model.predict(new[at], return_std=True)), together[:, at])
+
+
+@pytest.mark.parametrize("width", [1, 1e-3])
+def test_patches_cover_the_sphere_and_hold_each_targets_nearest_sites(width):
+    sites, x = (normalize(width * random_points(n, n) + (1 - width) * torch.ones(3)) for n in (2000, 300))
+    x = torch.cat([x, torch.eye(3), -normalize(torch.ones(1, 3))])
+    patches = Patches(sites, 30)
+    cover = patches.cover(x)
+    torch.testing.assert_close(torch.bincount(cover.target, cover.weight), torch.ones(len(x)).double())
+    rows = patches.sets(cover.centres, False).repeat_interleave(cover.sizes, 0)
+    found = (rows == torch.cdist(x - sites[0], sites - sites[0]).argmin(1)[cover.target, None]).any(1)
+    assert (cover.weight * found)[cover.target < 300].sum() > 0.99 * 300
+
+
+def test_the_likelihood_is_the_dense_one_and_its_derivatives_are_differences():
+    x, zeros = random_points(25), torch.zeros(25, dtype=torch.float64)
+    y, rows = waves(x, np.full(5, 3.0)), torch.arange(1, 25)
+    conditionals = Conditionals(
+        Sites(x, y[:, None], 1 + zeros, zeros), y[:, None], rows, earlier_neighbours(x, rows, 24), y[:0, None]
+    )
+    form = Candidate.at((1.5, 0.5), x.new_tensor([0.2, 1]), 0.05, set())
+    errors, log_variance, *_ = conditionals(form.model, form.parameters)
+    matrix = (bessel_matern(*[x.numpy()] * 2, 1.5, 0.2) / 5 + bessel_matern(*[x.numpy()] * 2, 0.5, 1)) / 1.2
+    lower = np.linalg.cholesky(matrix + 0.05 * np.eye(25))
+    np.testing.assert_allclose(errors, (np.linalg.solve(lower, y.numpy()) * lower.diagonal())[1:], atol=1e-7)
+    np.testing.assert_allclose(log_variance, 2 * np.log(lower.diagonal()[1:]), atol=1e-3)
+
+    form = form.local(5).with_directions()
+    at = form.parameters + 0.1 * waves(random_points(len(form.parameters)), np.ones(3))
+    *_, shift, widen = conditionals(form.model, at)
+    for step, *derivatives in zip(1e-5 * torch.eye(len(at)).double(), shift.T, widen.T, strict=True):
+        ahead, behind = (torch.stack(conditionals(form.model, at + sign * step)[:2]) for sign in (1, -1))
+        torch.testing.assert_close((ahead - behind) / 2e-5, torch.stack(derivatives), atol=1e-5, rtol=0)
+
+
+def test_a_clean_field_with_rough_places_is_interpolated():
+    """Were the rough cap taken for noise, the calm rest would be blurred."""
+    x = random_points(3300)
+    y = waves(x, np.full(10, 3.0)) + 0.3 * (x[:, 2] > 0.9) * waves(x, np.full(20, 200.0))
+    calm = x[3000:, 2] < 0.7
+    model = sdk.Kriging().fit(x[:3000], y[:3000])
+    single = sdk.Kriging(**{name: model.summary()[name] for name in ("smoothness", "scale", "nugget")})
+    errors = [
+        (fit.predict(x[3000:]) - y[3000:])[calm].std() for fit in (model, single.fit(x[:3000], y[:3000]))
+    ]
+    assert errors[0] < 0.3 * errors[1]

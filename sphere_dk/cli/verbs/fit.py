@@ -36,6 +36,10 @@ _UNCHOSEN = (
     "members",
     "truncations",
     "trials",
+    "components",
+    "directions",
+    "variogram",
+    "in_gaps",
 )
 
 
@@ -90,6 +94,8 @@ def run(config: DictConfig) -> float | None:
                 fields = run_folder.write_prediction(folder, model, data, fill=settings["fill"])
             with progress.phase("map"):
                 run_folder.write_map(folder, model, data, fields, fill=settings["fill"])
+                if kriging := _kriging(model.summary()):
+                    sdk.plot.variogram_plot(**kriging["variogram"]).savefig(folder / "variogram.png")
             metrics |= {"model": model.summary(), "seconds": progress.seconds}
             run_folder.write_record(folder, settings, metrics, logger)
             unfinished.move_logs(work, folder)
@@ -142,6 +148,10 @@ def _summary(data: Observations, roles: Roles, metrics: dict[str, Any], out: Pat
         "Fitted": f"{data.name}: {metrics['n_train']:,} values{counts}",
         "Model": ", ".join(f"{key.replace('_', ' ')} {_short(value)}" for key, value in chosen.items()),
     }
+    if kriging := _kriging(model):
+        lines["Ranges"] = ", ".join(
+            f"{float(_short(part['range_km'])):,g} km" for part in kriging["components"]
+        )
     if "effects" in model:
         effects = zip(roles.covariates, model["effects"], model["effects_std"], strict=True)
         lines["Effects"] = ", ".join(
@@ -155,6 +165,12 @@ def _summary(data: Observations, roles: Roles, metrics: dict[str, Any], out: Pat
             f"{metrics['coverage95']:.1%} inside the 95% interval"
         )
     return run_folder.report(lines, out)
+
+
+def _kriging(summary: dict[str, Any]) -> dict[str, Any] | None:
+    """The summary of the model or of its member that is kriging, if there is one."""
+    members = summary["members"].values() if "chosen" in summary else [summary]
+    return next((member for member in members if "variogram" in member), None)
 
 
 def _short(value: Any) -> str:

@@ -24,6 +24,9 @@ _PARTS = 10
 _RESAMPLES = 200
 # A model with less weight than this is not worth its time.
 _LEAST_WEIGHT = 0.15
+# Weights hold up to the distance of this share of the values that chose them, and are gone at this multiple.
+USUAL = 0.9
+_BEYOND = 2.0
 # A favoured model whose score is within this factor of the best takes this share before the rest is divided.
 _CLOSE = 1.3
 _HEAD_START = 0.5
@@ -73,6 +76,20 @@ def blend_weights(errors: Tensor, seed: int, favoured: int | None = None) -> Ten
         weights[favoured] += _HEAD_START
     weights = weights * (weights >= _LEAST_WEIGHT)
     return weights / weights.sum()
+
+
+def weights_by_depth(near: Tensor, in_holes: Tensor, safest: Tensor, usual: Tensor, depth: Tensor) -> Tensor:
+    """``(1 + K, k)`` for ``by_depth``: the models' weights, by the distance from the data.
+
+    Args:
+        near: ``(K,)``: the weights beside the data, chosen at the distances ``usual``.
+        in_holes: The weights chosen in holes, at the distances ``depth``.
+        safest: The weights for gaps deeper than any that was tried.
+    """
+    start = usual.clamp(min=1e-12)
+    knots = torch.stack([start, depth.median(), _BEYOND * depth.quantile(USUAL)]).log()
+    # A few holes decide little, since the errors within one go together.
+    return torch.cat([knots[None], torch.stack([near, (in_holes + safest) / 2, safest], 1)])
 
 
 def _threshold(errors: Tensor) -> Tensor:

@@ -8,13 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sphere_dk.geometry.points import EARTH_RADIUS_KM
 from sphere_dk.inference.batch import Batch
-from sphere_dk.models.auto.blending import blend_weights, robust_scores
-from sphere_dk.models.auto.validation import Recipe, Validation, default_candidates
+from sphere_dk.inference.calibration import by_depth
+from sphere_dk.models.auto.blending import USUAL, blend_weights, robust_scores, weights_by_depth
+from sphere_dk.models.auto.candidates import default_candidates
+from sphere_dk.models.auto.validation import Recipe, Validation, depth
 from sphere_dk.models.checkpoint import model_class, model_name
 from sphere_dk.models.smoother import Smoother
 from sphere_dk.models.spline.region import Region
 from sphere_dk.models.survey import Survey
+
+# With fewer errors in holes, the weights beside the data hold everywhere.
+_LEAST_GAP_ERRORS = 200
 
 
 class AutoSmoother(Smoother):
@@ -22,7 +28,8 @@ class AutoSmoother(Smoother):
 
     ``summary()`` gives the ``chosen`` models with their weights, and every candidate's ``scores``: its
     held-out root mean square error, with outlying errors counted as Huber does. A lone
-    candidate is not scored.
+    candidate is not scored. Models are also scored in holes cut from the data; where that calls for other
+    weights, ``in_gaps`` gives them by the distance from the nearest site.
 
     Args:
         models: Unfitted models to choose among, which are copied. By default kriging and the
@@ -48,8 +55,10 @@ class AutoSmoother(Smoother):
             )
         self._recipes = recipes
         self._seed = seed
-        self._members = nn.ModuleList()
+        self._members: Any = nn.ModuleList()
         self._weights = [1.0]
+        # Where the weights depend on the distance from the data: their table, and the sites.
+        self._gaps: dict[str, Tensor] = {}
 
     def _admit(self, batch: Batch) -> Batch:
         return self._region.admit(batch)
@@ -59,23 +68,55 @@ class AutoSmoother(Smoother):
         fit = partial(self._fitted, survey)
         validation = Validation(data, fit, self._seed, patches=self._recipes is None)
         candidates = self._candidates(validation)
-        weights = {next(iter(candidates)): 1.0}
-        scores = {}
+        table = data.x.new_ones(2, 1)
+        scores: dict[str, Any] = {}
         if validation.possible and len(candidates) > 1:
-            errors = torch.stack([validation.errors[name] for name in candidates])
-            errors = errors[:, errors.isfinite().all(0)]
-            favoured = list(candidates).index(validation.favoured) if validation.favoured else None
-            shares = blend_weights(errors, self._seed, favoured)
-            scores = dict(zip(candidates, robust_scores(errors).tolist(), strict=True))
-            weights = {name: share for name, share in zip(candidates, shares.tolist(), strict=True) if share}
-        members = [validation.finished.get(name) or fit(candidates[name], data, name) for name in weights]
+            table, scores = self._judged(validation, list(candidates))
+        used = table[1:].any(1)
+        names = [name for name, wanted in zip(candidates, used, strict=True) if wanted]
+        table = torch.cat([table[:1], table[1:][used]])
+        members = [validation.finished.get(name) or fit(candidates[name], data, name) for name in names]
         self._members = nn.ModuleList(members)
-        self._weights = list(weights.values())
-        self._quantiles = self._blended([member._quantiles for member in members])
+        self._weights = table[1:, 0].tolist()
+        self._gaps = {"table": table, "sites": data.x} if table[1:].diff().any() else {}
+        weights = dict(zip(names, self._weights, strict=True))
+        self._quantiles = _blended(self._weights, [member._quantiles for member in members])
         summaries = {name: member.summary() for name, member in zip(weights, members, strict=True)}
         leader = summaries[max(weights, key=lambda name: weights[name])]
         effects = {key: leader[key] for key in ("effects", "effects_std") if key in leader}
-        return {"chosen": weights, "scores": scores, "members": summaries} | effects
+        report = {"chosen": {name: share for name, share in weights.items() if share}, "scores": scores}
+        if self._gaps:
+            distances = {"km": (EARTH_RADIUS_KM * table[0].exp()).tolist()}
+            report["in_gaps"] = distances | dict(zip(names, table[1:].tolist(), strict=True))
+        return report | {"members": summaries} | effects
+
+    def _judged(self, validation: Validation, names: list[str]) -> tuple[Tensor, dict[str, Any]]:
+        """The table of weights, and the scores beside the data."""
+        errors = torch.stack([validation.errors[name] for name in names])
+        errors = errors[:, errors.isfinite().all(0)]
+        near = blend_weights(
+            errors, self._seed, names.index(validation.favoured) if validation.favoured else None
+        )
+        scores = dict(zip(names, robust_scores(errors).tolist(), strict=True))
+        usual, depths = validation.depths()
+        usual = usual.quantile(USUAL)
+        # Patches hold only small holes, which cannot earn a model the time of a fit to all the data.
+        judged = {
+            name: validation.gap_errors[name]
+            for name, share in zip(names, near.tolist(), strict=True)
+            if name in validation.gap_errors
+            and (validation.share == 1 or share or name in validation.finished)
+        }
+        errors = torch.stack(list(judged.values()))
+        deep = (depths > usual) & errors.isfinite().all(0)
+        if deep.sum() < _LEAST_GAP_ERRORS:
+            return torch.cat([near[:1], near])[:, None], scores
+        shares = dict(zip(judged, blend_weights(errors[:, deep], self._seed).tolist(), strict=True))
+        in_holes = near.new_tensor([shares.get(name, 0) for name in names])
+        safest = (
+            near.new_tensor([name == validation.safest for name in names]) if validation.safest else in_holes
+        )
+        return weights_by_depth(near, in_holes, safest, usual, depths[deep]), scores
 
     def _candidates(self, validation: Validation) -> dict[str, Recipe]:
         """The models to choose among, entered in the validation if there is a choice."""
@@ -96,23 +137,44 @@ class AutoSmoother(Smoother):
         model = model_class(recipe["model"])(**arguments)
         return model.fit(*data.parts(), progress=lambda stage: survey.progress(f"{label}: {stage}"))
 
-    def _blended(self, parts: Sequence[Tensor]) -> Tensor:
-        """Σ w · part, written so that equal parts come back exactly."""
-        return sum((w * (part - parts[0]) for w, part in zip(self._weights, parts, strict=True)), parts[0])
-
     def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
-        members: Any = self._members
-        means, *variances = zip(*(member._predict(x, covariates, errors) for member in members), strict=True)
+        weights: Any = self._weights
+        if not self._gaps:
+            results = [member._predict(x, covariates, errors) for member in self._members]
+        else:
+            table, sites = (self._gaps[name].to(x.device) for name in ("table", "sites"))
+            weights = by_depth(table, depth(sites, x))[..., None]
+            pairs = zip(self._members, weights[..., 0] > 0, strict=True)
+            results = [_where_wanted(member, wanted, x, covariates, errors) for member, wanted in pairs]
+        means, *variances = zip(*results, strict=True)
         # The members saw the same data, so their errors go together: deviations add, not variances.
-        return self._blended(means), *(self._blended([v.sqrt() for v in kind]) ** 2 for kind in variances)
+        return _blended(weights, means), *(
+            _blended(weights, [v.sqrt() for v in kind]) ** 2 for kind in variances
+        )
 
     def _state(self) -> dict[str, Any]:
-        return {"members": [_recipe(member) for member in self._members], "weights": self._weights}
+        return {
+            "members": [_recipe(member) for member in self._members],
+            "weights": self._weights,
+            "gaps": self._gaps,
+        }
 
     def _restore(self, state: dict[str, Any]) -> None:
         # Torch loads the members' own states next.
         self._members = nn.ModuleList(model_class(r["model"])(**r["arguments"]) for r in state["members"])
         self._weights = state["weights"]
+        self._gaps = state.get("gaps", {})
+
+
+def _where_wanted(member: Any, wanted: Tensor, x: Tensor, covariates: Tensor, errors: bool) -> list[Tensor]:
+    """A member's results, with 1 in place of those that have no weight."""
+    parts = member._predict(x[wanted], covariates[wanted], errors)
+    return [part.new_ones(len(x), part.shape[1]).index_put((wanted,), part) for part in parts]
+
+
+def _blended(weights: Any, parts: Sequence[Tensor]) -> Tensor:
+    """Σ w · part, written so that equal parts come back exactly."""
+    return sum((w * (part - parts[0]) for w, part in zip(weights, parts, strict=True)), parts[0])
 
 
 def _recipe(model: Any) -> Recipe:

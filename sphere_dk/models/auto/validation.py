@@ -1,4 +1,4 @@
-"""Trying models on a validation split, and which of the default ones are worth their time."""
+"""Scoring models on values held out one by one and in holes."""
 
 import warnings
 from collections.abc import Callable
@@ -10,39 +10,23 @@ from torch import Tensor
 from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.geometry.sites import nearest
 from sphere_dk.inference.batch import MIN_SITES, Batch
-from sphere_dk.inference.validation import VALIDATION, site_keys, validation_cut
-from sphere_dk.models.auto.blending import (
-    has_gross_errors,
-    has_heavy_tails,
-    missed_by_all,
-    robust_scores,
-    screening_pays,
-)
-from sphere_dk.models.spline.refinement import LARGEST_MESH
+from sphere_dk.inference.validation import VALIDATION, cut_holes, scored_in_holes, site_keys, validation_cut
+from sphere_dk.models.auto.blending import missed_by_all
 
 # A model's public name and its arguments: ``{"model": ..., "arguments": ...}``.
 Recipe = dict[str, Any]
 
-# The most sites that are worth scoring on.
+# The most sites that are worth scoring on, one by one and in holes.
 _VALIDATION_SITES = 5000
+_HOLE_ROWS = 1000
 # With fewer rows a validation set decides nothing.
 _LEAST_ROWS = 30
 # On large data the default models are tried on a few patches, which unlike a random sample keep its density.
-_PATCHES = 16
-_PATCH_ROWS = 1500
+PATCHES = 8
+_PATCH_ROWS = 3000
 _LARGE = 40_000
-# Where kriging's score is below this share of the spline's, the data is dense and clean, and these
-# neighbours do nearly as well as 30 in half the time.
-_CLEAN = 0.7
-_CLEAN_NEIGHBOURS = 20
-# Above this share noise rules both scores, and more neighbours average more of it away.
-_NOISY = 0.9
-_NOISY_NEIGHBOURS = 40
-# Up to this many rows, kriging can afford this many neighbours.
-_FEW_ROWS = 10_000
-_MANY_NEIGHBOURS = 60
-# With fewer rows a network has too little to learn from; with more it is slow, and resolves less than kriging.
-_NETWORK_ROWS = (1000, 4000)
+# A value held out alone counts only if none of this many neighbours went into a hole.
+_CLEAR = 5
 
 
 class Validation:
@@ -56,9 +40,12 @@ class Validation:
 
     Attributes:
         possible: Whether there are enough sites to hold any out.
-        errors: By name, ``(n,)``: on the held-out values.
+        share: Of the data that takes part.
+        errors: By name, ``(n,)``: on the values held out one by one.
+        gap_errors: Likewise in holes, for the models that did not see those.
         finished: By name, the models that need no second fit.
         favoured: The name of a model that is to have the benefit of the doubt.
+        safest: The name of the model to trust in gaps larger than the holes, if one is known.
     """
 
     def __init__(
@@ -69,104 +56,66 @@ class Validation:
         part = _patches(data) if patches and len(data) > _LARGE else data
         self.share = len(part) / len(data)
         keys = site_keys(part.x, seed)
-        held = keys < validation_cut(keys, VALIDATION, _VALIDATION_SITES)
-        self._train = part[~held]
-        self._held = part[held]
+        part = part[keys.argsort(stable=True)]  # so that the order of the rows does not matter
+        alone = keys.sort().values < validation_cut(keys, VALIDATION, _VALIDATION_SITES)
+        hole = cut_holes(part.x, seed)
+        self._train = part[~alone & (hole < 0)]
+        offsets = part.x - part.x[0]
+        clear = (hole[nearest(offsets, offsets[alone], min(_CLEAR, len(part)))] < 0).all(1)
+        self._held = part[alone][clear]
+        self._hidden = part[scored_in_holes(hole, _HOLE_ROWS)]
         enough = len(data) >= _LEAST_ROWS and len(self._train.x.unique(dim=0)) >= MIN_SITES
         self.possible = enough and len(self._held) > 0
         self.errors: dict[str, Tensor] = {}
+        self.gap_errors: dict[str, Tensor] = {}
         self.finished: dict[str, Any] = {}
         self.favoured: str | None = None
-        self._seed = seed
+        self.safest: str | None = None
 
-    def enter(self, name: str, recipe: Recipe) -> dict[str, Any]:
-        """Fit and score a model, and return its summary."""
+    def depths(self) -> tuple[Tensor, Tensor]:
+        """The chord to the nearest fitted site: for the values held out alone, and for each of ``gap_errors``."""
+        alone, hidden = (depth(self._train.x, rows.x) for rows in (self._held, self._hidden))
+        return alone, hidden.repeat_interleave(self.data.y.shape[1])
+
+    def enter(self, name: str, recipe: Recipe) -> None:
+        """Fit a model to the training rows, and score it."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the final fit gives any warning once
-            model = self._fit(recipe, self._train, f"trying {name}")
-        self._score(name, model.predict(self._held.x, self._held.covariates))
+            self._score(name, self._fit(recipe, self._train, f"trying {name}").predict)
+
+    def enter_kriging(self, name: str, recipe: Recipe) -> dict[str, Any]:
+        """Fit kriging to all the data, and return its summary. Its covariance is scored on the training rows."""
+        self.finished[name] = model = self._fit(recipe, self.data, name)
+        self.safest = name
+        self._score(name, model._knowing_only(self._train.x).predict)
         return model.summary()
 
-    def enter_network(self, name: str) -> Recipe:
-        """Fit the default network to all the data. It holds out the same sites, so that one fit serves."""
-        recipe = _recipe("DeepKriging", seed=self._seed)
+    def enter_network(self, name: str, recipe: Recipe) -> None:
+        """Fit a network to all the data. It holds out the same single sites, so that one fit serves."""
         self.finished[name] = model = self._fit(recipe, self.data, name)
-        self._score(name, model._unseen(self._held.x, self._held.covariates))
-        return recipe
+        self.errors[name] = self._errors(self._held, model._unseen)
 
     def forgive(self) -> None:
         """Drop the values that every model misses grossly: as outliers they would only add chance."""
         kept = ~missed_by_all(torch.stack(list(self.errors.values())))
         self.errors = {name: errors[kept] for name, errors in self.errors.items()}
 
-    def _score(self, name: str, mean: Tensor) -> None:
-        held = self._held
+    def _score(self, name: str, predict: Callable[[Tensor, Tensor], Tensor]) -> None:
+        self.errors[name] = self._errors(self._held, predict)
+        self.gap_errors[name] = self._errors(self._hidden, predict)
+
+    def _errors(self, held: Batch, predict: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         units = self.data.y.std(0).clamp(min=1e-300)
         weights = (held.weights / held.weights.mean()).sqrt()[:, None]
-        self.errors[name] = ((mean.view_as(held.y) - held.y) * weights * (units[0] / units)).flatten()
+        mean = predict(held.x, held.covariates).view_as(held.y)
+        return ((mean - held.y) * weights * (units[0] / units)).flatten()
 
 
-def default_candidates(validation: Validation, seed: int, coasts: bool) -> dict[str, Recipe]:
-    """Enter the default models that suit the data, and return their recipes for all of it.
-
-    With ``coasts`` only a spline may win, and kriging just tells whether there are outliers.
-    """
-    rows = len(validation.data)
-    kriging = _recipe("Kriging", seed=seed, **{"neighbours": _MANY_NEIGHBOURS} if rows <= _FEW_ROWS else {})
-    spline = _recipe("SplineSmoother", seed=seed, domain=None)
-    if not validation.possible:
-        return {"spline": spline} if coasts else {"kriging": kriging}
-    recipes = _krigings(validation, kriging)
-    robust = "robust kriging" in recipes
-    name, spline = ("robust spline", _changed(spline, loss="huber")) if robust else ("spline", spline)
-    if coasts:
-        return {name: spline}
-
-    # On the patches the spline gets the share of triangles that it would have there in the full fit.
-    crowded = rows > 10 * LARGEST_MESH
-    recipes[name] = spline
-    validation.enter(
-        name, _changed(spline, mesh=max(int(LARGEST_MESH * validation.share), 100) if crowded else None)
-    )
-    errors = validation.errors["kriging"]
-    near, far = robust_scores(torch.stack([errors, validation.errors[name]]))
-    if crowded and not _CLEAN * far < near < _NOISY * far:
-        count = _CLEAN_NEIGHBOURS if near < _CLEAN * far else _NOISY_NEIGHBOURS
-        recipes["kriging"] = _changed(kriging, neighbours=count)
-    # Where kriging's errors are normal the field is as it assumes, and no network will beat it.
-    affordable = _NETWORK_ROWS[0] <= rows <= _NETWORK_ROWS[1] and validation.data.y.shape[1] == 1
-    if affordable and has_heavy_tails(errors):
-        recipes["network"] = validation.enter_network("network")
-        # The other robust models take real peaks and steps for outliers, in places too few to be held out.
-        validation.favoured = "network" if robust else None
-    if robust:
-        validation.forgive()
-    return recipes
-
-
-def _krigings(validation: Validation, plain: Recipe) -> dict[str, Recipe]:
-    """Kriging and, if the data holds outliers, its robust form."""
-    found = validation.enter("kriging", plain)
-    errors = validation.errors["kriging"]
-    robust = _changed(plain, loss="huber")
-    if has_gross_errors(errors):
-        # On large data the trial only has to show outliers, and searching the covariance is most of its time.
-        kept = ("smoothness", "scale") if validation.share < 1 else ()
-        validation.enter("robust kriging", _changed(robust, **{name: found[name] for name in kept}))
-        # Without outliers, screening would only cut real peaks, which the score forgives too easily.
-        if screening_pays(errors, validation.errors["robust kriging"]):
-            return {"kriging": plain, "robust kriging": robust}
-    return {"kriging": plain}
-
-
-def _recipe(model: str, **arguments: Any) -> Recipe:
-    return {"model": model, "arguments": arguments}
-
-
-def _changed(recipe: Recipe, **arguments: Any) -> Recipe:
-    return _recipe(recipe["model"], **recipe["arguments"] | arguments)
+def depth(sites: Tensor, x: Tensor) -> Tensor:
+    """``(n,)``: the chord from each point to the nearest site."""
+    return (x - sites[nearest(sites - sites[0], x - sites[0], 1)[:, 0]]).norm(dim=1)
 
 
 def _patches(data: Batch) -> Batch:
-    centres = data.x[shuffle_keys(data.x).topk(_PATCHES).indices]
-    return data[nearest(data.x, centres, _PATCH_ROWS).unique()]
+    centres = data.x[shuffle_keys(data.x).topk(PATCHES).indices]
+    return data[nearest(data.x - data.x[0], centres - data.x[0], _PATCH_ROWS).unique()]

@@ -234,7 +234,7 @@ class FunctionalGLS(SeriesModel):
         sites = self._table("x")
         points = x.reshape(-1, 3).to(sites.device)
         centre = maps.median(1, keepdim=True).values
-        covariance = Covariance(1.5, self._tables["range"], _NUGGET)
+        covariance = Covariance.single(1.5, self._tables["range"], _NUGGET).to(sites.device)
         nugget = sites.new_full((len(sites),), _NUGGET)
         columns = (maps - centre).T.contiguous()
         parts = []

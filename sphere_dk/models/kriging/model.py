@@ -1,32 +1,44 @@
-"""Nearest-neighbour universal kriging."""
+"""Universal kriging with several scales, from neighbours on every side."""
 
 import math
 from typing import Any
 
+import torch
+from scipy.spatial import cKDTree
 from torch import Tensor
 
 from sphere_dk.inference.calibration import error_quantiles
 from sphere_dk.inference.robust import check_loss
-from sphere_dk.models.kriging.posterior import KrigingPosterior, fit_kriging
+from sphere_dk.models.kriging.fitting import fit_kriging
+from sphere_dk.models.kriging.posterior import KrigingPosterior
+from sphere_dk.models.kriging.released import PointwisePosterior
+from sphere_dk.models.kriging.variogram import described
 from sphere_dk.models.smoother import Smoother, effects_report
 from sphere_dk.models.survey import Survey
 from sphere_dk.nn.covariance import check_smoothness
 
 # Each prediction factorises a matrix of this side: about a second.
 MAX_NEIGHBOURS = 3000
+# Rows within float32's rounding of each other are one site.
+_SAME_SITE = 2e-7
 
 
 class Kriging(Smoother):
-    """A Gaussian process with a Matérn covariance of the chord, from each point's nearest neighbours.
+    """A Gaussian process whose covariance has several scales and, where they help, directions.
 
-    Time and memory are linear in n. The standard error follows the local roughness where the data
-    shows that this varies. The map jumps slightly where the neighbours change, and knows no coasts.
+    Time and memory are linear in n. The map is continuous, and its standard error follows the local
+    roughness where the data shows that this varies. It knows no coasts.
+
+    ``summary()`` gives the ``components`` with their ranges in kilometres, any ``directions``, and the
+    ``variogram``. Its ``smoothness``, ``scale``, ``nugget`` and ``variance`` are the likeliest single Matérn's.
 
     Args:
-        neighbours: How many sites each prediction uses. With all of them it is the exact process.
-        smoothness: The Matérn ν: 0.5, 1.5, 2.5 or infinity. Like the next two, fitted unless given.
-        scale: The range ρ in the correlation's argument √(2ν) · chord / ρ, on the unit sphere.
-        nugget: The noise variance at weight 1 over the signal's.
+        neighbours: About the fewest sites that a prediction uses: near points share a set of three times as
+            many, with more in a gap. With all of them it is the exact process.
+        smoothness: The Matérn ν of every component: 0.5, 1.5, 2.5 or infinity. Fitted unless given.
+        scale: The range ρ in the correlation's argument √(2ν) · chord / ρ, on the unit sphere. If it is
+            given, the covariance is that one Matérn, without directions.
+        nugget: The noise variance at weight 1 over the signal's. Fitted unless given.
         loss: ``"squared"``, or ``"huber"`` to discount values that their neighbours contradict.
         seed: Of the order in which the likelihood takes the sites.
     """
@@ -53,7 +65,7 @@ class Kriging(Smoother):
             if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
                 raise ValueError(f"{name} must be a positive number, or None to fit it, not {value!r}.")
         self._given = {name: float(value) for name, value in given.items() if value is not None}
-        self._posterior: KrigingPosterior | None = None
+        self._posterior: KrigingPosterior | PointwisePosterior | None = None
 
     def _fit(self, survey: Survey) -> dict[str, Any]:
         neighbours = self.hparams["neighbours"]
@@ -62,16 +74,27 @@ class Kriging(Smoother):
             raise ValueError(
                 f"{neighbours:,} neighbours is past the limit of {MAX_NEIGHBOURS:,}; 30 to 100 suffice."
             )
-        survey.progress("fitting the covariance")
-        fit, errors, outliers = fit_kriging(
-            survey.sample, neighbours, self._given, robust, self.hparams["seed"]
+        fit = fit_kriging(
+            survey.sample, neighbours, self._given, robust, self.hparams["seed"], survey.progress
         )
-        self._posterior = fit
-        self._quantiles = error_quantiles(errors)
-        variance = (fit.variance * fit.scale[len(fit.slopes) :] ** 2).squeeze().tolist()
-        report = {"neighbours": fit.neighbours, **fit.given, "variance": variance}
-        report |= effects_report(fit.slopes, fit.slope_covariance, fit.variance, fit.scale)
-        return report | ({"outliers": outliers} if robust else {})
+        self._posterior = posterior = fit.posterior
+        self._quantiles = error_quantiles(fit.errors)
+        report = {"neighbours": posterior.neighbours} | described(fit) | self._given
+        report |= effects_report(
+            posterior.slopes, posterior.slope_covariance, posterior.variances[0], posterior.scale
+        )
+        return report | ({"outliers": int((posterior.excess > 0).sum())} if robust else {})
+
+    def _knowing_only(self, x: Tensor) -> "Kriging":
+        """A copy with this fit's covariances, conditioned on those of its sites that are among ``x``."""
+        assert isinstance(self._posterior, KrigingPosterior)
+        chords = cKDTree(x.cpu().numpy()).query(
+            self._posterior.x.cpu().numpy(), distance_upper_bound=_SAME_SITE
+        )[0]
+        other = Kriging(**self.hparams).to(self.device)
+        other._report = self._report
+        other._posterior = self._posterior.restricted(torch.from_numpy(chords < math.inf).to(x.device))
+        return other
 
     def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
         assert self._posterior is not None
@@ -82,4 +105,4 @@ class Kriging(Smoother):
         return self._posterior.state()
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._posterior = KrigingPosterior(**state)
+        self._posterior = (KrigingPosterior if "covariances" in state else PointwisePosterior)(**state)

@@ -1,255 +1,247 @@
-"""Universal kriging from nearest neighbours: choosing the covariance, screening outliers, predicting."""
+"""Predicting: each patch is kriged once, and the patches are blended.
+
+Where it matters, in gaps and in rough places, a patch tries several covariances and averages their maps by
+how likely each makes its own sites. Directions and roughness thus vary from place to place.
+"""
 
 import math
-from dataclasses import asdict, replace
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import torch
-from scipy.spatial import cKDTree
-from torch import Tensor
+from torch import Tensor, nn
 
 from sphere_dk._float64 import Float64Module
-from sphere_dk.geometry.points import shuffle_keys
-from sphere_dk.inference.batch import Batch, centre_and_scale, check_independent
-from sphere_dk.inference.robust import outlier_limit
-from sphere_dk.linalg.segment import segment_sum
-from sphere_dk.models.kriging.gaps import cut_gaps, widening, widening_table
-from sphere_dk.models.kriging.vecchia import (
-    Likelihood,
-    Parameters,
-    Sites,
-    earlier_neighbours,
-)
-from sphere_dk.nn.covariance import SMOOTHNESS, Covariance
-from sphere_dk.nn.kriging import LEAST_NUGGET, krige_each
+from sphere_dk.geometry.points import tangent_frame
+from sphere_dk.inference.calibration import by_depth
+from sphere_dk.models.kriging.patches import Cover, Patches
+from sphere_dk.models.kriging.vecchia import Sites
+from sphere_dk.nn.covariance import Covariance
+from sphere_dk.nn.kriging import ENTRIES, LEAST_NUGGET, Neighbourhoods
 
-# Conditionals that choose the covariance, and the most neighbours each needs for that.
-_LIKELIHOOD_ROWS = 2500
-_LIKELIHOOD_NEIGHBOURS = 30
-# Conditionals for the linear terms, and leave-one-out errors for calibration.
-_REGRESSION_ROWS = 7500
-_MEAN_ROWS = 300
-_CALIBRATION_ROWS = 10_000
-# How many neighbours' worth of belief in one variance for the whole field; chosen from these.
-_STATIONARITY = (2.0, 8.0, 32.0, 128.0, math.inf)
-# No gap widens a variance past this multiple of the values' own: that of guessing another site's value.
-_WIDEST = 2.0
-# Rounds of screening for outliers.
-_SCREENING_ROUNDS = 3
+# Changing any of these numbers changes what stored models predict.
+# A patch is rough from this multiple of the field's variance.
+_ROUGH = 2.0
+# A patch's likelihood counts as that of this many independent sites: in full it would pick one covariance.
+_EVIDENCE = 20.0
+# The local directions tried, and the square root of the ratio of ranges along and across each.
+_HEADINGS = 3
+_ELONGATION = 1.4
+# The range of a patch's scale-free covariance, in radii of its sites. No fixed range interpolates both
+# an ordinary grid and its rows round a pole, which are a thousand times as dense.
+_REACH = 2.0
+# Patches whose sites are looked up at a time.
+_SEARCHED = 4096
 
 
 class KrigingPosterior(Float64Module):
-    """The sites with their residuals from the linear terms, and the fitted covariance.
+    """The sites with their residuals from the linear terms, and the fitted covariances.
 
-    ``columns`` holds the standardised linear terms and then the residuals; ``variance`` is each map's.
-    ``gaps`` is the table by which standard errors widen away from the sites.
+    Args:
+        covariances: Their states. The first serves beside the data.
+        turned: Which of them a patch also tries with directions of its own, if any.
+        scale_free: Whether a rough patch also tries to interpolate, with a range that suits its own size.
+        neighbours: See :class:`Patches`.
+        stationarity: How many neighbours' worth of belief the variance has against their own roughness.
+
+    Attributes:
+        columns: The standardised linear terms, and then the residuals.
+        variances: ``(covariances, m)``: each map's, under each covariance.
+        gaps: The factor that standard errors need, by the unexplained share of the variance.
     """
 
     x: Tensor
     columns: Tensor
-    noise: Tensor
+    weights: Tensor
+    excess: Tensor
     slopes: Tensor
     slope_covariance: Tensor
-    variance: Tensor
+    variances: Tensor
     centre: Tensor
     scale: Tensor
     gaps: Tensor
 
     def __init__(
-        self, covariance: dict[str, Any], neighbours: int, stationarity: float, **tables: Tensor
+        self,
+        covariances: Sequence[dict[str, Any]],
+        turned: int | None,
+        scale_free: bool,
+        neighbours: int,
+        stationarity: float,
+        **tables: Tensor,
     ) -> None:
         super().__init__()
-        self.given = covariance
-        self.covariance = Covariance(**covariance)
+        self.covariances: Any = nn.ModuleList(Covariance(**state) for state in covariances)
+        self.turned = turned
+        self.scale_free = scale_free
         self.neighbours = neighbours
         self.stationarity = stationarity
         self._keep(**{"gaps": tables["x"].new_ones(2, 1)} | tables)
 
     def state(self) -> dict[str, Any]:
         """The constructor's arguments."""
-        settings = {"neighbours": self.neighbours, "stationarity": self.stationarity}
-        return {"covariance": self.given, **settings, **dict(self.named_buffers(recurse=False))}
+        settings = {
+            name: getattr(self, name) for name in ("turned", "scale_free", "neighbours", "stationarity")
+        }
+        states = [covariance.state() for covariance in self.covariances]
+        return {"covariances": states, **settings, **dict(self.named_buffers(recurse=False))}
+
+    @cached_property
+    def patches(self) -> Patches:
+        """Those of the sites."""
+        return Patches(self.x, self.neighbours)
 
     def forward(self, x: Tensor, covariates: Tensor, errors: bool = False) -> tuple[Tensor, ...]:
         """The mean ``(n, m)``; with ``errors`` also its variance and the noise's."""
         q = len(self.slopes)
         linear = (torch.nn.functional.pad(covariates, (1, 0), value=1.0) - self.centre[:q]) / self.scale[:q]
-        residual, unexplained, roughness = self._krige(x, linear, self._nearest(x, self.neighbours))
+        residual, signal, noise, unexplained = self.blended(x, linear, errors)
         mean = self.centre[q:] + self.scale[q:] * (residual + linear @ self.slopes)
         if not errors:
             return (mean,)
-        signal, noise = self._variances(unexplained, roughness)
-        wider = (signal * widening(self.gaps, unexplained) ** 2).clamp(max=_WIDEST)
-        return mean, torch.maximum(signal, wider) * self.scale[q:] ** 2, noise * self.scale[q:] ** 2
+        units = self.scale[q:] ** 2
+        return mean, signal * by_depth(self.gaps, unexplained[:, 0]).T ** 2 * units, noise * units
 
-    def measure_gaps(self, sites: Sites, unexplained: Tensor, errors: Tensor) -> None:
-        """Set ``gaps``, given the results of leaving out single sites: ``unexplained (n,)`` and standardised errors."""
-        q = len(self.slopes)
-        rows, near = cut_gaps(self.x, self.neighbours, self._nearest)
-        rows, near = (part[sites.excess[rows] == 0] for part in (rows, near))
-        if len(rows):
-            residual, far, roughness = self._krige(self.x[rows], self.columns[rows, :q], near)
-            signal, noise = self._variances(far, roughness)
-            inside = (self.columns[rows, q:] - residual) / (signal + noise / sites.weights[rows, None]).sqrt()
-            self.gaps = widening_table(far[:, 0], inside, unexplained, errors)
+    def blended(self, x: Tensor, linear: Tensor, errors: bool) -> Sequence[Tensor]:
+        """In standard units: the kriged residual, its variance, the noise's, and the unexplained share."""
+        maps = self.variances.shape[1]
+        total = x.new_zeros(len(x), 3 * maps + 1)
+        cover = self.patches.cover(x)
 
-    def leave_one_out(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Errors of some sites given the others, the signal's share of their variance, and the roughness."""
-        q = len(self.slopes)
-        near = self._nearest(self.x[rows], self.neighbours + 1)
-        near = near.masked_fill(near == rows[:, None], -1)
-        residual, unexplained, roughness = self._krige(self.x[rows], self.columns[rows, :q], near)
-        return self.columns[rows, q:] - residual, unexplained, roughness
+        def add(patches: Tensor, tried: list[Neighbourhoods], chances: Tensor, in_gap: bool) -> None:
+            for target, weight in cover.pairs(patches, max(ENTRIES // tried[0].present.numel(), 1)):
+                parts = self._predicted(tried, chances, x[target], linear[target], in_gap, errors)
+                weight = weight * chances.sum(0)[:, None]
+                total.index_add_(0, target.flatten(), (parts * weight[..., None]).flatten(0, 1))
 
-    def local_variance(self, roughness: Tensor, stationarity: float) -> Tensor:
-        """The field's variance where the neighbours have this roughness, as in a Student process."""
-        share = self.neighbours / (self.neighbours + stationarity)
-        return share * roughness + (1 - share) * self.variance
+        by_count = cover.sizes.argsort(stable=True)[int((cover.sizes == 0).sum()) :]  # like sizes pad little
+        in_gap = cover.in_gap[by_count]
+        rough = [by_count[:0]]
+        for patches, rows in self._sets(cover, by_count[~in_gap], False):
+            around = self._around(self.covariances[0], self.variances[0], rows)
+            calm = (self._roughness(around, False) <= _ROUGH * self.variances[0]).all(1)
+            calm |= self.patches.exact or self.turned is None
+            add(patches, [around], calm[None].double(), False)
+            rough.append(patches[~calm])
+        for chosen, gap in ((torch.cat(rough), False), (by_count[in_gap], True)):
+            for patches, rows in self._sets(cover, chosen, gap):
+                add(patches, *self._tried(cover.centres[patches], rows, gap), gap)
+        return total.split(maps, 1)
 
-    def _variances(self, unexplained: Tensor, roughness: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the mean and of the noise, in standard units."""
-        local = self.local_variance(roughness, self.stationarity)
-        # Far from its neighbours, a point learns nothing from their roughness.
-        signal = torch.lerp(local, self.variance.expand_as(local), unexplained.clamp(max=1))
-        return signal * unexplained, local * self.covariance.nugget
-
-    @cached_property
-    def _tree(self) -> cKDTree:
-        return cKDTree(self.x.cpu().numpy(), balanced_tree=False, compact_nodes=False)
-
-    def _nearest(self, x: Tensor, count: int) -> Tensor:
-        count = min(count, len(self.x))
-        found = self._tree.query(x.cpu().numpy(), count, workers=torch.get_num_threads())[1]
-        return torch.from_numpy(found.reshape(len(x), count)).to(x.device)
-
-    def _krige(self, x: Tensor, linear: Tensor, near: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        q = len(self.slopes)
-        mean, unexplained, roughness = krige_each(self.covariance, self.x, self.columns, self.noise, x, near)
-        rest = linear - mean[:, :q]
-        return (
-            mean[:, q:],
-            (unexplained + (rest @ self.slope_covariance * rest).sum(1))[:, None],
-            roughness[:, q:],
+    def restricted(self, kept: Tensor) -> "KrigingPosterior":
+        """The same covariances, conditioned on some of the sites."""
+        state = self.state()
+        return KrigingPosterior(
+            **state | {name: state[name][kept] for name in ("x", "columns", "weights", "excess")}
         )
 
+    def _sets(self, cover: Cover, patches: Tensor, in_gap: bool) -> Iterator[tuple[Tensor, Tensor]]:
+        """Batches of patches, with the rows of their sites."""
+        for some in filter(len, patches.split(_SEARCHED)):
+            rows = self.patches.sets(cover.centres[some], in_gap)
+            step = max(ENTRIES // rows.shape[1] ** 2, 1)
+            for batch, own in zip(some.split(step), rows.split(step), strict=True):
+                yield batch, own[:, : int((own >= 0).sum(1).max())]
 
-def fit_kriging(
-    batch: Batch, neighbours: int, given: dict[str, float], robust: bool, seed: int
-) -> tuple[KrigingPosterior, Tensor, int]:
-    """The posterior, standardised leave-one-out errors, and the number of outliers.
+    def _around(self, covariance: Covariance, variance: Tensor, rows: Tensor) -> Neighbourhoods:
+        sites = Sites(self.x, self.columns, self.weights, self.excess)
+        noise = sites.noise(covariance.nugget, variance.mean(), rows)
+        return Neighbourhoods(covariance, self.x[rows], self.columns[rows], noise)
 
-    ``given`` holds the fields of :class:`Parameters` that are not to be fitted.
-    """
-    columns = torch.cat([batch.linear, batch.y], 1)
-    share = batch.weights / batch.weights.sum()
-    centre, scale = centre_and_scale(columns, batch.weights)
-    centre[0] = 0
-    columns = (columns - centre) / scale
-    maps = batch.y.shape[1]
-    check_independent(columns[:, :-maps].T * share @ columns[:, :-maps])
-    sites, repeats = _distinct(batch, columns, seed)
-    everyone = torch.arange(len(sites.x), device=share.device)
-    neighbours = min(neighbours, len(sites.x))
+    def _members(self) -> list[int]:
+        """For each covariance that a patch tries, the fitted one that it stems from."""
+        return [*range(len(self.covariances)), *([] if self.turned is None else [self.turned] * _HEADINGS)]
 
-    covariance = None
-    for remaining in range(_SCREENING_ROUNDS if robust else 0, -1, -1):
-        trusted = everyone[sites.excess == 0]
-        # The first rows are spread over the whole field and pin the mean; the rest pin everything else.
-        rows = _thinned(trusted, _REGRESSION_ROWS)
-        count = len(rows)
-        rows = torch.cat([rows, trusted[:_MEAN_ROWS][~torch.isin(trusted[:_MEAN_ROWS], rows)]])
-        near = earlier_neighbours(sites.x, rows, neighbours)
-        some = _thinned(everyone[:count], _LIKELIHOOD_ROWS)
-        shown = _thinned(repeats, max(len(repeats) * len(some) // len(trusted), 1))
-        likelihood = Likelihood(sites, rows[some], near[some, :_LIKELIHOOD_NEIGHBOURS], shown, maps)
-        covariance = _choose_covariance(likelihood, given, covariance if remaining else None)
-        slopes, precision, errors, spread = Likelihood(sites, rows, near, shown, maps).regression(covariance)
-        linear = sites.columns[:, :-maps]
-        posterior = KrigingPosterior(
-            asdict(covariance),
-            neighbours,
-            math.inf,
-            x=sites.x,
-            columns=torch.cat([linear, sites.columns[:, -maps:] - linear @ slopes], 1),
-            noise=sites.noise(covariance),
-            slopes=slopes,
-            slope_covariance=torch.linalg.inv(precision),
-            variance=(errors**2 / spread[:, None]).sum(0) / max(len(errors) - len(slopes), 1),
-            centre=centre,
-            scale=scale,
-        )
-        rows = everyone if remaining else _thinned(everyone, _CALIBRATION_ROWS)
-        errors, unexplained, roughness = posterior.leave_one_out(rows)
-        spread = unexplained + covariance.nugget / sites.weights[rows, None]
-        if neighbours < len(sites.x):
-            kept = sites.excess[rows] == 0
-            posterior.stationarity = _stationarity(posterior, (errors**2 / spread)[kept], roughness[kept])
-        spread = spread * posterior.local_variance(roughness, posterior.stationarity)
-        if remaining:
-            sites = replace(sites, excess=_excess(errors, spread, posterior.variance))
-    errors = errors / spread.sqrt()
-    if neighbours < len(sites.x):
-        posterior.measure_gaps(sites, unexplained[kept, 0], errors[kept])
-    return posterior, errors, int((sites.excess > 0).sum())
+    def _tried(self, centres: Tensor, rows: Tensor, in_gap: bool) -> tuple[list[Neighbourhoods], Tensor]:
+        """The patches under each of J covariances, and their chances ``(J, P)``."""
+        covariances = list(self.covariances)
+        if self.turned is not None:
+            covariances += _turned(covariances[self.turned], centres)
+        pairs = zip(covariances, self.variances[self._members()], strict=True)
+        tried = [self._around(covariance, variance, rows) for covariance, variance in pairs]
+        if in_gap:
+            deviances = torch.stack([_deviance(around, len(self.slopes)) for around in tried])
+            return tried, (-_EVIDENCE / 2 * deviances).softmax(0)
+        if self.scale_free:
+            radius = (self.x[rows[:, -1]] - centres).norm(dim=1, keepdim=True).clamp(min=1e-12)
+            covariance = Covariance([1.5], (_REACH * radius).log(), radius.new_tensor(LEAST_NUGGET).log())
+            tried.append(self._around(covariance, self.variances[0], rows))
+        own = rows[:, : 2 * self.neighbours]  # beside the data, the very errors that count can be measured
+        weights = self.weights[own] / self.weights[own].mean(1, keepdim=True) * (self.excess[own] == 0)
+        errors = torch.stack([_left_out_error(around, len(self.slopes), weights) for around in tried])
+        return tried, (-_EVIDENCE / 2 * errors).softmax(0)
 
+    def _roughness(self, around: Neighbourhoods, in_gap: bool) -> Tensor:
+        return around.roughness(None if in_gap else self.neighbours)[:, len(self.slopes) :]
 
-def _distinct(batch: Batch, columns: Tensor, seed: int) -> tuple[Sites, Tensor]:
-    """Rows at one site averaged, lest they crowd out all other neighbours, and their contrasts."""
-    keys, site = shuffle_keys(torch.cat([batch.x, batch.covariates], 1), seed).unique(return_inverse=True)
-    w = batch.weights[:, None]
-    sums = segment_sum(torch.cat([torch.ones_like(w), w, w * batch.x, w * columns], 1), site, len(keys))
-    count = sums[:, 0]
-    weights = sums[:, 1]
-    means = sums[:, 2:] / sums[:, 1:2]
-    sites = Sites(means[:, :3].contiguous(), means[:, 3:].contiguous(), weights, torch.zeros_like(weights))
-    rows = (count[site] > 1).nonzero()[:, 0]
-    rows = rows[site[rows].argsort(stable=True)]
-    contrasts = (columns[rows] - sites.columns[site[rows]])[:, -batch.y.shape[1] :]
-    contrasts = contrasts / (1 / w[rows] - 1 / weights[site[rows], None]).clamp(min=1e-300).sqrt()
-    # Identical values are a row entered twice, such as a grid's seam, and no sign that noise is absent.
-    return sites, contrasts[contrasts.abs().amax(1) > 1e-9]
+    def _predicted(
+        self,
+        tried: list[Neighbourhoods],
+        chances: Tensor,
+        x: Tensor,
+        linear: Tensor,
+        in_gap: bool,
+        errors: bool,
+    ) -> Tensor:
+        """``(P, t, 3m + 1)``: the results of :meth:`blended` for some patches.
 
-
-def _thinned(rows: Tensor, most: int) -> Tensor:
-    return rows[:: math.ceil(max(len(rows), 1) / most)]
+        Beside the data the variances are the first covariance's, whose errors there are calibrated. In a gap
+        they are the mixture's, to which the covariances' disagreement adds.
+        """
+        q = len(self.slopes)
+        results = [around.predict(x, errors and (in_gap or not at)) for at, around in enumerate(tried)]
+        means = torch.stack([kriged[..., q:] for kriged, _ in results])
+        chances = chances[..., None, None]
+        mean = (chances * means).sum(0)
+        parts = []
+        for around, (kriged, unexplained), member in zip(
+            tried, results, self._members() if in_gap else [0], strict=False
+        ):
+            rest = linear - kriged[..., :q]
+            unexplained = (unexplained + (rest @ self.slope_covariance * rest).sum(-1))[..., None]
+            roughness = self._roughness(around, in_gap)
+            local = local_variance(self.variances[member], roughness, self.neighbours, self.stationarity)[
+                :, None
+            ]
+            parts.append(
+                (local * unexplained, (local * around.covariance.nugget).expand_as(mean), unexplained)
+            )
+        signal, noise, unexplained = parts[0]
+        if in_gap:
+            signals, noises, _ = map(torch.stack, zip(*parts, strict=True))
+            signal = (chances * (signals + (means - mean) ** 2)).sum(0)
+            noise = (chances * noises).sum(0)
+        return torch.cat([mean, signal, noise, unexplained], 2)
 
 
-def _choose_covariance(
-    likelihood: Likelihood, given: dict[str, float], last: Parameters | None
-) -> Parameters:
-    """The most likely range and nugget at each ν in turn, for as long as a smoother field is likelier."""
-    sites = likelihood.sites
-    extent = float(sites.x.var(0, correction=0).sum().sqrt())
-    weight = float(sites.weights.median())
-    bounds = {"scale": (1e-4 * extent, 30 * extent), "nugget": (LEAST_NUGGET * weight, 1e4 * weight)}
-    bounds = {name: limits for name, limits in bounds.items() if name not in given}
-    if last is not None:
-        return likelihood.maximise(last, bounds)[1]
-    results: list[tuple[float, Parameters]] = []
-    start = Parameters(0.5, extent / 2, 0.02 * weight)
-    for smoothness in [given["smoothness"]] if "smoothness" in given else SMOOTHNESS:
-        results.append(likelihood.maximise(replace(start, **{"smoothness": smoothness} | given), bounds))
-        if results[-1] is not min(results, key=lambda result: result[0]):
-            break
-        # A smoother field reaches the same variogram at a shorter range, and leaves more to noise.
-        found = results[-1][1]
-        start = replace(found, scale=min(found.scale, extent) / 2, nugget=max(found.nugget, 1e-4 * weight))
-    return min(results, key=lambda result: result[0])[1]
+def local_variance(variance: Tensor, roughness: Tensor, neighbours: int, stationarity: float) -> Tensor:
+    """The field's variance where the neighbours have this roughness, as in a Student process."""
+    return torch.lerp(variance, roughness, neighbours / (neighbours + stationarity))
 
 
-def _stationarity(posterior: KrigingPosterior, squares: Tensor, roughness: Tensor) -> float:
-    """The choice under which the leave-one-out errors are likeliest."""
+def _turned(covariance: Covariance, centres: Tensor) -> Iterator[Covariance]:
+    """The covariance, with ranges that are longer along each of a few headings at the centres ``(P, 3)``."""
+    first, second = tangent_frame(centres).unbind(1)
+    identity = torch.eye(3, dtype=centres.dtype, device=centres.device)
+    for turn in range(_HEADINGS):
+        along = math.cos(math.pi * turn / _HEADINGS) * first + math.sin(math.pi * turn / _HEADINGS) * second
+        across = torch.linalg.cross(centres, along)
+        stretch = identity + (1 / _ELONGATION - 1) * along[:, :, None] * along[:, None]
+        stretch = stretch + (_ELONGATION - 1) * across[:, :, None] * across[:, None]
+        yield Covariance(**covariance.state() | {"stretch": stretch[:, None]})
 
-    def score(stationarity: float) -> float:
-        variance = posterior.local_variance(roughness, stationarity).clamp(min=1e-300)
-        return float(variance.log().mean() + (squares / variance).mean().log())
 
-    return min(_STATIONARITY[::-1], key=score)
+def _deviance(around: Neighbourhoods, terms: int) -> Tensor:
+    """``(P,)``: -2 log L for a site, given the first and with the variance profiled out."""
+    present = around.present[:, 1:]
+    count = present.sum(1).clamp(min=1)
+    squares = around.innovations[:, 1:, terms:].square().sum(1) / count[:, None]
+    logs = 2 * (around.lower.diagonal(dim1=1, dim2=2)[:, 1:].log() * present).sum(1) / count
+    return (squares + 1e-30).log().mean(1) + logs
 
 
-def _excess(errors: Tensor, spread: Tensor, variance: Tensor) -> Tensor:
-    """The further noise that would make each outlying error an ordinary one."""
-    limit = outlier_limit(errors / spread.clamp(min=1e-300).sqrt())
-    excess = (errors**2 - limit**2 * spread).clamp(min=0) / variance.clamp(min=1e-300)
-    return excess.amax(1)
+def _left_out_error(around: Neighbourhoods, terms: int, weights: Tensor) -> Tensor:
+    """``(P,)``: the logarithm of the squared errors at the first sites, which have these weights."""
+    errors = around.leave_one_out(weights.shape[1])[..., terms:]
+    return ((weights[..., None] * errors**2).sum(1) + 1e-30).log().mean(1)

@@ -1,10 +1,12 @@
-"""Gaussian processes by nearest neighbours (Vecchia, 1988): conditionals, likelihood and its maximum.
+"""The likelihood of a covariance as a product of conditionals on near neighbours (Vecchia, 1988).
 
-The covariance of the values is variance × (Matérn correlation + nugget / weight).
+Sites stand in random order, so the conditional of the i-th on earlier ones tests the covariance at the
+spacing of i sites: the first test the coarse scales and the last the fine ones.
 """
 
-import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,21 +14,7 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from sphere_dk.nn.covariance import Covariance
-from sphere_dk.nn.kriging import LEAST_NUGGET, krige_each
-
-# Fisher scoring: most steps, longest step in the logarithms, and a gain in log-likelihood that is chance.
-_STEPS = 12
-_LONGEST = 2.0
-_GAIN = 0.3
-
-
-@dataclass(frozen=True)
-class Parameters:
-    """The Matérn ν, its range as a chord of the unit sphere, and the noise-to-signal ratio at weight 1."""
-
-    smoothness: float
-    scale: float
-    nugget: float
+from sphere_dk.nn.kriging import ABSENT, ENTRIES, LEAST_NUGGET, Neighbourhoods, krige_each
 
 
 @dataclass(frozen=True)
@@ -35,9 +23,9 @@ class Sites:
 
     Attributes:
         x: ``(n, 3)``.
-        columns: ``(n, q + m)``: the intercept, the covariates and the maps.
+        columns: ``(n, q + m)``: the intercept, the covariates and the maps, standardised.
         weights: ``(n,)``.
-        excess: ``(n,)``: further noise, relative to the signal, that marks an outlier.
+        excess: ``(n,)``: the further noise variance that marks an outlier.
     """
 
     x: Tensor
@@ -45,9 +33,31 @@ class Sites:
     weights: Tensor
     excess: Tensor
 
-    def noise(self, covariance: Parameters) -> Tensor:
-        """``(n,)``: each site's noise variance, relative to the signal's."""
-        return (covariance.nugget / self.weights + self.excess).clamp(min=LEAST_NUGGET)
+    def noise(self, nugget: Tensor, variance: Tensor | float, rows: Tensor) -> Tensor:
+        """The noise at ``rows``, where -1 pads, over the variance of a field with this nugget."""
+        noise = (nugget / self.weights[rows] + self.excess[rows] / variance).clamp(min=LEAST_NUGGET)
+        return noise.masked_fill(rows < 0, ABSENT)
+
+
+class Model(NamedTuple):
+    """The law of the values.
+
+    Attributes:
+        variance: The field's, over the whole map.
+        stationarity: How many neighbours' worth of belief that has against their own roughness.
+    """
+
+    covariance: Covariance
+    variance: Tensor
+    stationarity: Tensor
+
+
+class Regression(NamedTuple):
+    """Generalised least squares: β ``(q, m)``, its covariance for unit variance, and each map's variance."""
+
+    slopes: Tensor
+    slope_covariance: Tensor
+    variance: Tensor
 
 
 def earlier_neighbours(x: Tensor, rows: Tensor, count: int) -> Tensor:
@@ -71,96 +81,78 @@ def earlier_neighbours(x: Tensor, rows: Tensor, count: int) -> Tensor:
     return torch.from_numpy(near).to(x.device)
 
 
-class Likelihood:
-    """The restricted likelihood of some rows, each given its earlier neighbours.
+def regression(model: Model, sites: Sites, rows: Tensor, near: Tensor, repeats: Tensor) -> Regression:
+    """From the conditionals of ``rows`` on ``near``, and contrasts ``(r, m)`` among values at one site."""
+    covariance = model.covariance
+    q = sites.columns.shape[1] - repeats.shape[1]
+    noise = sites.noise(covariance.nugget, model.variance, torch.arange(len(sites.x), device=rows.device))
+    mean, unexplained, _ = krige_each(covariance, sites.x, sites.columns, noise, sites.x[rows], near)
+    errors = (sites.columns[rows] - mean) / (unexplained + noise[rows]).sqrt()[:, None]
+    gram = errors[:, :q].T @ errors
+    inverse = torch.linalg.inv(gram[:, :q] + 1e-12 * torch.eye(q, dtype=gram.dtype, device=gram.device))
+    slopes = inverse @ gram[:, q:]
+    errors = torch.cat([errors[:, q:] - errors[:, :q] @ slopes, repeats / covariance.nugget.sqrt()])
+    return Regression(slopes, inverse, errors.square().sum(0) / max(len(errors) - q, 1))
+
+
+class Conditionals:
+    """Some sites, each given its earlier neighbours. With several maps, they take the maps in turn.
 
     Args:
         sites: All the sites.
-        rows: Those whose conditionals enter.
-        near: Their :func:`earlier_neighbours`.
+        residuals: ``(n, m)``: the maps less their linear terms.
+        rows: ``(t,)``, and ``near`` their :func:`earlier_neighbours`.
         repeats: ``(r, m)``: contrasts among values at one site, which show the noise alone.
-        maps: m.
     """
 
-    def __init__(self, sites: Sites, rows: Tensor, near: Tensor, repeats: Tensor, maps: int) -> None:
+    def __init__(self, sites: Sites, residuals: Tensor, rows: Tensor, near: Tensor, repeats: Tensor) -> None:
         self.sites = sites
-        self.rows = rows
-        self.terms = sites.columns.shape[1] - maps
-        self.near = near
-        self.repeats = torch.nn.functional.pad(repeats, (self.terms, 0))
+        self.rows = torch.cat([rows[:, None], near], 1)
+        spread = (residuals[rows] - residuals[near[:, 0]]).square().mean(0).sqrt().clamp(min=1e-100)
+        units = spread / spread.max()  # so that the maps share one variance
+        maps = torch.arange(len(rows), device=rows.device)[:, None] % len(units)
+        self.values = residuals[self.rows, maps] / units[maps]
+        self.repeats = (repeats / units).gather(
+            1, maps.new_tensor(range(len(repeats)))[:, None] % len(units)
+        )[:, 0]
 
-    def regression(self, covariance: Parameters) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Generalised least squares: β ``(q, m)``, its precision, the innovations and their variances."""
-        sites = self.sites
-        q = self.terms
-        noise = self.sites.noise(covariance)
-        mean, unexplained, _ = krige_each(
-            Covariance(**vars(covariance)), sites.x, sites.columns, noise, sites.x[self.rows], self.near
-        )
-        errors = torch.cat([sites.columns[self.rows] - mean, self.repeats])
-        variance = torch.cat(
-            [unexplained + noise[self.rows], unexplained.new_full((len(self.repeats),), covariance.nugget)]
-        )
-        gram = (errors[:, :q] / variance[:, None]).T @ errors
-        precision = gram[:, :q] + 1e-12 * torch.eye(q, dtype=gram.dtype, device=gram.device)
-        slopes = torch.linalg.solve_ex(precision, gram[:, q:])[0]
-        return slopes, precision, errors[:, q:] - errors[:, :q] @ slopes, variance
+    def __call__(self, build: Callable[[Tensor], Model], parameters: Tensor) -> list[Tensor]:
+        """The errors ``(t + r,)``, their log variances, and the derivatives ``(t + r, p)`` of each.
 
-    def maximise(self, start: Parameters, bounds: dict[str, tuple[float, float]]) -> tuple[float, Parameters]:
-        """Fisher scoring in the logarithms of the parameters in ``bounds``; returns -2 log L too."""
-        best = start
-        score, errors, logs = self._evaluate(start)
-        for _ in range(_STEPS if bounds else 0):
-            step, gain = self._direction(best, bounds, errors, logs)
-            if not gain > _GAIN:
-                break
-            for shrink in (1, 0.4, 0.1):
-                trial = _moved(best, {name: shrink * size for name, size in step.items()}, bounds)
-                result = self._evaluate(trial)
-                if result[0] < score:
-                    break
-            else:
-                break
-            best = trial
-            score, errors, logs = result
-        return score, best
+        Every conditional gets its own copy of the parameters, so that one backward pass gives them all.
+        """
+        step = max(ENTRIES // self.rows.shape[1] ** 2, 1)
+        parts = []
+        with torch.inference_mode(False), torch.enable_grad():
+            for rows, values in zip(self.rows.split(step), self.values.split(step), strict=True):
+                copies = parameters.repeat(len(rows), 1).requires_grad_()
+                parts.append(_with_derivatives(self._conditionals(build(copies), rows, values), copies))
+            if len(self.repeats):
+                copies = parameters.repeat(len(self.repeats), 1).requires_grad_()
+                model = build(copies)
+                noise = (model.variance * model.covariance.nugget).log()
+                parts.append(_with_derivatives((self.repeats + 0 * noise, noise), copies))
+        return [torch.cat(part) for part in zip(*parts, strict=True)]
 
-    def _evaluate(self, covariance: Parameters) -> tuple[float, Tensor, Tensor]:
-        """-2 log L with the variance profiled out, the innovations, and their log variances."""
-        _, precision, errors, variance = self.regression(covariance)
-        spread = (errors**2 / variance[:, None]).mean(0).clamp(min=1e-100)
-        score = (len(errors) - self.terms) * spread.log().mean() + variance.log().sum() + precision.logdet()
-        return float(score.nan_to_num(math.inf)), errors, (variance[:, None] * spread).log()
-
-    def _direction(
-        self, at: Parameters, bounds: dict[str, tuple[float, float]], errors: Tensor, logs: Tensor
-    ) -> tuple[dict[str, float], float]:
-        """The scoring step, from forward differences, and the gain it promises."""
-        names = list(bounds)
-        delta = 1e-3
-        probes = [
-            self._evaluate(replace(at, **{name: getattr(at, name) * math.exp(delta)})) for name in names
-        ]
-        deviation = (logs / 2).exp()
-        shift = torch.stack([((probe[1] - errors) / deviation).flatten() for probe in probes]) / delta
-        widen = torch.stack([(probe[2] - logs).flatten() for probe in probes]) / delta
-        widen = widen - widen.mean(1, keepdim=True)
-        white = (errors / deviation).flatten()
-        gradient = (shift @ white + widen @ (1 - white**2) / 2).nan_to_num().cpu().numpy()
-        information = (shift @ shift.T + widen @ widen.T / 2).nan_to_num().cpu().numpy()
-        # A parameter that presses against its bound stays there.
-        value = np.array([getattr(at, name) for name in names])
-        low, high = np.array([*bounds.values()]).T
-        free = np.where(gradient > 0, value > 1.001 * low, value < high / 1.001)
-        gradient = gradient * free
-        information = information * np.outer(free, free)
-        step = -np.linalg.solve(information + 0.05 * np.eye(len(names)), gradient)
-        step *= min(1, _LONGEST / max(np.abs(step).max(), 1e-300))
-        return dict(zip(names, step.tolist(), strict=True)), float(-gradient @ step / 2)
+    def _conditionals(self, model: Model, rows: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        noise = self.sites.noise(model.covariance.nugget[:, None], model.variance.detach()[:, None], rows)
+        first = torch.zeros_like(values)
+        first[:, 0] = 1
+        around = Neighbourhoods(model.covariance, self.sites.x[rows], torch.stack([values, first], 2), noise)
+        solved, precision = around.coefficients.detach().unbind(2)
+        # With a the weights that make the first site's error and u = K⁻¹y among the others, a change dK
+        # moves the error by -u dK a, its variance by a dK a, and the neighbours' y K⁻¹ y by -u dK u.
+        a = precision / precision[:, :1]
+        u = solved - a * solved[:, :1]
+        both = torch.stack([a, u], 2)
+        change = both.mT @ (around.matrix - around.matrix.detach()) @ both
+        squares = (u * values).sum(1).clamp(min=0) - change[:, 1, 1]
+        count = (rows[:, 1:] >= 0).sum(1)
+        local = (squares + model.stationarity * model.variance) / (count + model.stationarity)
+        variance = (1 / precision[:, 0] + change[:, 0, 0]) * local
+        return solved[:, 0] / precision[:, 0] - change[:, 0, 1], variance.log()
 
 
-def _moved(at: Parameters, step: dict[str, float], bounds: dict[str, tuple[float, float]]) -> Parameters:
-    values = {name: getattr(at, name) * math.exp(size) for name, size in step.items()}
-    return replace(
-        at, **{name: min(max(value, bounds[name][0]), bounds[name][1]) for name, value in values.items()}
-    )
+def _with_derivatives(results: tuple[Tensor, Tensor], copies: Tensor) -> list[Tensor]:
+    derivatives = [torch.autograd.grad(result.sum(), copies, retain_graph=True)[0] for result in results]
+    return [*(result.detach() for result in results), *derivatives]

@@ -1,4 +1,4 @@
-"""Memory against spatial scale."""
+"""Dependence against spatial scale."""
 
 from collections.abc import Sequence
 
@@ -16,4 +16,17 @@ def memory_plot(memory: Sequence[float], std: Sequence[float], short: Sequence[f
     axes.set(xlabel="degree (finer scales to the right)", ylim=(min(*short, 0) - 0.05, 1.05))
     axes.locator_params("x", integer=True)
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def variogram_plot(km: Sequence[float], empirical: Sequence[float], fitted: Sequence[float]) -> Figure:
+    """Half the mean squared difference by distance, and the model's: ``Kriging.summary()["variogram"]``."""
+    figure = Figure(figsize=(5.5, 3.2), dpi=150, layout="constrained")
+    axes = figure.subplots()
+    axes.plot(km, empirical, "o", markersize=4, label="data")
+    axes.plot(km, fitted, color="0.3", label="fitted covariance")
+    axes.set(xlabel="distance, km", ylabel="semivariance")
+    if len(km) and min(*empirical, *fitted) > 0:
+        axes.set(xscale="log", yscale="log")
+    axes.legend(frameon=False)
     return figure

@@ -1,0 +1,150 @@
+"""Overlapping patches that cover the sphere, each with one set of neighbours: a partition of unity.
+
+The faces of a cube are halved until each cell is small beside the distance to its neighbours, so cells are
+large deep in a gap. The data alone fixes them, and only those that hold a target are ever made.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from scipy.spatial import cKDTree
+from torch import Tensor
+
+from sphere_dk.geometry.points import tangent_frame
+
+# Changing any of these numbers changes what stored models predict.
+# Cells fade into each other over this share of their half-width, on either side of an edge.
+_OVERLAP = 0.3
+# A cell's radius is at most the distance to its last neighbour, less this share of that to its first.
+_CLEARANCE = 0.6
+# A patch is in a gap if its first neighbour is at least this share as far as its last.
+_GAP = 0.35
+# Sets hold these multiples of the neighbours, since they serve the cell's corners too.
+_NEAR = 3
+_NEAR_GAP = 2
+# In a gap, the site nearest each of these probes joins. They spiral out to 14 times the set's radius.
+_PROBES = 60
+_PROBE_GROWTH = 1.045
+_GOLDEN_ANGLE = math.pi * (3 - 5**0.5)
+# More neighbours than this are not multiplied.
+_LARGEST_SET = 600
+# Halvings after which a cell is a millimetre across on the Earth.
+_DEEPEST = 66
+
+
+class Cover(NamedTuple):
+    """Patches, and the pairs of a target and a patch that it lies in.
+
+    Attributes:
+        centres: ``(P, 3)``.
+        in_gap: ``(P,)``.
+        sizes: ``(P,)``: the pairs of each patch, which follow one another from ``start``.
+        target: ``(pairs,)``.
+        weight: ``(pairs,)``: C¹ in the target, and adding to 1 for each.
+    """
+
+    centres: Tensor
+    in_gap: Tensor
+    sizes: Tensor
+    start: Tensor
+    target: Tensor
+    weight: Tensor
+
+    def pairs(self, patches: Tensor, most: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """The targets and weights ``(len(patches), ≤ most)`` of some patches, padded with weight 0."""
+        count = self.sizes[patches, None]
+        for place in torch.arange(int(count.max()), device=count.device).split(most):
+            pair = self.start[patches, None] + torch.minimum(place, count - 1)
+            yield self.target[pair], self.weight[pair] * (place < count)
+
+
+class Patches:
+    """The patches for ``sites (n, 3)``, in which each target has about its nearest ``neighbours`` or more."""
+
+    def __init__(self, sites: Tensor, neighbours: int) -> None:
+        self.tree = cKDTree(sites.cpu().numpy(), balanced_tree=False)
+        self.neighbours = neighbours
+        self.exact = self._size(_NEAR) >= len(sites)  # one set holds every site
+
+    def nearest(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Chords and rows ``(..., count)`` of the nearest sites."""
+        ranks = range(1, min(count, self.tree.n) + 1)
+        chords, rows = self.tree.query(x.detach().cpu().numpy(), ranks, workers=torch.get_num_threads())
+        return torch.from_numpy(chords).to(x.device), torch.from_numpy(rows).to(x.device)
+
+    def cover(self, x: Tensor) -> Cover:
+        """The patches of targets ``(m, 3)``."""
+        if self.exact:
+            centre = x.new_tensor(self.tree.data[:1])
+            count = torch.full((1,), len(x), device=x.device)
+            return Cover(
+                centre, count < 0, count, 0 * count, torch.arange(len(x), device=x.device), x.new_ones(len(x))
+            )
+        axes = torch.eye(3, dtype=x.dtype, device=x.device)
+        frames = torch.stack([sign * axes.roll(turn, 0) for turn in range(3) for sign in (1, -1)])
+        cell, target = (x.detach() @ frames[:, 0].T > 0.3).T.nonzero().T  # the faces in sight
+        local = (frames[cell] @ x[target, :, None])[..., 0]
+        # Within its cell a target's offset runs from -1 to 1, and so does a cell's middle within its face.
+        offset = torch.atan(local[:, 1:] / local[:, :1]) * (4 / math.pi)
+        inside = offset.abs().amax(1) < 1 + _OVERLAP
+        cell, target, offset = (part[inside] for part in (cell, target, offset))
+        middle = x.new_zeros(len(frames), 2)
+        half = [1.0, 1.0]
+        found = []
+        made = 0
+        for depth in range(_DEEPEST + 1):
+            ray = torch.nn.functional.pad((middle * (math.pi / 4)).tan(), (1, 0), value=1.0)
+            centres = torch.nn.functional.normalize((ray[:, None] @ frames)[:, 0], dim=1)
+            chords = self.nearest(centres, self.neighbours)[0]
+            room = chords[:, -1] - _CLEARANCE * chords[:, 0]
+            leaf = (math.hypot(*half) * math.pi / 4 <= room) | (depth == _DEEPEST)
+            done = leaf[cell]
+            fade = ((1 + _OVERLAP - offset[done].abs()) / (2 * _OVERLAP)).clamp(max=1)
+            weight = (fade * fade * (3 - 2 * fade)).unbind(1)
+            in_gap = chords[leaf, 0] > _GAP * chords[leaf, -1]
+            patch = (leaf.cumsum(0) - 1 + made)[cell[done]]
+            found.append((centres[leaf], in_gap, target[done], patch, weight[0] * weight[1]))
+            made += len(in_gap)
+            if done.all():
+                break
+            axis = depth % 2
+            half[axis] /= 2
+            halves = 2 * offset[:, axis, None] + offset.new_tensor([1, -1])
+            pair, side = ((halves.abs() < 1 + _OVERLAP) & ~done[:, None]).nonzero().T
+            target = target[pair]
+            offset = offset[pair]
+            offset[:, axis] = halves[pair, side]
+            child = 2 * cell[pair] + side
+            used = torch.bincount(child) > 0
+            cell = (used.cumsum(0) - 1)[child]
+            children = used.nonzero()[:, 0]
+            frames = frames[children // 2]
+            middle = middle[children // 2]
+            middle[:, axis] += (2 * (children % 2) - 1).to(middle) * half[axis]
+        centres, in_gap, target, patch, weights = map(torch.cat, zip(*found, strict=True))
+        weights = weights / x.new_zeros(len(x)).index_add(0, target, weights)[target]
+        order = patch.argsort(stable=True)
+        count = torch.bincount(patch, minlength=made)
+        return Cover(centres, in_gap, count, count.cumsum(0) - count, target[order], weights[order])
+
+    def sets(self, centres: Tensor, in_gap: bool) -> Tensor:
+        """``(P, k)``: each patch's sites, nearest first and padded with -1.
+
+        The sites nearest a point in a gap all lie on one side of it. Probes find the other sides.
+        """
+        chords, rows = self.nearest(centres, self._size(_NEAR_GAP if in_gap else _NEAR))
+        if not in_gap:
+            return rows
+        step = torch.arange(_PROBES, dtype=centres.dtype, device=centres.device)
+        angle = (chords[:, -1:] * _PROBE_GROWTH**step).clamp(max=math.pi)[..., None]
+        heading = torch.stack([(_GOLDEN_ANGLE * step).cos(), (_GOLDEN_ANGLE * step).sin()], 1)
+        probes = angle.cos() * centres[:, None] + angle.sin() * (heading @ tangent_frame(centres))
+        rows = torch.cat([rows, self.nearest(probes, 1)[1][..., 0]], 1)
+        ranked, order = rows.sort(dim=1, stable=True)
+        repeated = torch.zeros_like(rows).scatter(1, order[:, 1:], (ranked.diff() == 0).long())
+        return rows.masked_fill(repeated > 0, -1).gather(1, repeated.argsort(dim=1, stable=True))
+
+    def _size(self, multiple: int) -> int:
+        return max(min(multiple * self.neighbours, _LARGEST_SET), self.neighbours)

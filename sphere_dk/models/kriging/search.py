@@ -1,0 +1,156 @@
+"""Finding the likeliest covariance of a given form, by Fisher scoring."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from sphere_dk.models.kriging.vecchia import Conditionals, Model
+from sphere_dk.nn.covariance import Covariance
+from sphere_dk.nn.kriging import LEAST_NUGGET
+
+# The most evaluations, the longest step in the logarithms, and a gain in -2 log L that is not worth a step.
+# That is divided by the squared number of components: few conditionals test the coarse ones.
+_STEPS = 14
+_LONGEST = 2.0
+_GAIN = 2.0
+# Added to the information, so that a parameter without effect stays where it is.
+_DAMPING = 0.05
+# Ranges lie within these multiples of the data's extent.
+_SHORTEST = 1e-4
+LONGEST_RANGE = 30.0
+# Stationarity from one neighbour's worth of belief in one variance to so many that nothing else counts.
+_STATIONARITY = (1.0, 1e5)
+# An orthogonal basis of the traceless symmetric matrices, whose exponentials stretch space and keep volume.
+_SHEARS = (
+    ((1, 0, 0), (0, -1, 0), (0, 0, 0)),
+    ((3**-0.5, 0, 0), (0, 3**-0.5, 0), (0, 0, -2 * 3**-0.5)),
+    ((0, 1, 0), (1, 0, 0), (0, 0, 0)),
+    ((0, 0, 1), (0, 0, 0), (1, 0, 0)),
+    ((0, 0, 0), (0, 0, 1), (0, 1, 0)),
+)
+# The precision of a normal prior on their coefficients: ranges that differ by a factor of 3 are usual.
+_SHEAR_PRECISION = 4.0
+_NAMES = ("variance", "stationarity", "nugget", "scale", "share", "shear")
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A form of covariance, and a point among its parameters.
+
+    Attributes:
+        smoothness: Of each component.
+        parameters: The logarithms of the variance, stationarity, nugget, ranges and shares; then any shears.
+        fixed: The names of those that are not fitted.
+        score: -2 log L, once it is known.
+    """
+
+    smoothness: tuple[float, ...]
+    parameters: Tensor
+    fixed: frozenset[str]
+    score: float = math.inf
+
+    @classmethod
+    def at(cls, smoothness: tuple[float, ...], scales: Tensor, nugget: float, fixed: set[str]) -> "Candidate":
+        """A stationary start, at which a component's variance is proportional to its range."""
+        first = scales.new_tensor([1, _STATIONARITY[1], nugget])
+        return cls(smoothness, torch.cat([first, scales, scales / scales.max()]).log(), frozenset(fixed))
+
+    def part(self, name: str, of: Tensor | None = None) -> Tensor:
+        """The named entries of the parameters, or of a tensor like them."""
+        values = self.parameters if of is None else of
+        count = len(self.smoothness)
+        return values.tensor_split([1, 2, 3, 3 + count, 3 + 2 * count], -1)[_NAMES.index(name)]
+
+    def model(self, parameters: Tensor | None = None) -> Model:
+        """The law at these parameters ``(..., p)``; by default the candidate's own."""
+        variance, stationarity, nugget, scale, share, shear = (self.part(name, parameters) for name in _NAMES)
+        stretch = None
+        if shear.shape[-1]:
+            shear = shear.unflatten(-1, (-1, len(_SHEARS)))
+            stretch = _exponential(torch.tensordot(shear, shear.new_tensor(_SHEARS), 1))
+        covariance = Covariance(self.smoothness, scale, nugget[..., 0], share, stretch)
+        return Model(covariance, variance[..., 0].exp(), stationarity[..., 0].exp())
+
+    def local(self, stationarity: float) -> "Candidate":
+        """The same, with a variance that may follow the neighbours' roughness."""
+        parameters = self.parameters.clone()
+        self.part("stationarity", parameters).fill_(math.log(stationarity))
+        return replace(self, parameters=parameters, fixed=self.fixed - {"stationarity"})
+
+    def with_directions(self) -> "Candidate":
+        """The same, with a stretch for each component to fit."""
+        room = len(_SHEARS) * len(self.smoothness)
+        return replace(self, parameters=torch.nn.functional.pad(self.parameters, (0, room)))
+
+
+def maximised(
+    start: Candidate, conditionals: Conditionals, longest: float = LONGEST_RANGE, steps: int = _STEPS
+) -> Candidate:
+    """The likeliest parameters near ``start``, with ranges up to ``longest`` extents."""
+    low, high = _bounds(start, conditionals, longest)
+    prior = torch.zeros_like(low)
+    start.part("shear", prior).fill_(_SHEAR_PRECISION)
+    best = replace(start, parameters=start.parameters.clamp(low, high), score=math.inf)
+    trial = best.parameters
+    damping = _DAMPING
+    for _ in range(steps):
+        errors, log_variance, shift, widen = conditionals(start.model, trial)
+        white = errors * (-log_variance / 2).exp()
+        shift = shift * (-log_variance / 2).exp()[:, None]
+        if "stationarity" in start.fixed:  # then the best variance is known
+            ratio = white.square().mean().clamp(min=1e-30)
+            trial = trial.clone()
+            start.part("variance", trial).add_(ratio.log()).clamp_(min=math.log(1e-60))
+            white = white / ratio.sqrt()
+            shift = shift / ratio.sqrt()
+            log_variance = log_variance + ratio.log()
+        score = float((log_variance + white**2).sum() + prior @ trial**2)
+        if score < best.score:
+            best = replace(best, parameters=trial, score=score)
+            gradient = (shift.T @ white + widen.T @ (1 - white**2) / 2 + prior * trial).nan_to_num()
+            information = (shift.T @ shift + widen.T @ widen / 2 + prior.diag()).nan_to_num()
+            # A parameter that presses against its bound stays there.
+            free = torch.where(gradient > 0, trial > low, trial < high) & (low < high)
+            gradient = gradient * free
+            spectrum, axes = torch.linalg.eigh(information * free * free[:, None])
+            damping = max(damping / 5, _DAMPING)
+        elif best.score == math.inf:
+            break
+        else:
+            damping = 8 * damping + 2
+        while (step := -axes @ (gradient @ axes / (spectrum.clamp(min=0) + damping))).abs().max() > _LONGEST:
+            damping *= 2
+        if -gradient @ step < _GAIN / len(start.smoothness) ** 2:
+            break
+        trial = (best.parameters + step).clamp(low, high)
+    return best
+
+
+def extent(x: Tensor) -> float:
+    """The root mean square distance of the sites from their centre: 1 for the globe."""
+    return float(x.var(0, correction=0).sum().sqrt())
+
+
+def _bounds(start: Candidate, conditionals: Conditionals, longest: float) -> Tensor:
+    size = extent(conditionals.sites.x[: len(conditionals.rows) + 1])
+    weight = float(conditionals.sites.weights.median())
+    bounds = start.parameters.new_tensor([-math.inf, math.inf])[:, None].repeat(1, len(start.parameters))
+    limits = {
+        "stationarity": _STATIONARITY,
+        "nugget": (LEAST_NUGGET * weight, 1e4 * weight),
+        "scale": (_SHORTEST * size, longest * size),
+    }
+    for name, ends in limits.items():
+        start.part(name, bounds).copy_(bounds.new_tensor(ends).log()[:, None])
+    for name in start.fixed:
+        start.part(name, bounds).copy_(start.part(name))
+    return bounds
+
+
+def _exponential(matrices: Tensor) -> Tensor:
+    """Of small symmetric matrices, by scaling and squaring: ten times as quick to differentiate as torch's."""
+    small = matrices / 16
+    result = torch.eye(3, dtype=small.dtype, device=small.device) + small + small @ small / 2
+    return torch.linalg.matrix_power(result, 16)
