@@ -11,6 +11,8 @@ _SCORES = 41
 _TAIL_COUNT = 10
 # Errors behind each entry of a table of widening.
 _GAP_ERRORS = 300
+# The share of them that a 95% interval must hold: they come from few holes, so are luckier than they seem.
+_GAP_LEVEL = 0.96
 
 
 def error_quantiles(errors: Tensor) -> Tensor:
@@ -55,7 +57,7 @@ def multiplier(level: float, table: Tensor | None = None) -> float:
     return float(torch.lerp(table[int(place)], table[int(place) + 1], place % 1))
 
 
-def widening_table(depth: Tensor, errors: Tensor, start: Tensor, usual: float, least: float = 1.0) -> Tensor:
+def widening_table(depth: Tensor, errors: Tensor, start: Tensor, usual: float) -> Tensor:
     """``(2, k)`` for :func:`by_depth`: the factor that a deviation needs, by how deep a point lies in a gap.
 
     Args:
@@ -63,12 +65,12 @@ def widening_table(depth: Tensor, errors: Tensor, start: Tensor, usual: float, l
         errors: ``(t, m)``: their errors, in predicted deviations.
         start: The depth up to which intervals are calibrated already, and the factor is 1.
         usual: The half-width of a 95% interval there, in deviations.
-        least: The smallest factor.
     """
     order = depth.argsort()[int((depth <= start).sum()) :]
     table = [torch.stack([start.clamp(min=1e-300).log(), torch.ones_like(start)])]
     for rows in order.tensor_split(len(order) // _GAP_ERRORS) if len(order) >= _GAP_ERRORS else ():
-        factor = (errors[rows].abs().quantile(0.95) / usual).nan_to_num(1, 1).clamp(min=least)
+        factor = (errors[rows].abs().quantile(_GAP_LEVEL) / usual).nan_to_num(1, 1)
+        factor = factor.clamp(min=table[-1][1])  # the deepest holes are too few to show that it falls
         table.append(torch.stack([depth[rows].median().log(), factor]))
     return torch.stack(table, 1)
 

@@ -34,8 +34,6 @@ _STATIONARITY = (math.inf, 128.0, 32.0, 8.0, 2.0)
 _SCREENING_ROUNDS = 3
 # A point counts as in a gap once it is less well known than this share of the sites, each left out alone.
 _USUAL = 0.9
-# A few holes cannot show that errors are narrower than this share of what the covariance says.
-_NARROWEST = 0.75
 
 
 @dataclass(frozen=True)
@@ -117,7 +115,7 @@ def fit_kriging(
         if remaining:
             fitted = evidence.regression(single)
             left_out = _leave_one_out(sites, patches, everyone, single, fitted)
-            spread = _calibrated(left_out, fitted.variance, sites.excess == 0, patches)[1]
+            spread = _calibrated(left_out, fitted.variance, sites.excess == 0, patches)[2]
             limit = outlier_limit(left_out.errors / spread.sqrt())
             sites = replace(sites, excess=(left_out.errors**2 - limit**2 * spread).clamp(min=0).amax(1))
     found = {"single": single}
@@ -131,10 +129,11 @@ def fit_kriging(
     trusted = sites.excess[rows] == 0
     plain = [name for name in ("single", "scales") if name in fits]
     tried = {name: _leave_one_out(sites, patches, rows, *fits[name]) for name in plain}
-    first = min(tried, key=lambda name: float(tried[name].errors[trusted].square().sum()))
+    scales = {name: _calibrated(tried[name], fits[name][1].variance, trusted, patches) for name in plain}
+    first = min(plain, key=lambda name: scales[name][0])  # the best in calm places; rough ones try them all
     members = list(dict.fromkeys([first, plain[-1], *(name for name in fits if name != "single")]))
     fitted = fits[first][1]
-    stationarity, spread = _calibrated(tried[first], fitted.variance, trusted, patches)
+    _, stationarity, spread = scales[first]
     errors = tried[first].errors / spread.sqrt()
     posterior = KrigingPosterior(
         [found[name].model().covariance.state() for name in members],
@@ -181,8 +180,8 @@ def _leave_one_out(
 
 def _calibrated(
     left_out: _LeftOut, variance: Tensor, trusted: Tensor, patches: Patches
-) -> tuple[float, Tensor]:
-    """The stationarity under which the trusted errors are likeliest, and the variances of all under it."""
+) -> tuple[float, float, Tensor]:
+    """The least deviance of the trusted errors, the stationarity that gives it, and all errors' variances."""
 
     def variances(stationarity: float) -> Tensor:
         local = local_variance(variance, left_out.roughness, patches.neighbours, stationarity)
@@ -193,7 +192,7 @@ def _calibrated(
         return float(spread.log().mean() + (left_out.errors[trusted] ** 2 / spread).mean().log())
 
     best = math.inf if patches.exact else min(_STATIONARITY, key=deviance)
-    return best, variances(best)
+    return deviance(best), best, variances(best)
 
 
 def _measure_gaps(
@@ -209,9 +208,7 @@ def _measure_gaps(
     mean, signal, noise, unexplained = posterior.restricted(hole < 0).blended(posterior.x[rows], linear, True)
     errors = (values - mean) / (signal + noise / posterior.weights[rows, None]).sqrt().clamp(min=1e-150)
     usual = float(usual_errors.abs().quantile(0.95))
-    posterior.gaps = widening_table(
-        unexplained[:, 0], errors, usual_unexplained.quantile(_USUAL), usual, _NARROWEST
-    )
+    posterior.gaps = widening_table(unexplained[:, 0], errors, usual_unexplained.quantile(_USUAL), usual)
 
 
 def _distinct(batch: Batch, columns: Tensor, seed: int) -> tuple[Sites, Tensor]:

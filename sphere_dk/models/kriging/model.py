@@ -33,7 +33,7 @@ class Kriging(Smoother):
     ``variogram``. Its ``smoothness``, ``scale``, ``nugget`` and ``variance`` are the likeliest single Matérn's.
 
     Args:
-        neighbours: About the fewest sites that a prediction uses: near points share a set of three times as
+        neighbours: How many near sites a prediction rests on. Near points share a set of 2.4 times as
             many, with more in a gap. With all of them it is the exact process.
         smoothness: The Matérn ν of every component: 0.5, 1.5, 2.5 or infinity. Fitted unless given.
         scale: The range ρ in the correlation's argument √(2ν) · chord / ρ, on the unit sphere. If it is

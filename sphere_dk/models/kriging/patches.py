@@ -17,13 +17,14 @@ from sphere_dk.geometry.points import tangent_frame
 # Changing any of these numbers changes what stored models predict.
 # Cells fade into each other over this share of their half-width, on either side of an edge.
 _OVERLAP = 0.3
-# A cell's radius is at most the distance to its last neighbour, less this share of that to its first.
+# A cell's radius is at most the distance to this multiple of the neighbours, less a share of that to the first.
+_ROOM = 1.7
 _CLEARANCE = 0.6
-# A patch is in a gap if its first neighbour is at least this share as far as its last.
-_GAP = 0.35
+# A patch is in a gap if the first of those is at least this share as far as the last.
+_GAP = 0.27
 # Sets hold these multiples of the neighbours, since they serve the cell's corners too.
-_NEAR = 3
-_NEAR_GAP = 2
+_NEAR = 2.4
+_NEAR_GAP = 2.0
 # In a gap, the site nearest each of these probes joins. They spiral out to 14 times the set's radius.
 _PROBES = 60
 _PROBE_GROWTH = 1.045
@@ -61,7 +62,7 @@ class Cover(NamedTuple):
 
 
 class Patches:
-    """The patches for ``sites (n, 3)``, in which each target has about its nearest ``neighbours`` or more."""
+    """The patches for ``sites (n, 3)``, with sets of a few times ``neighbours``."""
 
     def __init__(self, sites: Tensor, neighbours: int) -> None:
         self.tree = cKDTree(sites.cpu().numpy(), balanced_tree=False)
@@ -97,7 +98,7 @@ class Patches:
         for depth in range(_DEEPEST + 1):
             ray = torch.nn.functional.pad((middle * (math.pi / 4)).tan(), (1, 0), value=1.0)
             centres = torch.nn.functional.normalize((ray[:, None] @ frames)[:, 0], dim=1)
-            chords = self.nearest(centres, self.neighbours)[0]
+            chords = self.nearest(centres, self._size(_ROOM))[0]
             room = chords[:, -1] - _CLEARANCE * chords[:, 0]
             leaf = (math.hypot(*half) * math.pi / 4 <= room) | (depth == _DEEPEST)
             done = leaf[cell]
@@ -146,5 +147,5 @@ class Patches:
         repeated = torch.zeros_like(rows).scatter(1, order[:, 1:], (ranked.diff() == 0).long())
         return rows.masked_fill(repeated > 0, -1).gather(1, repeated.argsort(dim=1, stable=True))
 
-    def _size(self, multiple: int) -> int:
-        return max(min(multiple * self.neighbours, _LARGEST_SET), self.neighbours)
+    def _size(self, multiple: float) -> int:
+        return max(min(int(multiple * self.neighbours), _LARGEST_SET), self.neighbours)
