@@ -50,13 +50,12 @@ def single(conditionals: Conditionals, given: dict[str, float]) -> Candidate:
 def richer(base: Candidate, conditionals: Conditionals, given: dict[str, float]) -> dict[str, Candidate]:
     """The forms that the ``conditionals``, which test every scale, call for beside a single Matérn ``base``.
 
-    ``"scales"`` has three components, ``"directions"`` stretches the best so far, and ``"linear"`` has a
+    ``"scales"`` has three components if they pay, ``"directions"`` stretches it, and ``"linear"`` has a
     straight variogram, which is the safest guess across a gap whose rim is rough.
     """
     x = conditionals.sites.x
     size = extent(x)
     noise = float((base.part("variance") + base.part("nugget")).exp())
-    forms = {}
     best = _local(base, conditionals, LONGEST_RANGE, _FEW_STEPS)
     spacing = float((x[conditionals.rows[:, 0]] - x[conditionals.rows[:, 1]]).norm(dim=1).quantile(0.25))
     scales = torch.linspace(
@@ -69,9 +68,11 @@ def richer(base: Candidate, conditionals: Conditionals, given: dict[str, float])
     nugget = given.get("nugget", noise + 1e-6 * float(conditionals.sites.weights.median()))
     start = Candidate.at(smoothness, scales.double().exp(), nugget, set(base.fixed - {"share"}))
     several = _local(start, conditionals, _LONGEST_COMPONENT)
+    longest = LONGEST_RANGE
     if _pays(several, best, _PRICE):
-        best = forms["scales"] = several
-    longest = _LONGEST_COMPONENT if forms else LONGEST_RANGE
+        best = several
+        longest = _LONGEST_COMPONENT
+    forms = {"scales": best}
     directed = maximised(best.with_directions(), conditionals, longest, _FEW_STEPS)
     if _pays(directed, best, _PRICE / 2):  # each patch will still judge them for itself
         forms["directions"] = directed
