@@ -3,4 +3,5 @@ devices: 1         # on each machine; with more than one, each has its own proce
 num_nodes: 1       # machines; more than one needs srun or torchrun
 precision: 32      # of a network's training: or bf16-mixed, or 16-mixed. Solves are always float64
 max_epochs: null   # of a network; by default model.epochs, or from the number of rows
-threads: null      # in each process: torch's own choice, or a number
+threads: null      # in each process: by default its share of the CPUs that the job was given
+timeout_hours: null  # how long one process of several waits for another; by default 48

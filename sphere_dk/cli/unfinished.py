@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from omegaconf import OmegaConf
 
+from sphere_dk.cli import history
 from sphere_dk.cli.settings import Settings
 from sphere_dk.data.records import Observations
 
@@ -53,11 +54,16 @@ def epochs_in(checkpoint: Path) -> int:
         raise ValueError(f"{checkpoint} is damaged; delete it to start the run afresh.") from error
 
 
-def move_logs(work: Path, folder: Path) -> None:
-    """Put what a logger wrote into the run's folder."""
-    for entry in work.glob("*"):
-        if entry.is_dir():
-            shutil.move(entry, folder / entry.name)
+def logs_in(folder: Path, checkpoint: Path | None) -> Path:
+    """Where the logger writes. Each checkpoint has its own logs, which are continued with it."""
+    return checkpoint.with_suffix("") if checkpoint else folder / "logged"
+
+
+def move_logs(logs: Path, folder: Path) -> None:
+    """Put what a logger wrote, in this attempt and in those that it continues, into the run's folder."""
+    history.rejoin(logs)
+    for entry in logs.glob("*"):
+        shutil.move(entry, folder / entry.name)
 
 
 def finished_metrics(out: Path, settings: Settings) -> dict[str, Any] | None:
@@ -71,4 +77,5 @@ def finished_metrics(out: Path, settings: Settings) -> dict[str, Any] | None:
 
 
 def _essential(settings: Settings) -> Settings:
-    return {key: value for key, value in settings.items() if key not in _INCIDENTAL}
+    trainer = {key: value for key, value in settings.get("trainer", {}).items() if key != "timeout_hours"}
+    return {key: value for key, value in settings.items() if key not in _INCIDENTAL} | {"trainer": trainer}

@@ -1,9 +1,11 @@
 """What the ``trainer`` settings mean on this machine. Loads torch only when asked for a device."""
 
 import os
+import warnings
 from typing import Any
 
 from sphere_dk.cli.settings import Settings
+from sphere_dk.cli.trainer.threads import use_threads
 
 
 def use_device(settings: Settings) -> Any:
@@ -11,18 +13,27 @@ def use_device(settings: Settings) -> Any:
     import torch
 
     trainer = settings["trainer"]
-    if trainer["threads"]:
-        torch.set_num_threads(trainer["threads"])
+    use_threads(trainer["threads"], trainer["devices"])
     if trainer["accelerator"] == "cpu":
         return torch.device("cpu")
-    if (found := torch.cuda.device_count()) or trainer["accelerator"] != "auto":
-        if found < trainer["devices"]:
-            raise ValueError(
-                f"This needs {trainer['devices']} CUDA GPU(s) and torch finds {found}; "
-                f"{'lower trainer.devices, or ' if found else ''}use trainer.accelerator=cpu."
-            )
-        return torch.device("cuda", 0)
-    return torch.device("cpu")
+    # The count comes from NVML, which also lists GPUs that this build of torch cannot start.
+    listed = torch.cuda.device_count()
+    found = listed if torch.cuda.is_available() else 0
+    if listed and not found:
+        fault = "torch lists a CUDA GPU but cannot start it"
+        remedy = "update the driver, or install a torch built for it"
+        if trainer["accelerator"] != "auto":
+            raise ValueError(f"{fault}; {remedy}, or use trainer.accelerator=cpu.")
+        warnings.warn(f"{fault}, so this runs on the CPU; {remedy}.", stacklevel=2)
+    if not found and trainer["accelerator"] == "auto":
+        return torch.device("cpu")
+    if found < trainer["devices"]:
+        raise ValueError(
+            f"This needs {trainer['devices']} CUDA GPU(s) and torch finds {found}; "
+            f"{'lower trainer.devices, or ' if found else ''}use trainer.accelerator=cpu."
+        )
+    # Among several processes, Lightning gives each its own GPU.
+    return torch.device("cuda", 0) if world_size(settings) == 1 else torch.device("cuda")
 
 
 def one_device(settings: Settings) -> Any:

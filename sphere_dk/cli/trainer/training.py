@@ -2,11 +2,12 @@
 
 import logging
 import math
-import os
 import warnings
 from contextlib import nullcontext
+from datetime import timedelta
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -14,10 +15,12 @@ from lightning import Callback, Trainer
 from lightning.fabric.plugins import TorchCheckpointIO
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.strategies import DDPStrategy
 
 from sphere_dk.cli.settings import Settings
 from sphere_dk.cli.trainer.devices import outside_rank, use_device, world_size
 from sphere_dk.cli.trainer.ranks import other_ranks
+from sphere_dk.cli.trainer.threads import keeping_threads
 from sphere_dk.data.atomic import atomic_file
 from sphere_dk.data.streaming.batches import Minibatches, Shares, steps_per_epoch
 
@@ -25,6 +28,9 @@ from sphere_dk.data.streaming.batches import Minibatches, Shares, steps_per_epoc
 _BATCH_SIZE = 256
 _STEPS = 5000
 _EPOCHS = 100
+# One process waits while another reads a larger share or chooses a network's settings. Lightning
+# would give up after half an hour; two days is the longest job that many clusters allow.
+_TIMEOUT_HOURS = 48
 
 
 def train(
@@ -88,16 +94,17 @@ def _fit(
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)
     device = use_device(settings)
-    if shared and not given["threads"] and "OMP_NUM_THREADS" not in os.environ:
-        torch.set_num_threads(max((os.cpu_count() or 1) // given["devices"], 1))
-    with warnings.catch_warnings():
+    timeout = timedelta(hours=given.get("timeout_hours") or _TIMEOUT_HOURS)
+    # Under Slurm, Lightning continues from any hpc_ckpt_*.ckpt in its root folder, whoever left it there.
+    with warnings.catch_warnings(), keeping_threads(), TemporaryDirectory(prefix="sphere-dk-") as root:
         # Lightning's advice is for whoever builds the trainer, which the user has not.
         warnings.filterwarnings("ignore", module=r"lightning\.")
         trainer = Trainer(
             accelerator=device.type,
             devices=given["devices"],
             num_nodes=given["num_nodes"],
-            strategy="ddp" if shared else "auto",
+            strategy=DDPStrategy(timeout=timeout) if shared else "auto",
+            default_root_dir=root,
             plugins=[_AtomicCheckpoints(), *([] if outside else [LightningEnvironment()])],
             use_distributed_sampler=False,
             enable_progress_bar=False,
@@ -108,7 +115,7 @@ def _fit(
             Minibatches(source, trainer, size, settings["seed"]) if checkpoint else Shares(source, trainer)
         )
         try:
-            trainer.fit(model, batches, ckpt_path=checkpoint if resumed else None)
+            trainer.fit(model, batches, ckpt_path=checkpoint if resumed else None, weights_only=True)
         except SystemExit:  # Lightning's answer to Ctrl-C and to SIGTERM, the latter with status 0
             raise KeyboardInterrupt from None
-    model.to(device)
+    model.to(trainer.strategy.root_device)

@@ -8,7 +8,7 @@ import numpy as np
 from omegaconf import DictConfig
 
 import sphere_dk as sdk
-from sphere_dk.cli import run_folder, unfinished
+from sphere_dk.cli import history, run_folder, unfinished
 from sphere_dk.cli.inputs import domain_choice, read_data
 from sphere_dk.cli.messages import say
 from sphere_dk.cli.progress import Progress
@@ -81,8 +81,15 @@ def run(config: DictConfig) -> float | None:
     with Progress(phases=3) as progress, unfinished.workspace(out, clear=not helping) as work:
         with progress.phase("fit"):
             model = build_model(settings["model"], domain)
-            logger = None if helping else run_folder.open_logger(work, settings)
-            metrics |= _fit(model, source, data, settings, work, logger, progress)
+            trained = _trains_network(model, source, settings)
+            checkpoint = unfinished.checkpoint_in(work, settings, data) if trained else None
+            logs = unfinished.logs_in(work, checkpoint)
+            if checkpoint and checkpoint.exists() and not helping:
+                metrics["resumed_after_epoch"] = epochs = unfinished.epochs_in(checkpoint)
+                say("note", f"Resuming after epoch {epochs}, from {checkpoint}.")
+                history.set_aside(logs, epochs)
+            logger = None if helping else run_folder.open_logger(logs, settings)
+            _fit(model, source, settings, checkpoint, logger, progress)
         if helping:
             return None
         with atomic_folder(out, settings["overwrite"]) as folder:
@@ -98,44 +105,37 @@ def run(config: DictConfig) -> float | None:
                     sdk.plot.variogram_plot(**kriging["variogram"]).savefig(folder / "variogram.png")
             metrics |= {"model": model.summary(), "seconds": progress.seconds}
             run_folder.write_record(folder, settings, metrics, logger)
-            unfinished.move_logs(work, folder)
+            unfinished.move_logs(logs, folder)
     print(_summary(data, roles, metrics, out))
     return metrics.get("rmse")
 
 
-def _fit(
-    model: Any,
-    source: Any,
-    data: Observations,
-    settings: Settings,
-    work: Path,
-    logger: Any,
-    progress: Progress,
-) -> dict[str, Any]:
-    """Fit to a stream or to ``fit``'s arguments: directly, which is quicker, unless a trainer is needed."""
-    device = use_device(settings)
+def _trains_network(model: Any, source: Any, settings: Settings) -> bool:
+    """Whether the model is a network that needs a trainer, and so keeps checkpoints."""
     trainer = settings["trainer"]
-    network = isinstance(model, sdk.DeepKriging)
-    in_memory = isinstance(source, dict)
     # The published configuration always has epochs, and spends them on trials, which keep no checkpoint.
     long = trainer["max_epochs"] or (
         settings["model"].get("epochs") and not settings["model"].get("published")
     )
-    trained = network and (long or settings["resume"] or "mixed" in str(trainer["precision"]))
-    if in_memory and world_size(settings) == 1 and not trained:
+    asked = long or settings["resume"] or "mixed" in str(trainer["precision"])
+    spread = world_size(settings) > 1 or not isinstance(source, dict)
+    return bool(asked or spread) and isinstance(model, sdk.DeepKriging)
+
+
+def _fit(
+    model: Any, source: Any, settings: Settings, checkpoint: Path | None, logger: Any, progress: Progress
+) -> None:
+    """Fit to a stream or to ``fit``'s arguments: directly, which is quicker, unless a trainer is needed."""
+    device = use_device(settings)
+    in_memory = isinstance(source, dict)
+    if in_memory and world_size(settings) == 1 and checkpoint is None:
         model.fit(**source | {"x": source["x"].to(device)}, progress=progress.step)
-        return {}
+        return
     from sphere_dk.cli.trainer.training import train
 
     if not in_memory and isinstance(model, sdk.Kriging | sdk.AutoSmoother):
         warnings.warn("This model keeps every row in memory; model=spline does not.", stacklevel=2)
-    checkpoint = unfinished.checkpoint_in(work, settings, data) if network else None
-    resumed = {}
-    if checkpoint and checkpoint.exists():
-        resumed["resumed_after_epoch"] = epochs = unfinished.epochs_in(checkpoint)
-        say("note", f"Resuming after epoch {epochs}, from {checkpoint}.")
     train(model, InMemory(source) if in_memory else source, settings, checkpoint, logger, progress.step)
-    return resumed
 
 
 def _summary(data: Observations, roles: Roles, metrics: dict[str, Any], out: Path) -> str:
