@@ -50,6 +50,8 @@ def hydra_arguments(verb: Verb, arguments: list[str]) -> list[str]:
             paths["data.path"].append(quote(word))
         else:
             raise ValueError(f"{word!r} is neither an expected file nor a key=value. Usage: {verb.usage}")
+    if twice := paths.keys() & {word.partition("=")[0].lstrip("+") for word in overrides}:
+        raise ValueError(f"{min(twice)} is given both as a file and as a setting; drop one.")
     given = [
         f"{key}={found[0] if len(found) == 1 else '[' + ','.join(found) + ']'}"
         for key, found in paths.items()

@@ -10,12 +10,14 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from sphere_dk import __version__
+from sphere_dk.cli.encoding import spelling_out
 from sphere_dk.cli.messages import UNASKED, Refusal, one_line_warnings, refusing_mistakes, say
 from sphere_dk.cli.verbs import CONFIGS, VERBS, Verb, overview, verb_help
 
 _INTERRUPTED = 130  # what a shell reports for Ctrl-C
 
 
+@spelling_out()
 def main(arguments: list[str] | None = None) -> int:
     """Run the command line on ``arguments`` (by default the process's) and return the exit status."""
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
@@ -65,16 +67,20 @@ def _run_hydra(verb: Verb, arguments: list[str]) -> None:
 
 def _job(verb: Verb, config: Any, records: Path) -> Any:
     from sphere_dk.cli.inputs import simulated_series
+    from sphere_dk.cli.keys import check_keys
     from sphere_dk.cli.run_folder import closing_wandb
     from sphere_dk.cli.settings import in_sweep
     from sphere_dk.cli.sweep import run_job
 
     def run() -> Any:
         # A Refusal passes through Hydra, which would add a line of its own to any other exception.
-        with refusing_mistakes(verb), one_line_warnings(), closing_wandb(), simulated_series(config):
-            return import_module(f"sphere_dk.cli.verbs.{verb.name}").run(config)
+        with refusing_mistakes(verb), one_line_warnings(), closing_wandb():
+            check_keys(verb, config)
+            with simulated_series(config):
+                return import_module(f"sphere_dk.cli.verbs.{verb.name}").run(config)
 
-    return run_job(run, config, records) if in_sweep() else run()
+    with spelling_out():  # a launcher's process has not been through main
+        return run_job(run, config, records) if in_sweep() else run()
 
 
 @contextmanager

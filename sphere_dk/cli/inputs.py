@@ -18,6 +18,7 @@ from sphere_dk.data.roles import Roles
 # A single file is streamed beyond both of these; read whole it would take several GB.
 _LARGE_BYTES = 250_000_000
 _MANY_PARTS = 40
+_READER = "sphere_dk.data.read_observations"
 
 
 def read_data(settings: Settings) -> tuple[Observations, Roles, Any]:
@@ -30,7 +31,10 @@ def read_data(settings: Settings) -> tuple[Observations, Roles, Any]:
         return build(source), roles, None
     paths = _files(source["path"])
     wanted = settings["stream"]
-    if len(paths) > 1 or wanted or (wanted is None and _bytes(paths[0]) > _LARGE_BYTES):
+    streamable = source["_target_"] == _READER
+    if (len(paths) > 1 or wanted) and not streamable:
+        raise ValueError("Only the built-in reader streams; drop data._target_, or give it one file, whole.")
+    if len(paths) > 1 or wanted or (wanted is None and streamable and _bytes(paths[0]) > _LARGE_BYTES):
         from sphere_dk.data.streaming.parts import parts_of
         from sphere_dk.data.streaming.stream import SAMPLE_ROWS, open_stream
 

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from sphere_dk.cli.arguments import escape
 from sphere_dk.data.atomic import holds_output
@@ -34,6 +34,7 @@ _RULES = {
     "overwrite": (lambda v: isinstance(v, bool), "true or false"),
     "select": (lambda v: v is None or isinstance(v, dict), "written as in 'select={level:850}'"),
     "out": (lambda v: isinstance(v, str) and v != "", "a path"),
+    "weights": (lambda v: not isinstance(v, dict | ListConfig) or len(v) <= 1, "one name"),
     "resume": (lambda v: isinstance(v, bool), "true or false"),
     "stream": (lambda v: v is None or isinstance(v, bool), "true, false or null"),
     "trainer.accelerator": (
@@ -47,19 +48,28 @@ _RULES = {
         "32, bf16-mixed or 16-mixed",
     ),
     "trainer.max_epochs": (lambda v: v is None or _is_count(v, 1), "a whole number, 1 or more"),
+    "trainer.timeout_hours": (
+        lambda v: v is None or (type(v) in (int, float) and 0 < v <= 10_000),
+        "a number above 0 and up to 10,000",
+    ),
     "trainer.threads": (lambda v: v is None or _is_count(v, 1), "a whole number, 1 or more"),
 }
 
 
 def resolve(config: DictConfig) -> Settings:
     """The config as plain containers, checked."""
+    check_values(config)
+    return cast(Settings, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+
+
+def check_values(config: DictConfig) -> None:
+    """Refuse a setting of the wrong kind or out of its range."""
     if isinstance(config.get("select"), str):
         config.select = _parse_selection(config.select)
     for key, (holds, expected) in _RULES.items():
         value = OmegaConf.select(config, key, default=...)
         if value is not ... and not holds(dict(value) if isinstance(value, DictConfig) else value):
             raise ValueError(f"{key} must be {expected}, not {value!r}.")
-    return cast(Settings, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 
 def to_yaml(settings: Settings) -> str:
@@ -73,6 +83,9 @@ def build(node: Settings, **extra: Any) -> Any:
 
     # Hydra's instantiate resolves twice, which would read a name holding "${" as an interpolation.
     keywords = {key: value for key, value in node.items() if key != "_target_"}
+    for key, value in keywords.items():
+        if isinstance(value, dict) and "_target_" in value:
+            raise ValueError(f"{key} cannot have a _target_ of its own; build such a model in Python.")
     target = get_object(node["_target_"])
     try:
         inspect.signature(target).bind(**keywords, **extra)
@@ -87,6 +100,8 @@ def build_model(node: Settings, domain: Any) -> Any:
 
     if domain is None:
         return build(node)
+    if "domain" in node:
+        raise ValueError("domain and model.domain are one setting; give only domain=.")
     if "domain" not in inspect.signature(get_object(node["_target_"])).parameters:
         raise ValueError(
             f"{node['_target_']} knows no coasts; drop domain=, or use model=spline or model=auto."
