@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -29,8 +30,8 @@ def test_the_saved_model_is_the_one_scored(command, table, tmp_path):
     name, path, out = "${t}, é [K]", tmp_path / "a=b, [1] ~ ${x}.csv", tmp_path / "rün, $ ${y} [2]"
     frame = pd.read_csv(table).rename(columns={"temp": name})
     frame.to_csv(path, index=False)
-    status, summary, _ = command("fit", path.name, f"value={name}", "holdout=0.2", f"out={out.name}")
-    assert status == 0 and f"{out.name}/map.png" in summary
+    status, summary, _ = command("fit", path.name, f"value={name}", *SPLINE, "holdout=0.2", f"out={out.name}")
+    assert status == 0 and f"{out.name}/map.png" in summary and "Ranges" not in summary
     assert set(tmp_path.iterdir()) == {path, out} and {file.name for file in out.iterdir()} == RUN
 
     metrics = json.loads((out / "metrics.json").read_text())
@@ -75,6 +76,17 @@ def test_a_sweep_gives_each_run_a_folder(command, grid, tmp_path):
 def test_the_demo_finds_its_noise_level(command, tmp_path):
     assert command("fit", "data=demo", "data.n=2000", "model=spline", "model.mesh=200", "holdout=0.2")[0] == 0
     assert 0.7 < json.loads((tmp_path / "run/metrics.json").read_text())["rmse"] < 1.2
+
+
+def test_kriging_adds_its_ranges_and_its_variogram(command, table, tmp_path):
+    pd.read_csv(table)[:60].to_csv("few.csv", index=False)
+    status, summary, _ = command("fit", "few.csv", "value=temp", "model=kriging", "model.smoothness=1.5")
+    assert status == 0 and {file.name for file in (tmp_path / "run").iterdir()} == RUN | {"variogram.png"}
+    assert (tmp_path / "run/variogram.png").read_bytes().startswith(b"\x89PNG")
+    (line,) = (line for line in summary.splitlines() if line.startswith("Ranges:"))
+    shown = [float(number.replace(",", "")) for number in re.findall(r"(\S+) km", line)]
+    components = json.loads((tmp_path / "run/metrics.json").read_text())["model"]["components"]
+    assert shown == pytest.approx([part["range_km"] for part in components], rel=0.005)
 
 
 def test_metrics_are_strict_json(tmp_path):
