@@ -1,12 +1,13 @@
 """Missing-value codes and coordinate ranges, the same for every format."""
 
 import re
+import warnings
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from sphere_dk.data.names import NothingFound, as_list
+from sphere_dk.data.names import NothingFound, as_list, words_of
 
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999)
 _SENTINELS = np.array([*_NINES, 999.25, 8888, 32767, 32768, 65535, 2**31])
@@ -16,6 +17,11 @@ _HUGE = 1e19
 _TOLERANCE = 2e-7
 # A code that recurs is suspect once it lies this share of the other values' range beyond them.
 _RECURRING_GAP = 0.2
+# Degrees: wider than the cells of any grid.
+_LEAP = 30
+_LENGTHS = ("m", "km", "metres", "meters", "metre", "meter", "kilometres", "kilometers", "ft", "feet")
+_HOURS = ("h", "hh", "hr", "hrs", "hour", "hours", "hms", "hourangle")
+_DEGREE_WORD = re.compile("°|deg(s|rees?)?|dd|dec|decimal|positive|wgs")
 
 
 def clean_values(values: np.ndarray, name: str, missing: Any) -> np.ndarray:
@@ -42,33 +48,61 @@ def to_degrees(values: np.ndarray, axis: str, units: str | None, missing: Any) -
     if (found := _ends(values[impossible])) and all(map(_is_sentinel, found)):
         code = _spell(found[0])
         raise ValueError(f"{axis} holds {code}, likely a code for missing data; drop it with missing={code}.")
-    units = (units or "").strip().lower()
-    if units in ("rad", "radian", "radians"):
+    words = words_of(units or "")
+    if words in (["rad"], ["radian"], ["radians"]):
         return np.rad2deg(values)
-    if units in ("m", "km", "metres", "meters", "metre", "meter"):
+    if len(words) == 1 and words[0] in _LENGTHS:
         raise ValueError(f"{axis} is in {units}, a map projection; name coordinates in degrees with {axis}=.")
-    if re.fullmatch(r"(deg(rees?)?|°)?[ _]*" + ("(w|west)" if axis == "lon" else "(s|south)"), units):
+    if axis == "lon" and words and words[0] in _HOURS:
+        if (np.abs(values) > 24).any():
+            raise ValueError(f"lon is in hours yet reaches {np.nanmax(np.abs(values)):g}; correct the units.")
+        return 15 * values
+    if direction(units) == ("west" if axis == "lon" else "south"):
         if (values < 0).any():
             raise ValueError(f"{axis} is in {units} yet has negative values; correct the units or the signs.")
         return -values
     return values
 
 
-def check_places(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    """Which points have both coordinates. Coordinates that cannot be degrees are refused."""
+def direction(units: str | None) -> str | None:
+    """The way in which units such as ``degrees_east`` or ``°S`` count; None for plain ``degrees``."""
+    text = (units or "").strip()
+    # In "deg min s" the s is seconds, and in "S negative" the sign is in the values already.
+    if re.search("[-−]$|^[-−]|[:=] ?[-−]", text):
+        return None
+    words = [word for word in words_of(text) if not _DEGREE_WORD.fullmatch(word)]
+    side = re.sub("^deg(rees|ree)?(?=.)", "", words[0]) if len(words) == 1 else ""
+    return next((name for name in ("east", "west", "north", "south") if side in (name, name[0])), None)
+
+
+def check_places(lon: np.ndarray, lat: np.ndarray, rows: Any = None) -> np.ndarray:
+    """Which points have both coordinates. Those that cannot be degrees are refused, by their label in ``rows``."""
     placed = ~(np.isnan(lon) | np.isnan(lat))
     if not placed.any():
         raise NothingFound("no row has both coordinates; check lon= and lat=.")
     east = _ends(lon[placed])
     north = _ends(lat[placed])
-    if max(map(abs, east)) > 360 or max(map(abs, north)) > 90:
-        # Geometry has the last word on ranges; it loads torch, so it is asked only in doubt.
-        from sphere_dk.geometry.points import to_xyz
+    if max(map(abs, east)) <= 360 and max(map(abs, north)) <= 90:
+        return placed
+    # Geometry has the last word on ranges; it loads torch, so it is asked only in doubt.
+    from sphere_dk.geometry.points import check_ranges
 
-        try:
-            to_xyz(lon=east, lat=north)
-        except ValueError as error:
-            raise ValueError(f"{error} If the wrong columns were read, set lon= and lat=.") from None
+    def name(at: int) -> str:
+        index = np.flatnonzero(placed)[at]
+        return f"cell {index}" if rows is None else f"row {rows[index]}"
+
+    try:
+        check_ranges(lon[placed], lat[placed], name)
+    except ValueError as error:
+        raise ValueError(f"{error} If the wrong columns were read, set lon= and lat=.") from None
+    # An axis may run on past 360°, but it does not leap there.
+    beyond = np.abs(lon[placed]) > 360
+    if 0 < beyond.mean() < 0.5 and np.abs(lon[placed][beyond]).min() > 360 + _LEAP:
+        at = int(beyond.argmax())
+        warnings.warn(
+            f"The longitude of {name(at)} is {lon[placed][at]:g}°, far from the others; correct it if it is a slip.",
+            stacklevel=2,
+        )
     return placed
 
 

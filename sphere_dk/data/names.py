@@ -16,7 +16,7 @@ _NAMES = {
     "lon": {"long", "lons", "longitudes", "xlon", "xlong", "londd", "länge", "laenge", "经度", "経度"},
     "lat": {"lats", "latitudes", "xlat", "ylat", "latdd", "breite", "纬度", "緯度"},
 }
-_FILLER = {"deg", "degree", "degrees", "dd", "dec", "decimal", "wgs", "n", "e", "north", "east"}
+_FILLER = {"°", "deg", "degree", "degrees", "dd", "dec", "decimal", "wgs", "n", "e", "north", "east"}
 _LETTERS = {"lon": "x", "lat": "y"}
 # How sure a name is, best first.
 USUAL, PART, LETTER = range(3)
@@ -52,6 +52,16 @@ def matches(wanted: Any, names: Sequence[str]) -> list[str]:
     )
 
 
+def stated_units(wanted: Any, names: Sequence[str]) -> tuple[Any, str | None]:
+    """An option such as ``"RA (hours)"`` as a name and units, unless a column is called just that."""
+    return (wanted, None) if matches(wanted, names) else split_units(str(wanted))
+
+
+def words_of(text: str) -> list[str]:
+    """The lower-case words of a name or of units: ``degreesS`` has two, ``degrees`` one."""
+    return re.findall(r"[^\W\d_]+|°", _fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text.replace("º", "°"))))
+
+
 def find_name(wanted: Any, names: Sequence[str], option: str) -> str:
     """The one name that the user's ``option`` means."""
     found = matches(wanted, names)
@@ -73,8 +83,7 @@ def only_value(candidates: Sequence[str]) -> str:
 
 def coordinate_rank(name: str, axis: str) -> int | None:
     """How surely ``name`` is the ``"lon"`` or ``"lat"`` axis; None if it is not."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", split_units(name)[0])
-    words = set(re.findall(r"[^\W\d_]+", _fold(spaced))) - _FILLER
+    words = set(words_of(split_units(name)[0])) - _FILLER
     if len(words) == 1 and words <= _WORDS[axis] | _NAMES[axis]:
         return USUAL
     if words & _WORDS[axis]:

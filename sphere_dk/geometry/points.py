@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -120,23 +121,38 @@ def shuffle_keys(rows: Tensor, seed: int = 0) -> Tensor:
     return keys & (2**62 - 1)
 
 
+def check_ranges(lon: Any, lat: Any, name: Callable[[int], str] = "point {}".format) -> None:
+    """Refuse coordinates that cannot be degrees. A slip among sound points is called ``name(flat index)``."""
+    lon = as_float64(lon).flatten()
+    lat = as_float64(lat).flatten()
+    huge = torch.maximum(lon.abs(), lat.abs()) > _MAX_LONGITUDE
+    wrong = huge | (lat.abs() > 90 + 1e-4)  # float32 axes overshoot a pole by rounding
+    if not wrong.any():
+        return
+    if 2 * huge.sum() > len(huge):
+        raise ValueError(
+            f"Coordinates reach {max(lon.abs().max(), lat.abs().max()):g}, which is not degrees. They look "
+            "like metres in a map projection; convert them to longitude and latitude."
+        )
+    at = int((huge if huge.any() else wrong).nonzero()[0])
+    count = int(wrong.sum())
+    where = name(at) + (f", one of {count:,} such" if count > 1 else "")
+    if lon[at].abs() > _MAX_LONGITUDE:
+        raise ValueError(f"A longitude of {lon[at]:g} is not degrees ({where}); correct or drop such points.")
+    swapped = lon.abs().max() <= 90 and lat.abs().max() <= 360
+    remedy = "longitude and latitude may be swapped" if swapped else "correct or drop such points"
+    raise ValueError(f"A latitude of {lat[at]:g}° is outside -90..90 ({where}); {remedy}.")
+
+
 def _check_degrees(lon: Tensor, lat: Tensor) -> None:
     if lon.numel() == 0:
         return
     finite = lon.isfinite() & lat.isfinite()
     if not finite.all():
         raise ValueError(f"{int((~finite).sum())} points have a missing or infinite lon or lat; drop them.")
+    check_ranges(lon, lat)
     east = float(lon.abs().max())
     north = float(lat.abs().max())
-    if max(east, north) > _MAX_LONGITUDE:
-        raise ValueError(
-            f"Coordinates reach {max(east, north):g}, which is not degrees. They look like metres in a "
-            "map projection; convert them to longitude and latitude."
-        )
-    if north > 90 + 1e-4:  # float32 axes overshoot a pole by rounding
-        worst = float(lat.flatten()[lat.abs().argmax()])
-        remedy = "longitude and latitude may be swapped" if east <= 90 else "correct or drop such points"
-        raise ValueError(f"A latitude of {worst:g}° is outside -90..90; {remedy}.")
     if lon.numel() >= _MIN_POINTS_FOR_RADIANS and north <= math.pi / 2 + 1e-6 and east <= 2 * math.pi + 1e-6:
         warnings.warn(
             "All coordinates lie within the range of radians. They are read as degrees; "

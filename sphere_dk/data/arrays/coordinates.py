@@ -1,14 +1,14 @@
 """Find the longitude, latitude and dates of a dataset: by CF attributes, then by name."""
 
-import re
 from collections.abc import Collection
 
 import numpy as np
 import xarray as xr
 
+from sphere_dk.data.checks import direction
 from sphere_dk.data.names import AXES, LETTER, PART, best_named, find_name, only_coordinate
 
-_CF_UNITS = {"lon": r"degrees?[_ ]?(e|east|w|west)", "lat": r"degrees?[_ ]?(n|north|s|south)"}
+_DIRECTIONS = {"lon": ("east", "west"), "lat": ("north", "south")}
 
 
 def find_coordinates(
@@ -86,5 +86,6 @@ def dates_of(variable: xr.Variable) -> np.ndarray | None:
 
 
 def _declares(variable: xr.Variable, axis: str) -> bool:
-    in_units = re.fullmatch(_CF_UNITS[axis], attribute(variable, "units").lower())
-    return bool(in_units) or attribute(variable, "standard_name") == AXES[axis]
+    units = attribute(variable, "units")
+    in_units = units.lower().startswith("deg") and direction(units) in _DIRECTIONS[axis]
+    return in_units or attribute(variable, "standard_name") == AXES[axis]

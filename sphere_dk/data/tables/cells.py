@@ -16,7 +16,7 @@ _GROUPED = {mark: rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+" for mark in ",."}
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _PART = r"(\d+(?:\.\d*)?)"
 _ANGLE = re.compile(
-    rf"([nsew])?\s*([+-])?{_PART}(?:\s*(?:[°º˚:d ]|deg)\s*(?:{_PART}(?:\s*['′’: ]\s*"
+    rf"([nsew])?\s*([+-])?{_PART}(?:\s*(?:[°º˚:dhʰ ]|deg)\s*(?:{_PART}(?:\s*['′’: ]\s*"
     rf"(?:{_PART}\s*(?:\"|″|”|''|′′)?)?)?)?)?\s*([nsew])?"
 )
 
@@ -43,7 +43,11 @@ def to_angles(column: pd.Series, axis: str, missing: Any = None) -> np.ndarray:
     """A ``"lon"`` or ``"lat"`` column in signed degrees; reads ``45,2``, ``45.2N`` and ``12°30'W``."""
     if pd.api.types.is_numeric_dtype(column):
         return to_numbers(column)
-    text = _tidy(column, missing).str.replace(",", ".", regex=False)
+    # Only its case tells the s of 35d29m38s from the S of south.
+    marked = column.astype(str).str.replace(
+        r"(\d)[mᵐ](?: ?([\d.,]+)[sˢ]|(?= ?[NSEW]?$))", r"\1'\2", regex=True
+    )
+    text = _tidy(marked.where(column.notna()), missing).str.replace(",", ".", regex=False)
     angles = _parse(text)
     spelled = np.isnan(angles) & (text != "").to_numpy()
     known = {cell: _angle(cell, axis) for cell in text[spelled].unique()}
@@ -72,6 +76,11 @@ def holds_numbers(column: pd.Series) -> bool:
     text = _tidy(column.dropna(), None)
     text = text[text != ""]
     return bool(len(text)) and text.str.fullmatch(r"[+-]?[\d.,' ]*\d\.?(?:[ed][+-]?\d+)?").mean() >= 0.5
+
+
+def is_missing(column: pd.Series) -> np.ndarray:
+    """Which cells are empty, or hold a word for missing."""
+    return (_tidy(column, None) == "").to_numpy()
 
 
 def _tidy(column: pd.Series, missing: Any) -> pd.Series:
@@ -132,6 +141,10 @@ def _angle(cell: str, axis: str) -> float:
     if (before and after) or (side and side not in ("ew" if axis == "lon" else "ns")):
         return np.nan
     if (sign == "-" and side in ("n", "e")) or max(float(minutes or 0), float(seconds or 0)) > 60:
+        return np.nan
+    if (minutes and float(degrees) % 1) or (seconds and float(minutes) % 1):
+        return np.nan
+    if axis == "lat" and re.search("[hʰ]", cell):
         return np.nan
     size = float(degrees) + float(minutes or 0) / 60 + float(seconds or 0) / 3600
     return -size if sign == "-" or side in ("s", "w") else size

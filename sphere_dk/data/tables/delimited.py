@@ -12,8 +12,9 @@ from typing import Any
 
 import pandas as pd
 
-from sphere_dk.data.names import AXES, best_named, matches
+from sphere_dk.data.names import AXES, best_named, matches, stated_units
 from sphere_dk.data.tables.cells import MISSING_WORDS
+from sphere_dk.data.tables.quotes import without_stray_quotes
 
 # Spaces come last: they also occur inside the cells of every other kind of table.
 _DELIMITERS = ("\t", ";", ",", "|", " ")
@@ -22,7 +23,9 @@ _SAMPLE_LINES = 1000
 # Enough rows to meet a number in a column with gaps.
 _ROWS_BELOW_UNITS = 20
 _COMMENTS = ("#", "%", "//", "!")
-_NUMERIC = re.compile(r"['\s]*[nsewNSEW]?\s*[+−–-]?[.,]?\d[\d\s.,:°º˚'′’\"″”eEdDgnswNSW+-]*")
+_NUMERIC = re.compile(
+    r"['\s]*[nsewNSEW]?\s*[+−–-]?[.,]?\d(?:\d*[hHʰd°] ?\d[\d.]*[mᵐ])?[\d\s.,:°º˚'′’\"″”eEdDgnswNSWˢ+-]*|\d+\.\d+ ?h"
+)
 _SUMMARY = re.compile(r"(grand )?totals?:?|(sum|summe|mean|average):?", re.IGNORECASE)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -78,10 +81,14 @@ def parse_table(text: str, lon: str | None, lat: str | None, as_text: bool) -> p
     layout = _named_layout(lines, lon, lat) or _unnamed_layout(lines)
     delimiter = layout.delimiter
     names = layout.names
-    body = _without_notes(text[sum(len(line) + 1 for line in lines[: layout.start]) :], layout)
+    body = text[sum(len(line) + 1 for line in lines[: layout.start]) :]
+    body = without_stray_quotes(body, delimiter, len(names), lambda cells: _is_row(cells, layout))
+    body = _without_notes(body, layout)
     rows = [_split(line, delimiter) for line in _sample(body)]
     # Beside decimal commas, 1.234 may be a thousand and more, which only its text can show.
     as_text = as_text or any(re.fullmatch(r"[^,]*\d,\d[^,]*", cell) for row in rows for cell in row)
+    # Whole degrees beside a column of minutes may be -0, whose sign an integer loses.
+    as_text = as_text or any(re.fullmatch("-0+", cell) for row in rows for cell in row)
     width = max([len(names), *map(len, rows)])
     frame = _read(body, layout, width, as_text)
     frame.index += layout.start + 1
@@ -185,9 +192,18 @@ def _has_numbers(cells: list[str], places: list[int]) -> bool:
     return max(places) < len(cells) and all(_is_numeric(cells[place]) for place in places)
 
 
+def _is_row(cells: list[str], layout: _Layout) -> bool:
+    """Whether there is a cell for each column, with numbers or nothing for the coordinates."""
+    if len(cells) < len(layout.names) or any(cells[len(layout.names) :]):
+        return False
+    coordinates = [cells[place] for place in layout.places]
+    sound = all(_is_numeric(cell) or cell.lower() in MISSING_WORDS for cell in coordinates)
+    return sound and any(map(_is_numeric, cells))
+
+
 def _coordinate_places(cells: list[str], lon: str | None, lat: str | None) -> list[int] | None:
     found = [
-        best_named(cells, axis) if given is None else matches(given, cells)
+        best_named(cells, axis) if given is None else matches(stated_units(given, cells)[0], cells)
         for axis, given in zip(AXES, (lon, lat), strict=True)
     ]
     if not all(found) or found[0][0] == found[1][0] or any(_is_numeric(names[0]) for names in found):
