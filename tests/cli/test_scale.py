@@ -125,7 +125,10 @@ def test_a_killed_run_continues(command, table, tmp_path):
 
     assert command(*words)[0] == 0 and [path.name for path in tmp_path.iterdir()] == ["run"]
     found = metrics(tmp_path / "run")
-    assert 0 < found["resumed_after_epoch"] <= pd.read_csv("run/logs/metrics.csv")["epoch"].min()
+    logged = pd.read_csv("run/logs/metrics.csv").dropna(subset="held_out_loss")["epoch"].tolist()
+    # The kill may fall between an epoch's checkpoint and its row.
+    last = found["resumed_after_epoch"] - 1
+    assert last >= 0 and [epoch for epoch in logged if epoch != last] == sorted(set(range(60)) - {last})
     assert found["rmse"] < 0.1
 
 
