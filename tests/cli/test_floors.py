@@ -9,7 +9,7 @@ PROJECT = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text
 
 @pytest.mark.parametrize(
     ("name", "unsafe", "mended"),
-    [("torch", "2.9.1", "2.10.0"), ("lightning", "2.6.5", "2.6.6"), ("hydra-core", "1.3.5", "1.3.8")],
+    [("torch", "2.9.1", "2.10.0"), ("lightning", "2.6.5", "2.6.6"), ("hydra-core", "1.3.7", "1.3.8")],
 )
 def test_no_version_is_allowed_whose_loading_is_known_to_run_code(name, unsafe, mended):
     (allowed,) = (each.specifier for each in map(Requirement, PROJECT["dependencies"]) if each.name == name)
