@@ -16,11 +16,16 @@ from sphere_dk.geometry.points import tangent_frame
 
 # Changing any of these numbers changes what stored models predict.
 # Cells fade into each other over this share of their half-width, on either side of an edge.
+# In a gap they are large enough to be seen, and fade more slowly.
 _OVERLAP = 0.3
+_GAP_OVERLAP = 0.8
 # A cell's radius is at most the distance to this multiple of the neighbours, less a share of that to the first.
 _ROOM = 1.7
 _CLEARANCE = 0.6
-# A patch is in a gap if the first of those is at least this share as far as the last.
+# That distance is at most this multiple of the one to a sixth of them, counted from the first. Otherwise
+# a small island of data would have one cell, as large as the gap round it.
+_ISLAND = 3.5
+# A patch is in a gap if its first neighbour is at least this share of that distance away.
 _GAP = 0.27
 # Sets hold these multiples of the neighbours, since they serve the cell's corners too.
 _NEAR = 2.4
@@ -85,11 +90,11 @@ class Patches:
             )
         axes = torch.eye(3, dtype=x.dtype, device=x.device)
         frames = torch.stack([sign * axes.roll(turn, 0) for turn in range(3) for sign in (1, -1)])
-        cell, target = (x.detach() @ frames[:, 0].T > 0.3).T.nonzero().T  # the faces in sight
+        cell, target = (x.detach() @ frames[:, 0].T > 0).T.nonzero().T  # the faces in sight
         local = (frames[cell] @ x[target, :, None])[..., 0]
         # Within its cell a target's offset runs from -1 to 1, and so does a cell's middle within its face.
         offset = torch.atan(local[:, 1:] / local[:, :1]) * (4 / math.pi)
-        inside = offset.abs().amax(1) < 1 + _OVERLAP
+        inside = offset.abs().amax(1) < 1 + _GAP_OVERLAP
         cell, target, offset = (part[inside] for part in (cell, target, offset))
         middle = x.new_zeros(len(frames), 2)
         half = [1.0, 1.0]
@@ -99,21 +104,26 @@ class Patches:
             ray = torch.nn.functional.pad((middle * (math.pi / 4)).tan(), (1, 0), value=1.0)
             centres = torch.nn.functional.normalize((ray[:, None] @ frames)[:, 0], dim=1)
             chords = self.nearest(centres, self._size(_ROOM))[0]
-            room = chords[:, -1] - _CLEARANCE * chords[:, 0]
+            first = chords[:, 0]
+            reach = torch.minimum(chords[:, -1], first + _ISLAND * (chords[:, chords.shape[1] // 6] - first))
+            room = reach - _CLEARANCE * first
             leaf = (math.hypot(*half) * math.pi / 4 <= room) | (depth == _DEEPEST)
+            in_gap = first > _GAP * reach
+            overlap = torch.lerp(*x.new_tensor([_OVERLAP, _GAP_OVERLAP]), in_gap[cell, None].to(x))
+            fade = (1 + overlap - offset.abs()) / (2 * overlap)
             done = leaf[cell]
-            fade = ((1 + _OVERLAP - offset[done].abs()) / (2 * _OVERLAP)).clamp(max=1)
+            kept = done & (fade > 0).all(1)
+            fade = fade[kept].clamp(max=1)
             weight = (fade * fade * (3 - 2 * fade)).unbind(1)
-            in_gap = chords[leaf, 0] > _GAP * chords[leaf, -1]
-            patch = (leaf.cumsum(0) - 1 + made)[cell[done]]
-            found.append((centres[leaf], in_gap, target[done], patch, weight[0] * weight[1]))
-            made += len(in_gap)
+            patch = (leaf.cumsum(0) - 1 + made)[cell[kept]]
+            found.append((centres[leaf], in_gap[leaf], target[kept], patch, weight[0] * weight[1]))
+            made += int(leaf.sum())
             if done.all():
                 break
             axis = depth % 2
             half[axis] /= 2
             halves = 2 * offset[:, axis, None] + offset.new_tensor([1, -1])
-            pair, side = ((halves.abs() < 1 + _OVERLAP) & ~done[:, None]).nonzero().T
+            pair, side = ((halves.abs() < 1 + _GAP_OVERLAP) & ~done[:, None]).nonzero().T
             target = target[pair]
             offset = offset[pair]
             offset[:, axis] = halves[pair, side]

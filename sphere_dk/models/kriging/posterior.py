@@ -173,7 +173,15 @@ class KrigingPosterior(Float64Module):
         return tried, (-_EVIDENCE / 2 * errors).softmax(0)
 
     def _roughness(self, around: Neighbourhoods, in_gap: bool) -> Tensor:
-        return around.roughness(None if in_gap else self.neighbours)[:, len(self.slopes) :]
+        q = len(self.slopes)
+        if not in_gap:
+            return around.roughness(self.neighbours)[:, q:]
+        # From sizes, not squares: one odd place on the rim says little of a whole gap.
+        return (
+            math.pi
+            / 2
+            * (around.innovations[..., q:].abs().sum(1) / around.present.sum(1, keepdim=True)) ** 2
+        )
 
     def _predicted(
         self,
