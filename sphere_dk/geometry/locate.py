@@ -60,9 +60,10 @@ class Locator(Float64Module):
         tables, self.depth, self.table_depth = _build_tree(points, normals)
         self.planar = planar
         self.longest = max(int(tables["count"].max()), 1)
-        tables |= {"frame": frame, "normals": normals}
         tables["owners"] = np.arange(len(points)) if owners is None else owners.cpu().numpy()
-        self._keep(**{name: torch.from_numpy(part).to(corners.device) for name, part in tables.items()})
+        device = corners.device
+        self._keep(frame=torch.from_numpy(frame).to(device), normals=torch.from_numpy(normals).to(device))
+        self._keep_indices(**{name: torch.from_numpy(part).to(device) for name, part in tables.items()})
 
     def forward(self, x: Tensor, static: bool = False) -> Tensor:
         """The triangle of each of the points ``(n, 3)``, or -1 outside the mesh.

@@ -11,6 +11,8 @@ from sphere_dk.geometry.points import shuffle_keys
 _CANDIDATES = 20
 # Distances held at a time by the exhaustive search; past this many, a CPU builds a tree instead.
 _DISTANCES = 4_000_000
+# A GPU is quick at the exhaustive search and must wait for a tree on the host, so it changes over later.
+_DEVICE_DISTANCES = 64 * _DISTANCES
 
 
 def fibonacci(count: int) -> Tensor:
@@ -41,8 +43,20 @@ def nearest(x: Tensor, x_new: Tensor, count: int) -> Tensor:
     """``(..., m, count)``: the rows of ``x (..., n, d)`` nearest each of ``x_new (..., m, d)``."""
     x = x.detach()
     x_new = x_new.detach()
-    if x.device.type == "cpu" and x.ndim == 2 and x_new[..., 0].numel() * len(x) > _DISTANCES:
-        found = cKDTree(x.numpy(), balanced_tree=False).query(x_new.numpy(), range(1, count + 1), workers=torch.get_num_threads())
-        return torch.from_numpy(found[1])
+    most = _DISTANCES if x.device.type == "cpu" else _DEVICE_DISTANCES
+    targets = x_new[..., 0].numel() if x.ndim == 2 else x_new.shape[-2]
+    if targets * x.shape[-2] > most and x[..., 0].numel() and x_new.numel():
+        return _by_trees(x.cpu(), x_new.cpu(), count).to(x.device)
     parts = x_new.split(max(_DISTANCES // max(x[..., 0].numel(), 1), 1), -2)
     return torch.cat([torch.cdist(part, x).topk(count, largest=False).indices for part in parts], -2)
+
+
+def _by_trees(x: Tensor, x_new: Tensor, count: int) -> Tensor:
+    """:func:`nearest` in O((n + m) log n), with a tree for each batch item of ``x``."""
+    if x.ndim == 2:
+        tree = cKDTree(x.numpy(), balanced_tree=False)
+        rows = tree.query(x_new.numpy(), range(1, count + 1), workers=torch.get_num_threads())[1]
+        return torch.from_numpy(rows)
+    shape = torch.broadcast_shapes(x.shape[:-2], x_new.shape[:-2])
+    items = (part.expand(*shape, -1, -1).flatten(0, -3) for part in (x, x_new))
+    return torch.stack([_by_trees(a, b, count) for a, b in zip(*items, strict=True)]).unflatten(0, shape)

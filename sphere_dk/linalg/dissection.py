@@ -63,7 +63,7 @@ class Dissection:
 
     def __init__(self, unknowns: Tensor, centres: Tensor, vertices: Tensor) -> None:
         def tensor(array: np.ndarray) -> Tensor:
-            return torch.from_numpy(np.ascontiguousarray(array)).to(unknowns.device)
+            return torch.from_numpy(np.ascontiguousarray(array)).to(unknowns.device, torch.int64)
 
         dofs = unknowns.cpu().numpy()
         self.size = size = int(dofs.max()) + 1

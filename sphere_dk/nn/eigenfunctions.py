@@ -58,8 +58,8 @@ class SphereHarmonics(SpectralBasis):
                 mu = k + p / 2 - 1
                 betas.append(np.sqrt(j * (j + 2 * mu - 1) / (4 * (j + mu) * (j + mu - 1))))
         degrees = np.repeat(np.arange(degree + 1), counts)
+        self._keep_indices(degrees=torch.from_numpy(degrees))
         self._keep(
-            degrees=torch.from_numpy(degrees),
             roughness=torch.from_numpy((degrees * (degrees + size - 2.0)) ** 2),
             recursion=torch.from_numpy(np.concatenate(betas)),
         )
@@ -124,7 +124,8 @@ class RotationHarmonics(SphereHarmonics):
         super().__init__(4, 2 * degree)
         self.matrices = matrices
         degrees = self.degrees[self.degrees % 2 == 0] // 2
-        self._keep(degrees=degrees, roughness=(degrees * (degrees + 1)).double() ** 2)
+        self._keep_indices(degrees=degrees)
+        self._keep(roughness=(degrees * (degrees + 1)).double() ** 2)
 
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[-2 if self.matrices else -1 :] != ((3, 3) if self.matrices else (4,)):

@@ -46,10 +46,18 @@ class LongMemoryGLS(nn.Module):
 
     def __init__(self, memory: Sequence[float] | Tensor) -> None:
         super().__init__()
-        start = torch.as_tensor(memory, dtype=torch.get_default_dtype()).flatten()
+        start = torch.as_tensor(memory, dtype=torch.get_default_dtype(), device="cpu").flatten()
         if not (start.abs() < 1).all():
             raise ValueError(f"memory must lie strictly between -1 and 1, not {start.tolist()}.")
-        self.unbounded = nn.Parameter(start.atanh())
+        self._start = start.detach().atanh()
+        device = memory.device if isinstance(memory, Tensor) else None
+        self.unbounded = nn.Parameter(torch.empty(len(start), device=device))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Put the memory back where it started."""
+        with torch.no_grad():
+            self.unbounded.copy_(self._start)
 
     @property
     def memory(self) -> Tensor:

@@ -41,8 +41,8 @@ class Harmonics(SpectralBasis):
         # Y_l = rise (z Y_(l-1) - fall Y_(l-2)) at one order.
         rise = np.sqrt(np.abs(4 * n * n - 1) / np.maximum(n * n - m * m, 1))
         fall = np.sqrt(np.maximum((n - 1) ** 2 - m * m, 0) / np.abs(4 * (n - 1) ** 2 - 1))
+        self._keep_indices(degrees=torch.from_numpy(n.astype(np.int64)))
         self._keep(
-            degrees=torch.from_numpy(n.astype(np.int64)),
             roughness=torch.from_numpy((n * (n + 1)) ** 2),
             recursion=torch.from_numpy(np.stack([rise, rise * fall])[..., None]),
         )

@@ -18,6 +18,8 @@ from sphere_dk.nn.spline import SplineBasis
 _RIDGE = 1e-12
 # Entries of neighbours' covariance matrices built at a time.
 _KRIGING_ENTRIES = 1_000_000
+# Longer than any chord of the unit sphere.
+_AWAY = 3.0
 # Programs and state dicts of the first release find these on the kriging head itself.
 _COVARIANCE_NAMES = ("log_scale", "log_nugget")
 
@@ -32,7 +34,8 @@ class _Head(nn.Module):
             x: ``(..., n, 3)`` unit vectors.
             y: ``(n,)`` or ``(..., n, channels)``.
             x_new: ``(..., m, 3)``.
-            weights: ``(..., n)``, not negative. Give padding and missing values the weight 0.
+            weights: ``(..., n)``, not negative. Give padding and missing values the weight 0: such a row
+                changes nothing, and its point may be zeros or NaN.
 
         Returns:
             ``(..., m)`` or ``(..., m, channels)``, in the precision of ``y``.
@@ -46,7 +49,9 @@ class _Head(nn.Module):
         if weights is not None and weights.shape[-1:] != x.shape[-2:-1]:
             raise ValueError(f"x has shape {tuple(x.shape)}, but weights {tuple(weights.shape)}.")
         w = values.new_ones(x.shape[-2], 1) if weights is None else weights.double()[..., None]
-        values = torch.where((w == 0) & values.isnan(), 0, values)
+        if weights is not None:
+            values = torch.where((w == 0) & ~values.isfinite(), 0, values)
+            x = _with_valid_padding(x, w)
         mean = (w * values).sum(-2, keepdim=True) / w.sum(-2, keepdim=True).clamp(min=1e-100)
         fitted = (mean + self._fit(x.double(), values - mean, x_new.double(), w)).to(result_dtype(y))
         return fitted[..., 0] if y.ndim == 1 else fitted
@@ -75,6 +80,11 @@ class SmoothingHead(_Head):
         super().__init__()
         self.basis = basis
         self.log_strength = log_parameter("strength", strength)
+        self._start = math.log(strength)
+
+    def reset_parameters(self) -> None:
+        """Put the strength back where it started."""
+        nn.init.constant_(self.log_strength, self._start)
 
     @property
     def strength(self) -> Tensor:
@@ -154,6 +164,12 @@ class KrigingHead(_Head):
         self.covariance = Covariance(
             [smoothness], log_parameter("scale", scale), log_parameter("nugget", nugget)
         )
+        self._start = {"log_scale": math.log(scale), "log_nugget": math.log(nugget)}
+
+    def reset_parameters(self) -> None:
+        """Put the range and the nugget back where they started."""
+        for name, value in self._start.items():
+            nn.init.constant_(getattr(self.covariance, name), value)
 
     def __getattr__(self, name: str) -> Any:
         if name in _COVARIANCE_NAMES:
@@ -175,7 +191,9 @@ class KrigingHead(_Head):
         x = layer_points(x)
         x_new = layer_points(x_new)
         count = min(self.neighbours, x.shape[-2])
-        index = nearest(x, x_new, count)
+        if not count:
+            return x_new.new_zeros(*x_new.shape[:-1], y.shape[-1])
+        index = _nearest_present(x, x_new, w, count)
         noise = self.covariance.nugget / w.clamp(min=1 / ABSENT)
         step = max(_KRIGING_ENTRIES // max(count**2 * index.shape[:-2].numel(), 1), 1)
         fits = []
@@ -188,6 +206,20 @@ class KrigingHead(_Head):
             level = totals[..., 1:] / (totals[..., :1] + ABSENT**-0.5)  # the neighbours' own mean
             fits.append(simple[..., 1:] + (1 - simple[..., :1]) * level)
         return torch.cat(fits, -2)
+
+
+def _with_valid_padding(x: Tensor, w: Tensor) -> Tensor:
+    """The points, with a real one in place of any NaN or zero vector that no batch item gives weight."""
+    shape = torch.broadcast_shapes(x.shape[:-1], w.shape[:-1])
+    unused = (w[..., 0] != 0).expand(shape).sum_to_size(x.shape[:-1]) == 0
+    void = ~x.isfinite().all(-1) | ((x == 0).all(-1) & (x.shape[-1] > 2))
+    return torch.where((unused & void)[..., None], x.shape[-1] ** -0.5, x)
+
+
+def _nearest_present(x: Tensor, x_new: Tensor, w: Tensor, count: int) -> Tensor:
+    """As :func:`nearest`, but rows of weight 0 come last: a fourth coordinate puts them far away."""
+    x, away = torch.broadcast_tensors(x, (w == 0).to(x) * _AWAY)
+    return nearest(torch.cat([x, away[..., :1]], -1), nn.functional.pad(x_new, (0, 1)), count)
 
 
 def _rows(table: Tensor, index: Tensor) -> Tensor:

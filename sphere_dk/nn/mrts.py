@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sphere_dk._float64 import full_precision
+from sphere_dk._float64 import exact_float32_products, full_precision
 from sphere_dk.geometry.points import as_points
 from sphere_dk.geometry.sites import fibonacci, spread
 from sphere_dk.linalg.canonical import canonical_basis
@@ -89,7 +89,8 @@ class MRTS(SpectralBasis):
     def forward(self, x: Tensor) -> Tensor:
         points = layer_points(x).reshape(-1, 3)
         wanted = result_dtype(x)
-        dtype = torch.float32 if wanted != torch.float64 and self._float32 else torch.float64
+        single = wanted != torch.float64 and self._float32 and exact_float32_products(x.device)
+        dtype = torch.float32 if single else torch.float64
         with full_precision(x):
             projection = self.projection.to(dtype)
             offset = self.offset.to(dtype)

@@ -50,7 +50,7 @@ class SplineBasis(Layer):
 
     def penalty_blocks(self) -> Tensor:
         """The penalty as float64 element blocks, computed on first use."""
-        if self._blocks is None:
+        if self._blocks is None or self._blocks.device != self.space.transform.device:
             energy = "slope" if self.smoothness == 0 or self.degree == 1 else "hessian"
             with torch.inference_mode(False):  # a first use in validation must still serve training
                 self._blocks: Tensor | None = self.space.restrict(self.space.pieces.roughness(energy))
@@ -96,11 +96,11 @@ class SplineBasis(Layer):
 
     def _build(self, mesh: Mesh) -> None:
         self.space = SplineSpace(mesh, self.degree, self.smoothness, self.kind)
-        self.register_buffer("_blocks", None, persistent=False)
+        self._blocks = None  # not a buffer: copies of a layer must list the same buffers, used or not
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        destination.update(
-            {prefix + _MESH_KEY + name: part for name, part in self.space.mesh.state().items()}
+        destination.update(  # copies, since averages of state dicts are written in place
+            {prefix + _MESH_KEY + name: part.clone() for name, part in self.space.mesh.state().items()}
         )
 
     def _load_from_state_dict(

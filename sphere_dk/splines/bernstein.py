@@ -66,9 +66,9 @@ class Bernstein(Float64Module):
         product = [[products[a[0] + b[0], a[1] + b[1], a[2] + b[2]] for a in terms] for b in terms]
         self._keep(
             scale=torch.from_numpy(np.array([multinomial(powers) for powers in terms], float)),
-            product=torch.from_numpy(np.array(product)),
             flows=torch.from_numpy(flows),
         )
+        self._keep_indices(product=torch.from_numpy(np.array(product)))
 
     def forward(self, b: Tensor) -> Tensor:
         """Values ``(n, size)`` at barycentric coordinates ``(n, 3)``."""

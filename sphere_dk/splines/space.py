@@ -38,7 +38,8 @@ class Pieces(Float64Module):
         self.mesh = mesh
         self.polynomials = Bernstein(degrees)
         self.locator = copy.deepcopy(mesh.locator)  # moving this module must not move the mesh
-        self._keep(corners=mesh.corners, triangles=mesh.triangles, dual=dual_basis(mesh.corners))
+        self._keep(corners=mesh.corners, dual=dual_basis(mesh.corners))
+        self._keep_indices(triangles=mesh.triangles)
 
     def locate(self, x: Tensor, static: bool = False) -> tuple[Tensor, Tensor]:
         """For points ``(n, 3 or 2)``: the triangle, -1 outside, and float64 barycentric coordinates."""
@@ -110,7 +111,8 @@ class SplineSpace(Float64Module):
         )
         self.mesh = mesh
         self.pieces = Pieces(mesh, degrees)
-        self._keep(unknowns=unknowns, transform=transform)
+        self._keep(transform=transform)
+        self._keep_indices(unknowns=unknowns)
         self.dimension = int(unknowns.max()) + 1
         self._plans: dict[torch.device, Dissection] = {}
 
