@@ -1,6 +1,7 @@
 """The models as scikit-learn regressors, for ``cross_val_score`` and pipelines. Needs the ``sklearn`` extra."""
 
 import copy
+import inspect
 import warnings
 from typing import Any, Self
 
@@ -13,12 +14,15 @@ from sphere_dk.inference.batch import MIN_SITES
 
 __all__ = ["SphereRegressor"]
 
+_NESTED = "model__"
+
 
 class SphereRegressor(RegressorMixin, BaseEstimator):
     """Regresses on position, and linearly on any further columns.
 
     Args:
         model: A model's name, such as ``"SplineSmoother"``, or an unfitted model, which is copied.
+            A search sets its arguments as ``model__neighbours`` and so on.
         lon: The column of ``X`` that holds degrees east: its position, or its name in a table.
         lat: Likewise for degrees north.
 
@@ -30,6 +34,24 @@ class SphereRegressor(RegressorMixin, BaseEstimator):
         self.model = model
         self.lon = lon
         self.lat = lat
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The arguments and, if ``deep``, those of a model that was given as an object."""
+        own = _arguments(self.model) if deep and hasattr(self.model, "hparams") else {}
+        return super().get_params(deep) | {_NESTED + name: value for name, value in own.items()}
+
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments. For the model's own a new model is built, so that they are checked as usual."""
+        from sphere_dk.models.checkpoint import model_class
+
+        changes = {
+            key.removeprefix(_NESTED): params.pop(key) for key in list(params) if key.startswith(_NESTED)
+        }
+        super().set_params(**params)
+        if changes:
+            model = model_class(self.model)() if isinstance(self.model, str) else self.model
+            self.model = _rebuilt(model, changes)
+        return self
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to ``X (n, 2 + p)`` and ``y (n,)``; ``sample_weight`` is inverse to the noise variance."""
@@ -73,6 +95,32 @@ class SphereRegressor(RegressorMixin, BaseEstimator):
             east = east + 180 * beyond
             north = np.where(beyond, 180 * np.sign(north) - north, north)
         return sphere_dk.to_xyz(lon=east, lat=north), np.delete(X, [lon, lat], 1).astype(float)
+
+
+def _arguments(model: Any) -> dict[str, Any]:
+    """Those of a model's hyperparameters that its constructor takes."""
+    taken = inspect.signature(type(model)).parameters
+    takes_any = any(part.kind is part.VAR_KEYWORD for part in taken.values())
+    return {name: value for name, value in model.hparams.items() if takes_any or name in taken}
+
+
+def _rebuilt(model: Any, changes: dict[str, Any]) -> Any:
+    """An unfitted model like this one, with some arguments changed."""
+    kind = type(model)
+    arguments = _arguments(model)
+    parameters = inspect.signature(kind).parameters.values()
+    named = {part.name for part in parameters if part.kind not in (part.VAR_POSITIONAL, part.VAR_KEYWORD)}
+    if unknown := changes.keys() - named - arguments.keys():
+        raise ValueError(
+            f"{kind.__name__} has no argument {min(unknown)!r}; choose from {', '.join(sorted({*named, *arguments}))}."
+        )
+    if lost := named - arguments.keys() - changes.keys():
+        raise ValueError(
+            f"{kind.__name__} does not keep its argument {min(lost)!r}; call save_hyperparameters in its __init__."
+        )
+    other = kind(**arguments | changes)
+    other.metadata = dict(model.metadata)
+    return other
 
 
 def _independent(columns: np.ndarray) -> list[int]:

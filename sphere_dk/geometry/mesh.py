@@ -98,6 +98,10 @@ class Mesh(Triangulation):
         return Mesh.from_state(state)
 
 
+# A mesh among a module's hyperparameters is pickled into its checkpoints, which load with weights_only.
+torch.serialization.add_safe_globals([Mesh])
+
+
 def graded_mesh(x: Tensor, triangles: int) -> Mesh:
     """A mesh of the whole sphere in which about ``triangles`` triangles hold points.
 

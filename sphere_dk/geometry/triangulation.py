@@ -102,6 +102,9 @@ class Triangulation:
             mesh.owners = state["owners"].cpu().clone()
         return mesh
 
+    def __getstate__(self) -> dict[str, Tensor]:
+        return self.state()  # without the caches, a pickle holds nothing but tensors
+
     def __len__(self) -> int:
         return len(self.triangles)
 

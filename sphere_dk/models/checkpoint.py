@@ -1,5 +1,6 @@
 """Saving and loading models. A checkpoint holds tensors and plain containers, so loading runs no code."""
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,12 +9,15 @@ from typing import Any, Self
 import lightning
 import numpy as np
 import torch
+from lightning.pytorch.utilities import AttributeDict
 
 import sphere_dk
 from sphere_dk.data.atomic import atomic_file
 from sphere_dk.models.migrations import migrate
 
 FORMAT_VERSION = 3
+# The entries of the metadata in which a table, a labelled array or the command line describes the data.
+_LABELS = ("name", "long_name", "units", "covariates", "others")
 
 
 class StoredModel(lightning.LightningModule):
@@ -29,6 +33,12 @@ class StoredModel(lightning.LightningModule):
     def __init__(self) -> None:
         super().__init__()
         self.metadata: dict[str, Any] = {}
+        self._labels: dict[str, Any] = {}
+
+    @property
+    def hparams_initial(self) -> AttributeDict:
+        """The constructor's arguments, for loggers."""
+        return AttributeDict(copy.deepcopy(dict(self.hparams)))
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """As for any module, but a device without float64 is declined: the model stays on the CPU."""
@@ -57,25 +67,41 @@ class StoredModel(lightning.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["sphere_dk"] = {
             "format_version": FORMAT_VERSION,
-            "model": model_name(self),
+            "model": _public_class(self).__name__,
             "metadata": plain(self.metadata),
         }
+        if type(self) is not _public_class(self):
+            checkpoint["sphere_dk"]["subclass"] = type(self).__name__
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         header = _header(checkpoint, "The file")
         migrate(checkpoint["state_dict"], header["format_version"])
         self.metadata = header["metadata"]
+        labelled = "covariates" in self.metadata  # which every reader sets
+        self._labels = {key: self.metadata[key] for key in _LABELS if labelled and key in self.metadata}
+
+    def _relabel(self, labels: Mapping[str, Any]) -> None:
+        """Replace what earlier data put in the metadata. What the user wrote there stays."""
+        for key, value in self._labels.items():
+            if self.metadata.get(key) is value:
+                self.metadata.pop(key, None)
+        self._labels = dict(labels)
+        self.metadata.update(labels)
 
     def _remember(self, **arguments: Any) -> None:
         """Keep the constructor's arguments, as plain values."""
-        self._set_hparams(plain(arguments))
-        self._hparams_initial = dict(self.hparams)
-        # Loggers would print a mesh number by number.
-        self._log_hyperparams = not any(isinstance(value, dict) for value in self.hparams.values())
+        self.hparams.update(plain(arguments))
+        # Given nothing, this only says whether to log them. Loggers would print a mesh number by number.
+        self.save_hyperparameters(
+            {}, logger=not any(isinstance(value, dict) for value in self.hparams.values())
+        )
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open a checkpoint of any model, on the CPU."""
+    """Open a checkpoint of any model, on the CPU.
+
+    A file cannot choose a class of yours to run: open your subclass's with its ``load_from_checkpoint``.
+    """
     if not Path(path).is_file():
         raise ValueError(f"There is no checkpoint at {path}; give the path of a model.ckpt file.")
     try:
@@ -84,7 +110,13 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise ValueError(
             f"{path} is truncated, or is not a sphere-dk checkpoint; copy it again or refit the model."
         ) from error
-    kind = model_class(_header(checkpoint, str(path))["model"])
+    header = _header(checkpoint, str(path))
+    if (subclass := header.get("subclass")) is not None:
+        raise ValueError(
+            f"{path} was saved by your own class {subclass!r}, and a file may not choose what code runs; "
+            "open it with that class's load_from_checkpoint(path)."
+        )
+    kind = model_class(header["model"])
     try:
         model = kind(**checkpoint["hyper_parameters"])
         model.on_load_checkpoint(checkpoint)
@@ -100,8 +132,19 @@ def solving_device(device: str | torch.device) -> torch.device:
 
 
 def model_name(model: StoredModel) -> str:
-    """The public name of a model; for a user's subclass, that of the model it extends."""
-    return next(kind.__name__ for kind in type(model).__mro__ if kind.__name__ in sphere_dk.__all__)
+    """The name from which :func:`model_class` gives back the model's own class."""
+    if type(model) is not _public_class(model):
+        raise ValueError(
+            f"{type(model).__name__} is your own class, which cannot be rebuilt from its name; "
+            "fit it on its own, or give one of sphere-dk's models."
+        )
+    return type(model).__name__
+
+
+def _public_class(model: StoredModel) -> type:
+    """The model of this package that it is or extends, or else :class:`StoredModel`."""
+    named = (kind for kind in type(model).__mro__ if kind.__name__ in sphere_dk.__all__)
+    return next((kind for kind in named if kind is getattr(sphere_dk, kind.__name__)), StoredModel)
 
 
 def model_class(name: str) -> Any:

@@ -30,6 +30,10 @@ class SeriesModel(StoredModel):
         """What was fitted and chosen, as plain values: ``maps``, ``points``, ``missing`` and the model's own."""
         return dict(self._table("report"))
 
+    def forward(self, x: Any, *arguments: Any, **keywords: Any) -> Any:
+        """The same as ``predict``."""
+        return self.predict(x, *arguments, **keywords)
+
     def get_extra_state(self) -> dict[str, Any]:
         return self._tables
 
@@ -64,6 +68,11 @@ class SeriesModel(StoredModel):
         self._batches = []
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
+        if batch_idx > len(self._batches):
+            raise ValueError(
+                f"{type(self).__name__} is fitted in one pass, which cannot be resumed part of the way "
+                "through; fit it again without ckpt_path."
+            )
         if isinstance(batch, Mapping):
             batch = [batch[key] for key in ("x", "maps", "covariates") if key in batch]
         x, *rest = (as_float64(part, "batch") for part in batch)
@@ -78,4 +87,7 @@ class SeriesModel(StoredModel):
         self.trainer.should_stop = True
 
     def fit(self, x: Any, maps: Any, *arguments: Any, **keywords: Any) -> Any:
+        raise NotImplementedError
+
+    def predict(self, x: Any, *arguments: Any, **keywords: Any) -> Any:
         raise NotImplementedError

@@ -53,9 +53,9 @@ class Smoother(OnePassTraining):
             covariates: ``(..., p)``: further variables that the values depend on.
             progress: Called with a few words at each step.
         """
+        labels: dict[str, Any] = {}
         if is_labelled(x) and isinstance(y, str | None):
-            x, y, weights, covariates, metadata = training_arrays(x, y, weights, covariates)
-            self.metadata.update(metadata)
+            x, y, weights, covariates, labels = training_arrays(x, y, weights, covariates)
         if y is None:
             raise ValueError("fit needs values y, unless x is a table or a labelled array that holds them.")
         batch = self._admit(Batch.checked(x, y, weights, covariates, points=self._points))
@@ -64,12 +64,14 @@ class Smoother(OnePassTraining):
         survey.progress = progress or survey.progress
         survey.add(batch)
         self._fit_survey(survey)
+        self._relabel(labels)
         return self
 
     def predict(self, x: Any, covariates: Any = None, *, return_std: bool = False) -> Any:
         """The fitted field at points ``(..., 3)``: float64 of shape ``(...)``, NaN outside the domain.
 
         With ``return_std``, also the standard error of that estimate, which leaves the noise out.
+        The result is differentiable in ``x`` and ``covariates`` if they require a gradient.
         """
         parts = self._evaluate(x, covariates, return_std)
         return (parts[0], parts[1].sqrt()) if return_std else parts[0]
@@ -183,7 +185,7 @@ class Smoother(OnePassTraining):
     ) -> list[Tensor]:
         """Check points and covariates, and shape what ``compute`` makes of them like the points."""
         self._check_fitted()
-        x = self._points(x).detach()
+        x = self._points(x)
         points = x.reshape(-1, x.shape[-1])
         given = points[:, :0] if covariates is None else per_point(covariates, x, "covariates")
         if given.shape[1] != self._report["covariates"]:
@@ -191,8 +193,11 @@ class Smoother(OnePassTraining):
                 f"The model was fitted with {self._report['covariates']} covariates and is given "
                 f"{given.shape[1]}; pass the same ones, in the same order."
             )
+        if isinstance(covariates, Tensor) and covariates.requires_grad:  # they may be functions of x
+            given = covariates.to(given).reshape(given.shape)
+        tracked = torch.is_grad_enabled() and (x.requires_grad or given.requires_grad)
         results: list[Tensor] = []
-        with torch.no_grad(), full_precision(points):
+        with torch.set_grad_enabled(tracked), full_precision(points):
             for rows in _chunks(points):
                 parts = compute(points[rows].to(self.device), given[rows].to(self.device))
                 results = results or [points.new_empty(len(points), part.shape[1]) for part in parts]

@@ -21,6 +21,7 @@ class OnePassTraining(StoredModel):
     """
 
     _survey: Survey | None = None
+    _batches_seen = 0
 
     def configure_optimizers(self) -> Any:
         return None
@@ -43,8 +44,8 @@ class OnePassTraining(StoredModel):
         if trainer.predicting:
             return batch
         if trainer.training:
-            index = trainer.fit_loop.epoch_loop.batch_progress.current.ready
-            batch = without_padding(batch, index, trainer.train_dataloader)
+            batch = without_padding(batch, self._batches_seen, trainer.train_dataloader)
+            self._batches_seen += 1
         return self._received(batch)
 
     def on_train_epoch_start(self) -> None:
@@ -59,11 +60,17 @@ class OnePassTraining(StoredModel):
             # Sums are pooled once, at the end, so steps need no talk and their numbers may differ.
             wrapper.require_backward_grad_sync = wrapper.broadcast_buffers = False
             # Lightning also asks after SIGTERM at every step, and would wait for a process that is done.
+            # It has no public switch for that; a test fails if this private name goes.
             vars(self.trainer.fit_loop.epoch_loop)["_broadcast_sigterm_tensor"] = lambda: None
         self._survey = self._new_survey(again)
+        self._batches_seen = 0
 
     def training_step(self, batch: Batch, batch_idx: int) -> Any:
-        assert self._survey is not None
+        if self._survey is None or batch_idx >= self._batches_seen:
+            raise ValueError(
+                f"{type(self).__name__} is fitted in one pass, which cannot be resumed part of the way "
+                "through; fit it again without ckpt_path."
+            )
         self._survey.add(batch)
         return 0 * self._anchor if self.trainer.world_size > 1 else None
 
@@ -75,6 +82,7 @@ class OnePassTraining(StoredModel):
         if self.trainer.world_size > 1:
             survey.share(Processes(self.trainer.global_rank, self.trainer.world_size), self.device)
         self._fit_survey(survey)
+        self._relabel({})
         self.trainer.should_stop = True  # another epoch would find the same answer
 
     def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:

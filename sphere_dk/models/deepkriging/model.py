@@ -85,6 +85,7 @@ class DeepKriging(NetworkTraining):
 
     def _fit(self, survey: Survey) -> dict[str, Any]:
         """Finish the chosen networks, calibrate them, and then let them learn from the held-out rows too."""
+        self._study = None  # an interrupted trainer leaves its own
         with seeded(self._settings.seed, self.device):
             study = Study.of(survey, self._settings, self.hparams["basis"])
             survey.progress("training the network")

@@ -1,6 +1,7 @@
 """Lightning's hooks for a network, which unlike a closed-form model trains for many epochs."""
 
 import math
+import warnings
 from itertools import islice
 from typing import Any
 
@@ -33,6 +34,9 @@ class NetworkTraining(Smoother):
         self.network: Ensemble | None = None
         self._study: Study | None = None
         self._fitted: FittedNetwork | None = None
+        # Whether steps were taken since the network was last scored, and the fit that the last epoch left.
+        self._stepped = False
+        self._epoch_fit: tuple[Any, ...] | None = None
 
     def setup(self, stage: str) -> None:
         """Read a trainer's data once and choose the settings, since the network's shape depends on them."""
@@ -41,7 +45,8 @@ class NetworkTraining(Smoother):
             return
         trainer = self.trainer
         device = solving_device(self.trainer.strategy.root_device)
-        # The loaders as the user gave them, before a distributed sampler cuts and pads them.
+        # The loaders as the user gave them, before a distributed sampler cuts and pads them. The public
+        # ``train_dataloader`` is set too late and is already cut; a test fails if this private name goes.
         sources = trainer.fit_loop._data_source, trainer.fit_loop.epoch_loop.val_loop._data_source
         survey, batches = self._surveyed(sources[0].dataloader(), device)
         survey.sample.check_enough(survey.tally["missing"])
@@ -64,6 +69,9 @@ class NetworkTraining(Smoother):
             self.network = Ensemble(study.choice.ensemble.plans).to(device)
             self._fitted, self._quantiles, report = study.calibrated(self.network, math.inf)
             self._report = survey.report() | report
+        self._stepped = False
+        self._epoch_fit = None
+        self._relabel({})
 
     def configure_optimizers(self) -> Any:
         assert self._study is not None and self.network is not None
@@ -98,11 +106,23 @@ class NetworkTraining(Smoother):
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         self._descent.clip(self)
 
+    def optimizer_step(self, *arguments: Any, **keywords: Any) -> None:
+        super().optimizer_step(*arguments, **keywords)
+        self._stepped = True
+
+    def get_extra_state(self) -> dict[str, Any]:
+        self._catch_up()
+        return super().get_extra_state()
+
     def on_train_epoch_end(self) -> None:
         """Keep and calibrate the best network so far, so that every checkpoint is a fitted model."""
         study = self._study
         trainer = self.trainer
         assert study is not None and self.network is not None
+        if self._epoch_fit is not None:  # the result must not depend on when checkpoints were saved
+            self._fitted, self._quantiles, self._report = self._epoch_fit
+        self._stepped = False
+        self._epoch_fit = None
         with full_precision(study.held):
             loss = study.loss(self.network)
             if self._descent.improved(loss):
@@ -116,6 +136,29 @@ class NetworkTraining(Smoother):
         self.network.load_state_dict(self._fitted.network.state_dict())
         self._study = None
         del self._descent
+
+    def _check_fitted(self) -> None:
+        super()._check_fitted()
+        self._catch_up()
+        if self._report["validation_loss"] == math.inf:
+            warnings.warn(
+                "This network is untrained: it took no step or diverged. Train it, or load a later checkpoint.",
+                stacklevel=2,
+            )
+
+    def _catch_up(self) -> None:
+        """Within an epoch, make the network as it stands the fit, if it is the best so far."""
+        study = self._study
+        if study is None or not self._stepped:
+            return
+        assert self.network is not None
+        self._stepped = False
+        with torch.inference_mode(False), torch.no_grad(), full_precision(study.held):
+            loss = study.loss(self.network)
+            if loss < self._report["validation_loss"]:
+                self._epoch_fit = self._epoch_fit or (self._fitted, self._quantiles, self._report)
+                self._fitted, self._quantiles, report = study.calibrated(self.network, loss)
+                self._report = self._report | report
 
     def _surveyed(self, loader: Any, device: torch.device) -> tuple[Survey, int]:
         survey = Survey(_SURVEYED_ROWS, list)
