@@ -34,6 +34,19 @@ class Memory:
         """``(G, length)``: the autocovariances for unit innovations."""
         return autocovariance(self.alpha, length, self.short)
 
+    def whitening(self, length: int) -> Tensor:
+        """``(G, length)``: the taps of (1 - φB)(1 - B)^(α/2)."""
+        lag = torch.arange(1, length, dtype=self.alpha.dtype, device=self.alpha.device)
+        taps = torch.nn.functional.pad((lag - 1 - self.alpha[:, None] / 2) / lag, (1, 0), value=1.0).cumprod(
+            1
+        )
+        return taps - self.short[:, None] * torch.nn.functional.pad(taps, (1, -1))
+
+    def averaged(self, weights: Tensor) -> "Memory":
+        """One group, between these in proportion to ``weights (G,)``."""
+        shares = weights[None] / weights.sum()
+        return Memory(shares @ self.alpha, shares @ self.std, shares @ self.short)
+
 
 def minimum_contrast(groups: Sequence[Tensor]) -> Memory:
     """Equation (24) of Ovalle-Muñoz and Ruiz-Medina, for groups of residual series ``(m, T)``."""

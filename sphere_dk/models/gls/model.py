@@ -1,5 +1,6 @@
 """Regression of a series of maps on covariates, under long memory (Ovalle-Muñoz and Ruiz-Medina)."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from sphere_dk.geometry.sites import nearest
 from sphere_dk.inference.batch import centre_and_scale, check_independent
 from sphere_dk.inference.calibration import check_level
 from sphere_dk.inference.maps import MapSeries
+from sphere_dk.models.gls.gaps import determined
 from sphere_dk.models.gls.regression import fit_maps
 from sphere_dk.models.series import Progress, SeriesModel
 from sphere_dk.nn.covariance import Covariance
@@ -96,6 +98,12 @@ class FunctionalGLS(SeriesModel):
             raise ValueError(
                 f"{len(names)} covariates need {design.shape[1] + _LEAST_FREEDOM} maps with values, not {count}."
             )
+        if (unclear := enough & ~determined(values.isfinite(), design)).any():
+            enough &= ~unclear
+            reason = "the covariates are constant or move together during their records"
+            if not enough.any():
+                raise ValueError(f"No point can be fitted: {reason}. Drop a covariate.")
+            warnings.warn(f"{int(unclear.sum()):,} points are left out: {reason}.", stacklevel=2)
         if not enough.all():
             x = x[enough]
             values = values[:, enough]
@@ -117,6 +125,7 @@ class FunctionalGLS(SeriesModel):
         probes = x[:: max(len(x) // 200, 1)]
         spacing = (x[nearest(x, probes, min(5, len(x)))[:, -1]] - probes).norm(dim=1).median()
         self.to(x.device)
+        self._relabel({})
         self._tables = tables | {
             "x": x,
             "centre": centre,
@@ -158,7 +167,10 @@ class FunctionalGLS(SeriesModel):
         """Pointwise bounds ``(p, ...)`` for the coefficient maps."""
         check_level(level)
         mean, std = self.coefficients(x, return_std=True)
-        width = float(stats.t.isf((1 - level) / 2, self.summary()["maps"] - len(mean) - 1)) * std
+        seen = self.summary()["maps"]
+        if "seen" in self._tables:
+            seen = self._table("seen")[self._nearest_site(x)].cpu().numpy()
+        width = std.new_tensor(stats.t.isf((1 - level) / 2, seen - len(mean) - 1)) * std
         return mean - width, mean + width
 
     def predict(self, x: Any, covariates: Any = None, *, return_std: bool = False) -> Any:
@@ -168,9 +180,8 @@ class FunctionalGLS(SeriesModel):
         """
         rows = self._rows(covariates)
         sized = rows[:, :, None] * self._table("variance").sqrt()
-        mean, std = self._at(
-            x, rows @ self._table("beta"), (self._table("correlation") @ sized * sized).sum(1)
-        )
+        variance = _combined(self._table("correlation"), sized)
+        mean, std = self._at(x, rows @ self._table("beta"), variance)
         mean, std = self._linked(mean, std)
         mean, std = (mean, std) if covariates is not None else (mean[0], std[0])
         return (mean, std) if return_std else mean
@@ -180,7 +191,10 @@ class FunctionalGLS(SeriesModel):
         rows = self._rows(covariates).T
         beta, std = self._at(x, self._table("beta"), self._table("variance"))
         rows = rows.to(beta.device)
-        variance = (self._table("correlation").to(beta.device) @ (rows * std) * rows * std).sum(0)
+        correlation = self._table("correlation")
+        if correlation.ndim > 2:
+            correlation = correlation[self._nearest_site(x).flatten()]
+        variance = _combined(correlation.to(beta.device), rows * std)
         mean, std = self._linked((rows * beta).sum(0), variance.sqrt())
         return (mean, std) if return_std else mean
 
@@ -228,24 +242,38 @@ class FunctionalGLS(SeriesModel):
             )
         return torch.nn.functional.pad((z - centre) / self._table("scale"), (1, 0), value=1.0)
 
+    def _nearest_site(self, x: Any) -> Tensor:
+        """``(...)``: the fitted point whose record stands for each of the points ``(..., 3)``."""
+        sites = self._table("x")
+        x = as_points(x, device=sites.device)
+        return nearest(sites, x.reshape(-1, 3), 1).view(x.shape[:-1])
+
     def _at(self, x: Any, maps: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Maps ``(k, n)`` and their deviations at new points. Away from the data the deviation grows."""
-        x = as_points(x).detach()
+        x = as_points(x)
         sites = self._table("x")
         points = x.reshape(-1, 3).to(sites.device)
         centre = maps.median(1, keepdim=True).values
         covariance = Covariance.single(1.5, self._tables["range"], _NUGGET).to(sites.device)
         nugget = sites.new_full((len(sites),), _NUGGET)
         columns = (maps - centre).T.contiguous()
-        parts = []
+        means = []
+        variances = []
         for part in points.split(65_536):
             near = nearest(sites, part, min(_NEIGHBOURS, len(sites)))
             mean, unexplained, roughness = krige_each(covariance, sites, columns, nugget, part, near)
-            parts.append(
-                torch.stack([mean.T + centre, (variance[:, near[:, 0]] + unexplained * roughness.T).sqrt()])
-            )
-        mean, std = torch.cat(parts, 2).view(2, len(maps), *x.shape[:-1]).to(x.device)
-        return mean, std
+            means.append(mean.T + centre)
+            variances.append(variance[:, near[:, 0]] + unexplained * roughness.T)
+        shape = (len(maps), *x.shape[:-1])
+        mean = torch.cat(means, 1).reshape(shape).to(x.device)
+        return mean, torch.cat(variances, 1).sqrt().reshape(shape).to(x.device)
+
+
+def _combined(correlation: Tensor, deviations: Tensor) -> Tensor:
+    """``(..., n)``: the variance of a sum of terms ``(..., q, n)`` correlated by ``(q, q)`` or ``(n, q, q)``."""
+    if correlation.ndim == 2:
+        return (correlation @ deviations * deviations).sum(-2)
+    return torch.einsum("...in,nij,...jn->...n", deviations, correlation, deviations).clamp(min=0)
 
 
 def _design(

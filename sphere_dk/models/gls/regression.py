@@ -11,6 +11,7 @@ from torch import Tensor
 
 from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.linalg.toeplitz import Toeplitz, convolve
+from sphere_dk.models.gls.gaps import gap_errors, record_grams
 from sphere_dk.models.gls.memory import Memory, innovation_variance, minimum_contrast, restricted_likelihood
 from sphere_dk.models.gls.spatial_basis import area_weights, orthonormal_degrees
 from sphere_dk.nn.gls import gls_weights
@@ -34,12 +35,14 @@ def fit_maps(
 
     Returns:
         Tables at the points: ``beta`` and its ``variance`` ``(q, n)``, the
-        errors' ``forecast`` ``(horizon, n)``, and the coefficients' ``correlation`` ``(q, q)``. Then the
+        errors' ``forecast`` ``(horizon, n)``, and the coefficients' ``correlation`` ``(q, q)``. If records
+        differ that is ``(n, q, q)``, and ``seen (n,)`` counts their values. Then the
         memory of each degree and, last, of the leftover.
     """
     length, q = design.shape
-    present = maps.isfinite().any(1)
-    first, seen = _least_squares(maps, design, present)
+    known = maps.isfinite()
+    present = known.any(1)
+    first = _least_squares(maps, design, known)
     progress("projecting on the spatial scales")
     weights = area_weights(x)
     blocks = orthonormal_degrees(x, weights, degree)
@@ -84,7 +87,7 @@ def fit_maps(
 
     # Real errors are neither isotropic nor independent between scales. So each scale's innovations are
     # given the size of its coefficients' errors and summed, and the variance is read off point by point.
-    filters = _whitening(found, length)
+    filters = found.whitening(length)
 
     def innovations(series: Tensor, at: int) -> Tensor:
         return convolve(filters[at], series - series @ estimator[at].T @ padded.T)
@@ -102,36 +105,29 @@ def fit_maps(
                 [(part * rows[:, j] @ stacked + size[-1, j] * rest).square().mean(1) for j in range(q)]
             )
         )
-    # Gaps were filled from the regression itself: they add no residual, and no information.
-    gaps = (present.sum() / seen) ** 2
     shares = innovation * innovation.new_tensor([*sizes, 1])
     pooled = (covariance[:, :q, :q] * shares[:, None, None]).sum(0)
     tables = {
         "beta": first + solved[:q],
-        "variance": torch.cat(variance, 1) * gaps,
+        "variance": torch.cat(variance, 1),
         "forecast": solved[q:],
         "correlation": pooled / pooled.diagonal().sqrt() / pooled.diagonal().sqrt()[:, None],
     }
+    seen = known.sum(0)
+    if (partial := seen < present.sum()).any():
+        factors, correlations = gap_errors(known[:, partial], present, padded, q, found.averaged(shares))
+        tables["variance"][:, partial] *= factors
+        tables["correlation"] = tables["correlation"].expand(len(x), q, q).index_put((partial,), correlations)
+        tables["seen"] = seen
     return tables, found
 
 
-def _least_squares(maps: Tensor, design: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
-    """Each point's ordinary fit ``(q, n)`` and number of values; leaves residuals in ``maps``, 0 in the gaps."""
-    known = maps.isfinite()
-    origin = maps[present].nanmedian(0).values
+def _least_squares(maps: Tensor, design: Tensor, known: Tensor) -> Tensor:
+    """Each point's ordinary fit ``(q, n)``; leaves residuals in ``maps``, 0 in the gaps."""
+    origin = maps[known.any(1)].nanmedian(0).values
     maps.sub_(origin).nan_to_num_(0)
-    q = design.shape[1]
-    gram = torch.cat(
-        [part.T.double() @ (design[:, :, None] * design[:, None]).flatten(1) for part in known.split(1024, 1)]
-    )
-    beta = (torch.linalg.pinv(gram.view(-1, q, q), hermitian=True) @ (maps.T @ design)[..., None])[..., 0].T
+    inverse = torch.linalg.pinv(record_grams(known, design), hermitian=True)
+    beta = (inverse @ (maps.T @ design)[..., None])[..., 0].T
     maps.addmm_(design, beta, alpha=-1).masked_fill_(~known, 0)
     beta[0] += origin
-    return beta, known.sum(0)
-
-
-def _whitening(memory: Memory, length: int) -> Tensor:
-    """``(G, length)``: the taps of (1 - φB)(1 - B)^(α/2)."""
-    lag = torch.arange(1, length, dtype=memory.alpha.dtype, device=memory.alpha.device)
-    taps = torch.nn.functional.pad((lag - 1 - memory.alpha[:, None] / 2) / lag, (1, 0), value=1.0).cumprod(1)
-    return taps - memory.short[:, None] * torch.nn.functional.pad(taps, (1, -1))
+    return beta

@@ -1,0 +1,82 @@
+"""What gaps in a point's own record do to the errors of its coefficients.
+
+Gaps are filled from the point's least-squares fit P y. With M its mask and W the GLS estimator, the
+coefficients are then A y for A = P + W M (I - X P), and have the covariance A Λ Aᵀ. That depends on where
+the gaps lie, not only on how many there are: a short run says little of a trend, or under long memory.
+"""
+
+import torch
+from torch import Tensor
+
+from sphere_dk.linalg.toeplitz import Toeplitz, convolve
+from sphere_dk.models.gls.memory import Memory
+from sphere_dk.nn.gls import gls_weights
+
+# Points whose records are handled at a time.
+_POINTS = 1024
+# A record whose design has an eigenvalue below this share of the largest cannot tell the covariates apart.
+_RANK = 1e-10
+
+
+def record_grams(known: Tensor, design: Tensor) -> Tensor:
+    """``(n, q, q)``: XᵀMX for each point's mask ``known (T, n)``."""
+    products = (design[:, :, None] * design[:, None]).flatten(1)
+    grams = torch.cat([part.T.double() @ products for part in known.split(_POINTS, 1)])
+    return grams.unflatten(1, (design.shape[1],) * 2)
+
+
+def determined(known: Tensor, design: Tensor) -> Tensor:
+    """``(n,)``: whether the covariates vary independently during each point's record."""
+    values = torch.linalg.eigvalsh(record_grams(known, design))
+    return values[:, 0] > _RANK * values[:, -1]
+
+
+def gap_errors(
+    known: Tensor, present: Tensor, padded: Tensor, q: int, memory: Memory
+) -> tuple[Tensor, Tensor]:
+    """For records ``known (T, n)`` with gaps, under one ``memory``.
+
+    Args:
+        known: Where each point has a value.
+        present: ``(T,)``: where any has.
+        padded: The ``q`` columns of the design, and then one for each missing map.
+        q: The number of coefficients.
+        memory: Of one group.
+
+    Returns:
+        The factors ``(q, n)`` on variances that were read off the filled residuals as if they were complete,
+        and the coefficients' correlations ``(n, q, q)``.
+    """
+    design = padded[:, :q]
+    lags = memory.covariance(len(design))
+    estimator, complete = gls_weights(Toeplitz(lags), padded)
+    estimator = estimator[0, :q]
+    taps = memory.whitening(len(design))[0]
+    usual = _whitened_energy(present[None].double(), lags[0], taps, q)
+    factors = []
+    correlations = []
+    for part in known.split(_POINTS, 1):
+        mask = part.T.double()
+        ordinary = torch.linalg.solve(record_grams(part, design), design.T * mask[:, None])
+        masked = estimator * mask[:, None]
+        operator = ordinary + masked - masked @ design @ ordinary
+        covariance = _times(lags[0], operator) @ operator.mT
+        variance = covariance.diagonal(dim1=1, dim2=2)
+        energy = _whitened_energy(mask, lags[0], taps, q) / usual
+        factors.append(variance / complete[0].diagonal()[:q] / energy[:, None])
+        correlations.append(covariance / (variance[:, :, None] * variance[:, None]).sqrt())
+    return torch.cat(factors).T, torch.cat(correlations)
+
+
+def _times(lags: Tensor, series: Tensor) -> Tensor:
+    """The symmetric Toeplitz matrix with this first row, times each series."""
+    return convolve(lags, series) + convolve(lags, series.flip(-1)).flip(-1) - lags[0] * series
+
+
+def _whitened_energy(mask: Tensor, lags: Tensor, taps: Tensor, q: int) -> Tensor:
+    """``(n,)``: the expected sum of squares of whitened residuals that are 0 off ``mask (n, T)``."""
+    seen = mask.sum(1)
+    level = (mask * _times(lags, mask)).sum(1) / seen**2  # the variance of the record's mean, which is fitted
+    products = convolve(taps, taps.flip(0)).flip(0)
+    energy = (mask * (_times(products * lags, mask) - level[:, None] * _times(products, mask))).sum(1)
+    return energy * (seen - q) / (seen - 1)
