@@ -13,10 +13,12 @@ def surface_gradient(field: Field, x: Tensor) -> Tensor:
 
     Args:
         field: Takes points ``(..., 3)`` to ``(...)`` or ``(..., channels)``, each point on its own.
+            A layer, a fitted model or any function in torch.
         x: Unit vectors, or planar points ``(..., 2)``.
 
     Returns:
         ``(..., 3)`` or ``(..., channels, 3)``, differentiable in the field's parameters and in ``x``.
+        It is NaN where the field is.
     """
     return _derivatives(field, x, second=False)
 
@@ -32,16 +34,27 @@ def _derivatives(field: Field, x: Tensor, second: bool) -> Tensor:
         x = x if x.requires_grad else x.clone().requires_grad_()
         # Constant along rays, so that derivatives in space are derivatives along the sphere.
         values = field(x / x.norm(dim=-1, keepdim=True) if x.shape[-1] == 3 else x)
+        if not values.requires_grad:
+            _check_constant(values, x)
         results = []
         for channel in values.unbind(-1) if values.ndim == x.ndim else [values]:
             result = _gradient(channel, x)
             if second:
-                result = torch.stack([_gradient(result[..., i], x)[..., i] for i in range(x.shape[-1])]).sum(
-                    0
-                )
-            results.append(result)
+                diagonal = [_gradient(result[..., i], x)[..., i] for i in range(x.shape[-1])]
+                result = torch.stack(diagonal).sum(0)
+            missing = channel.isnan() if second else channel.isnan()[..., None]
+            results.append(result.masked_fill(missing, torch.nan))
         result = torch.stack(results, x.ndim - 1) if values.ndim == x.ndim else results[0]
     return result if keep else result.detach()
+
+
+def _check_constant(values: Tensor, x: Tensor) -> None:
+    """Values that autograd has not followed have the derivative 0 only if they are all the same."""
+    rows = values.nan_to_num().reshape(x.shape[:-1].numel(), -1) if values.numel() > 1 else values.reshape(-1)
+    if (rows != rows[:1]).any():
+        raise ValueError(
+            "The field varies but is detached from x; compute it in torch, without detach() or no_grad()."
+        )
 
 
 def _gradient(values: Tensor, x: Tensor) -> Tensor:

@@ -33,6 +33,8 @@ _TERMS = 2000
 _ANGLES = 16_385
 # The zonal kernel is its series to this degree.
 _ZONAL_TERMS = 400
+# Derivatives at a site are taken at this half chord: a kernel's value there is the same to rounding.
+_NEAREST = 1e-9
 
 
 @dataclass(frozen=True)
@@ -88,17 +90,18 @@ class Sphere:
 
     def kernel(self, a: Tensor, b: Tensor, order: Order) -> Tensor:
         """``(n, m)``: Σ weight · φ(a) φ(b) over all eigenfunctions."""
-        half = (torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist") / 2).clamp(max=1)
+        chord = torch.cdist(a.detach(), b.detach(), compute_mode="donot_use_mm_for_euclid_dist")
+        half = (chord / 2).clamp(max=1)
+        if a.requires_grad or b.requires_grad:  # the chord has a cusp at 0, but its square is (1 - a·b) / 2
+            change = -a @ b.T / 2
+            half = (half.clamp(min=_NEAREST) ** 2 + (change - change.detach())).sqrt()
         if order == "paper":  # (4.11) and (4.12)
             log = (1 + 1 / half.clamp(min=1e-150)).log()
             q2 = (log * (12 * half**4 - 4 * half**2) - 12 * half**3 + 6 * half**2 + 1) / 2
             return 1 / self.volume + (q2 / 2 - 1 / 6) / (2 * math.pi)
         if order == 2 and self.size == 3:
             return (2 + thin_plate(half**2)) / self.volume
-        table = _series(self, order).to(a.device)
-        place = half.asin() * (2 / math.pi * (_ANGLES - 1))
-        below = place.long().clamp(max=_ANGLES - 2)
-        return torch.lerp(table[below], table[below + 1], place - below)
+        return _Tabulated.apply(half**2, _series(self, order).to(a.device))
 
     def zonal_functions(self, x: Tensor, order: Order) -> Tensor:
         """``(n, k)``: zonal eigenfunctions times the roots of their weights, which multiply to the zonal kernel."""
@@ -205,6 +208,27 @@ class Manifold:
             / first.kernel(own[:1], own[:1], order).flatten()
             * first.zonal_functions(own, order).square().sum(1)
         )
+
+
+class _Tabulated(torch.autograd.Function):
+    """A function of sin²(θ/2), interpolated in a table at even steps of θ.
+
+    Its derivative is interpolated in the table's differences: the broken line's own has no curvature.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, square: Tensor, table: Tensor) -> Tensor:
+        ctx.save_for_backward(square, table)
+        place = square.sqrt().asin() * (2 / math.pi * (_ANGLES - 1))
+        below = place.long().clamp(max=_ANGLES - 2)
+        return torch.lerp(table[below], table[below + 1], place - below)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        square, table = ctx.saved_tensors
+        nodes = torch.linspace(0, math.pi / 2, _ANGLES, dtype=table.dtype, device=table.device).sin() ** 2
+        slopes = torch.gradient(table, spacing=[nodes], edge_order=2)[0]
+        return grad * _Tabulated.apply(square, slopes), None
 
 
 def _sizes(sphere: Sphere, order: Order, terms: int) -> Tensor:

@@ -216,7 +216,7 @@ class MeanCorridor(SeriesModel):
         """The mean ``(...)`` and the fields ``(..., ν)`` whose mean square is its variance."""
         values = self._table("values")
         assert self._basis is not None
-        x = as_points(x, planar=self._region.planar).detach()
+        x = as_points(x, planar=self._region.planar)
         points = self._region.onto(x.reshape(-1, x.shape[-1])).to(self.device)
         values = _evaluate(self._basis, values, points).to(x.device)
         values = values.view(*x.shape[:-1], values.shape[1])
@@ -228,7 +228,10 @@ def _evaluate(basis: SplineBasis, values: Tensor, x: Tensor) -> Tensor:
     parts = []
     for part in x.split(20_000):
         columns, weights = basis.local(part)
-        total = torch.nn.functional.embedding_bag(columns, values, per_sample_weights=weights, mode="sum")
+        if weights.requires_grad:  # embedding_bag has no second derivative
+            total = (weights[:, None] @ values[columns])[:, 0]
+        else:
+            total = torch.nn.functional.embedding_bag(columns, values, per_sample_weights=weights, mode="sum")
         parts.append(total.masked_fill((weights == 0).all(1, keepdim=True), torch.nan))
     return torch.cat(parts)
 

@@ -100,7 +100,7 @@ class Features(Float64Module):
         step = max(ENTRIES // self.basis.num_basis, 1)
         # Float32 points halve the cost of training features, but would blur a small patch.
         rounded = dtype != torch.float64 and self._wide
-        with torch.no_grad(), full_precision(x):
+        with full_precision(x):
             for start in range(0, len(x), step):
                 rows = slice(start, start + step)
                 values = self.basis(x[rows].float() if rounded else x[rows])

@@ -103,7 +103,10 @@ class HeldOutErrors:
 
 def _query(tree: cKDTree, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Always by a tree, so that ties fall the same way whichever other points are asked for."""
-    chords, rows = tree.query(x.cpu().numpy(), range(1, count + 1))
+    chords, rows = tree.query(x.detach().cpu().numpy(), range(1, count + 1))
+    if x.requires_grad:
+        squares = (x[:, None] - torch.from_numpy(tree.data[rows]).to(x)).square().sum(-1)
+        return squares.clamp(min=1e-60).sqrt(), torch.from_numpy(rows).to(x.device)
     return torch.from_numpy(chords).to(x.device), torch.from_numpy(rows).to(x.device)
 
 
