@@ -311,3 +311,24 @@ def test_a_subset_splits_vertices_where_triangles_only_touch():
 def test_bad_domains_are_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("ring", "side"),
+    [
+        ([(-100, 0), (100, 10), (0, 50)], r"\(-100, 0\) to \(100, 10\)"),
+        ([(-100, 0), (100, 0), (110, 20), (-110, 20)], r"\(-100, 0\) to \(100, 0\)"),
+    ],
+)
+def test_a_long_side_taken_the_short_way_is_named(ring, side):
+    with pytest.warns(UserWarning, match=side + ".*short way"):
+        Domain.of(Polygon(ring))
+
+
+@pytest.mark.filterwarnings("error:The domain's side")
+def test_a_long_side_with_a_point_in_its_middle_or_along_a_pole_needs_no_warning():
+    assert (
+        at(Domain.of(Polygon([(-100, 0), (0, 5), (100, 10), (0, 50)])).cut(sdk.Mesh.octahedron(1)), 0, 20)
+        >= 0
+    )
+    Domain.of(Polygon([*parallel(range(-180, 181, 60), -70), (180, -90), (-180, -90)]))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -143,14 +144,32 @@ def _unwrapped(ring: np.ndarray) -> np.ndarray:
         return ring[:1]
     turns = _turns(ring)
     short = ring + np.outer(np.append(0, turns.cumsum()), [360, 0])
-    if not turns.any() or len(ring) < 4 or not _long_sides_are_parallels(ring):
+    if not turns.any() or len(ring) < 4:
         return short
     written = shapely.LinearRing(ring)
-    if len(ring) == 5 and len(np.unique(ring[:, 0])) == 2:  # box(west, south, east, north) runs eastwards
-        return ring if written.is_ccw else short
+    parallels = _long_sides_are_parallels(ring)
+    if parallels and len(ring) == 5 and len(np.unique(ring[:, 0])) == 2:
+        return ring if written.is_ccw else short  # box(west, south, east, north) runs eastwards
     sound = not turns.sum() and shapely.LinearRing(short).is_simple
     wide = written.is_simple and np.abs(np.diff(ring[:, 0])).max() < _LONGEST_SIDE
-    return ring if wide and not sound else short
+    if parallels and wide and not sound:
+        return ring
+    # A ring that crosses itself as written can only mean the short way.
+    if written.is_simple:
+        _warn_of_long_side(ring, turns)
+    return short
+
+
+def _warn_of_long_side(ring: np.ndarray, turns: np.ndarray) -> None:
+    """RFC 7946 draws every side as written, so taking one across the seam is a choice to be told of."""
+    has_length = (np.diff(ring[:, 0]) % 360 != 0) & (np.abs(ring[1:, 1] + ring[:-1, 1]) < 180)
+    for at in np.flatnonzero((turns != 0) & has_length)[:1]:
+        start, end = (f"({lon:g}, {lat:g})" for lon, lat in ring[at : at + 2])
+        warnings.warn(
+            f"The domain's side from {start} to {end} spans more than 180° and is taken the short way round. "
+            "For the long way, as GeoJSON has it, put a point in its middle.",
+            stacklevel=2,
+        )
 
 
 def _mean_latitude(ring: np.ndarray) -> float:
