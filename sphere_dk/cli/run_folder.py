@@ -54,6 +54,7 @@ def write_prediction(folder: Path, model: Any, data: Observations, *, fill: bool
     if data.grid is None:
         known = ~np.isnan(data.values)
         grid = Grid.covering(data.lon[known], data.lat[known], cells=int(np.clip(4 * known.sum(), *_CELLS)))
+        grid = grid.stamped(data.stamp)
         fields = predict_fields(model, *grid.points())
     else:
         grid = data.grid

@@ -20,6 +20,7 @@ _RECURRING_GAP = 0.2
 # Degrees: wider than the cells of any grid.
 _LEAP = 30
 _LENGTHS = ("m", "km", "metres", "meters", "metre", "meter", "kilometres", "kilometers", "ft", "feet")
+_HOUR = 15.0
 _HOURS = ("h", "hh", "hr", "hrs", "hour", "hours", "hms", "hourangle")
 _DEGREE_WORD = re.compile("°|deg(s|rees?)?|dd|dec|decimal|positive|wgs")
 
@@ -48,26 +49,30 @@ def to_degrees(values: np.ndarray, axis: str, units: str | None, missing: Any) -
     if (found := _ends(values[impossible])) and all(map(_is_sentinel, found)):
         code = _spell(found[0])
         raise ValueError(f"{axis} holds {code}, likely a code for missing data; drop it with missing={code}.")
+    scale = degrees_per_unit(axis, units)
+    if scale == _HOUR and (np.abs(values) > 24).any():
+        raise ValueError(f"lon is in hours yet reaches {np.nanmax(np.abs(values)):g}; correct the units.")
+    if scale < 0 and (values < 0).any():
+        raise ValueError(f"{axis} is in {units} yet has negative values; correct the units or the signs.")
+    return scale * values
+
+
+def degrees_per_unit(axis: str, units: str | None) -> float:
+    """The factor that takes a ``"lon"`` or ``"lat"`` in these units to degrees east or north."""
     words = words_of(units or "")
     if words in (["rad"], ["radian"], ["radians"]):
-        return np.rad2deg(values)
+        return 180 / np.pi
     if len(words) == 1 and words[0] in _LENGTHS:
         raise ValueError(f"{axis} is in {units}, a map projection; name coordinates in degrees with {axis}=.")
     if axis == "lon" and words and words[0] in _HOURS:
-        if (np.abs(values) > 24).any():
-            raise ValueError(f"lon is in hours yet reaches {np.nanmax(np.abs(values)):g}; correct the units.")
-        return 15 * values
-    if direction(units) == ("west" if axis == "lon" else "south"):
-        if (values < 0).any():
-            raise ValueError(f"{axis} is in {units} yet has negative values; correct the units or the signs.")
-        return -values
-    return values
+        return _HOUR
+    return -1.0 if direction(units) == ("west" if axis == "lon" else "south") else 1.0
 
 
 def direction(units: str | None) -> str | None:
     """The way in which units such as ``degrees_east`` or ``°S`` count; None for plain ``degrees``."""
     text = (units or "").strip()
-    # In "deg min s" the s is seconds, and in "S negative" the sign is in the values already.
+    # In "S: -" the sign is in the values already.
     if re.search("[-−]$|^[-−]|[:=] ?[-−]", text):
         return None
     words = [word for word in words_of(text) if not _DEGREE_WORD.fullmatch(word)]

@@ -49,7 +49,7 @@ def open_data(
         return
     with warnings.catch_warnings():
         # xarray remarks on harmless quirks, such as two fill values; it masks both.
-        warnings.filterwarnings("ignore", message=".*(_FillValue|fill values)")
+        warnings.filterwarnings("ignore", message=".*(_FillValue|fill values)", category=RuntimeWarning)
         with _zarr(path) if path.is_dir() else _netcdf(path, raw) as dataset:
             yield dataset
 
@@ -126,7 +126,12 @@ def _netcdf(path: Path, raw: bytes | None) -> "xr.Dataset":
             raise ValueError(
                 f"its variables lie in groups ({listing(file.groups)}); save one as its own file."
             )
-        return xr.open_dataset(xr.backends.NetCDF4DataStore(file), **_DECODING)
+        dataset = xr.open_dataset(xr.backends.NetCDF4DataStore(file), **_DECODING)
+        # xarray forgets a fill of NaN on integers, yet it says that the default fill is data.
+        for name, variable in dataset.variables.items():
+            if "_FillValue" in file.variables[str(name)].ncattrs():
+                variable.encoding.setdefault("_FillValue", math.nan)
+        return dataset
     except BaseException:
         file.close()
         raise

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,8 +36,11 @@ class Grid:
         lon: Degrees east: the axis ``(nx,)`` of a rectilinear grid, or ``(ny, nx)`` for a curvilinear one.
         lat: Degrees north, ``(ny,)`` or ``(ny, nx)``. Axes keep the input's direction.
         dims: The names of the two dimensions in flat order: latitude's first, if rectilinear.
-        stored_dims: The same names in the input's order, which ``to_dataset`` restores.
+        stored_dims: The same names in the input's order, which ``to_dataset`` restores, with the input's
+            axis of time if that has length 1.
         coords: The input's coordinates, each as ``(dims, values, attributes)``.
+        extras: The input's cell bounds and grid mappings, in the same form.
+        grid_mapping: The attribute by which a field names its mapping; None if the input has none.
     """
 
     lon: np.ndarray
@@ -45,6 +48,8 @@ class Grid:
     dims: tuple[str, ...]
     stored_dims: tuple[str, ...]
     coords: Mapping[str, tuple[tuple[str, ...], np.ndarray, dict[str, Any]]]
+    extras: Mapping[str, tuple[tuple[str, ...], np.ndarray, dict[str, Any]]] = field(default_factory=dict)
+    grid_mapping: str | None = None
 
     @classmethod
     def from_axes(cls, *, lon: Any, lat: Any) -> "Grid":
@@ -75,6 +80,15 @@ class Grid:
         rows = min(max(round(math.sqrt(cells / aspect)), 2), int(cells) // 2)
         return cls.from_axes(lon=_centres(west, east, int(cells) // rows), lat=_centres(south, north, rows))
 
+    def stamped(self, stamp: Mapping[str, Any] | None) -> "Grid":
+        """This grid with the date and level in the ``stamp`` of some observations."""
+        if stamp is None:
+            return self
+        stored = (*stamp["stored_dims"], *self.stored_dims)
+        return replace(
+            self, stored_dims=stored, coords={**stamp["coords"], **self.coords}, extras=stamp["extras"]
+        )
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The lengths of ``dims``."""
@@ -90,11 +104,15 @@ class Grid:
         """Flat arrays of cells as a dataset with the input's coordinates and order of dimensions."""
         import xarray as xr
 
+        attrs = {"grid_mapping": self.grid_mapping} if self.grid_mapping else {}
+        time = [dim for dim in self.stored_dims if dim not in self.dims]
+        dims = (*time, *self.dims)
+        shape = (1,) * len(time) + self.shape
         variables = {
-            name: xr.Variable(self.dims, np.asarray(flat).reshape(self.shape)).transpose(*self.stored_dims)
+            name: xr.Variable(dims, np.asarray(flat).reshape(shape), attrs).transpose(*self.stored_dims)
             for name, flat in fields.items()
         }
-        return xr.Dataset(variables, coords=self.coords)
+        return xr.Dataset({**self.extras, **variables}, coords=self.coords)
 
 
 def domain_of(choice: Any, grid: Grid | None, known: np.ndarray) -> Any:

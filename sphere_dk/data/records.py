@@ -1,7 +1,7 @@
 """What the readers return."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Observations:
         name: The variable's name in the input; ``long_name`` and ``units`` are None unless it gives them.
         grid: The grid that the arrays flatten; None for tables and unstructured data.
         unplaced: How many rows were dropped for want of coordinates.
+        stamp: The date and level of unstructured data, for ``Grid.stamped``. A grid holds its own.
     """
 
     lon: np.ndarray
@@ -34,6 +35,7 @@ class Observations:
     units: str | None = None
     grid: Grid | None = None
     unplaced: int = 0
+    stamp: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,9 @@ import pandas as pd
 
 from sphere_dk.data.names import NothingFound, listing
 
-_ISO = re.compile(r"(\d{4})(?:[-/.](\d\d?)(?:[-/.](\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d))?)?)?)?)?")
+_ISO = re.compile(
+    r"(-?\d{4}|-?\d{5,}(?=-))(?:[-/.](\d\d?)(?:[-/.](\d\d?)(?:[T _](\d\d?)(?::(\d\d)(?::(\d\d))?)?)?)?)?"
+)
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b(.*)")
 _MONTH = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE)
 # A label stored as float32 matches its decimal spelling this closely.
@@ -26,7 +28,7 @@ def as_selection(select: Any) -> dict[str, Any]:
 def pick(name: str, wanted: Any, labels: np.ndarray, dates: np.ndarray | None = None) -> np.ndarray:
     """Mask of the labels that equal ``wanted``, or whose ISO ``dates`` fall in that year, month or day."""
     if dates is not None and (period := date_prefix(wanted)):
-        found = np.char.startswith(dates, period)
+        found = compared(dates, period) == 0
         if found.any():
             return found
     if labels.dtype.kind in "fiu":
@@ -43,6 +45,26 @@ def pick(name: str, wanted: Any, labels: np.ndarray, dates: np.ndarray | None = 
     return found
 
 
+def date_parts(dates: np.ndarray) -> np.ndarray:
+    """ISO dates as ``(n, 6)`` numbers, year to second, NaN where there are none.
+
+    Dates are ordered by these: as text, the year 10000 comes before 9999, and -0001 before -0002.
+    """
+    unique, rows = np.unique(dates, return_inverse=True)
+    parts = np.full((len(unique), 6), np.nan)
+    for row, date in zip(parts, unique, strict=True):
+        numbers = re.findall(r"^-\d+|\d+", date)[:6]
+        row[: len(numbers)] = numbers
+    return parts[rows]
+
+
+def compared(dates: np.ndarray, period: str) -> np.ndarray:
+    """-1, 0 or 1 for ISO dates before, within or after a ``date_prefix``; NaN for empty ones."""
+    wanted = date_parts(np.array([period]))[0]
+    signs = np.sign(date_parts(dates) - wanted)[:, ~np.isnan(wanted)]
+    return signs[np.arange(len(signs)), (signs != 0).argmax(1)]
+
+
 def choices(labels: np.ndarray, dates: np.ndarray | None) -> str:
     """A few of the labels, spelled as ``select=`` takes them."""
     shown = pd.unique((labels if dates is None else dates).astype(str))
@@ -55,7 +77,14 @@ def iso_dates(column: pd.Series) -> np.ndarray | None:
     cells = list(unique)
     year_last = [found for cell in cells if (found := _YEAR_LAST.fullmatch(cell))]
     day_first = any(int(found[1]) > 12 or found[2] == "." for found in year_last)
-    if not day_first and not any(int(found[3]) > 12 for found in year_last):
+    month_first = [found[0] for found in year_last if int(found[3]) > 12]
+    if month_first and (others := [found[0] for found in year_last if int(found[1]) > 12]):
+        raise ValueError(
+            f"{column.name!r} holds both {others[0]!r} and {month_first[0]!r}, day first and month first; "
+            "save dates as YYYY-MM-DD."
+        )
+    day_first = day_first and not month_first
+    if not day_first and not month_first:
         for found in year_last:
             if int(found[1]) != int(found[3]):
                 raise ValueError(

@@ -1,6 +1,8 @@
 """Write fields as CF NetCDF or as CSV."""
 
+import csv
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,6 +23,9 @@ _SIGNIFICANT = {
 }
 _FORMULA = r"\s*[=+\-@＝＋－＠]|[\t\r]"
 _NUMBER = r"\s*[+-](?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?\s*"
+# A spreadsheet that splits on semicolons or tabs honours no quote that opens after a comma, so to it
+# whatever follows one of those, or a line end, begins a cell.
+_INNER_FORMULA = re.compile(rf'([;\t\r\n])(?=[ "]*[=+\-@＝＋－＠])(?!{_NUMBER}(?:[;\t\r\n]|$))')
 
 
 def write_netcdf(
@@ -53,20 +58,10 @@ def write_netcdf(
     else:
         dataset = grid.to_dataset(arrays)
     for name in arrays:
-        if name.startswith(("mean_", "std_")):  # another variable, whose units are not these
-            continue
-        if name == "significant":
-            dataset[name].attrs.update(_SIGNIFICANT)
-            continue
-        titles = {"mean": long_name, "std": f"standard error of {long_name or 'mean'}"}
-        titles |= {side: f"{side} confidence bound of {long_name or 'mean'}" for side in ("lower", "upper")}
-        dataset[name].attrs["long_name"] = titles.get(name) or (
-            f"{name} of {long_name}" if long_name else name
-        )
-        if units:
-            dataset[name].attrs["units"] = units
+        dataset[name].attrs.update(_labels(name, long_name, units))
     if "mean" in arrays and "std" in arrays:
         dataset["mean"].attrs["ancillary_variables"] = "std"
+    dataset.attrs.update(title=long_name or ", ".join(arrays), history="Written by sphere-dk")
     for key, entry in (attrs or {}).items():
         if entry is not None:
             dataset.attrs[key] = (
@@ -74,15 +69,40 @@ def write_netcdf(
             )
     dataset.attrs.update(Conventions="CF-1.11", sphere_dk_format_version=FORMAT_VERSION)
     encoding: dict[Any, dict[str, Any]] = {name: dict(_COMPRESSION) for name in arrays}
-    if "significant" in arrays:
-        encoding["significant"].update(dtype="int8", _FillValue=-1)
+    for name in filter(_is_flag, arrays):
+        encoding[name].update(dtype="int8", _FillValue=-1)
     for label, coord in dataset.coords.items():
         if coord.dtype.kind == "f":
             # CF allows no fill value on an axis.
             encoding[label] = {"_FillValue": np.nan if coord.isnull().any() else None}
             encoding[label].update(_COMPRESSION if coord.ndim and label not in dataset.dims else {})
+    for label in set(dataset.data_vars) - set(arrays):
+        # Bounds and mappings describe the coordinates, and take neither those nor a fill value themselves.
+        dataset.variables[label].encoding.update(_FillValue=None, coordinates=None)
+    for coord in dataset.coords.values():
+        if coord.dtype.kind == "M":  # or xarray would choose other units for the bounds
+            coord.variable.encoding.update(units="seconds since 1970-01-01", dtype="float64", _FillValue=None)
+    # Tools that join files do so along the unlimited dimension.
+    records = [dim for dim in grid.stored_dims if dim not in grid.dims] if grid else []
     with atomic_file(path) as partial:
-        dataset.to_netcdf(partial, engine="netcdf4", encoding=encoding)
+        dataset.to_netcdf(partial, engine="netcdf4", encoding=encoding, unlimited_dims=records)
+
+
+def _is_flag(name: str) -> bool:
+    return name.partition("_")[0] == "significant"
+
+
+def _labels(name: str, long_name: str | None, units: str | None) -> dict[str, Any]:
+    """The attributes of one field."""
+    if _is_flag(name):
+        return _SIGNIFICANT
+    kind, _, other = name.partition("_")
+    if other and kind in ("mean", "std"):  # another variable, whose units are not these
+        return {"long_name": other if kind == "mean" else f"standard error of {other}"}
+    titles = {"mean": long_name, "std": f"standard error of {long_name or 'mean'}"}
+    titles |= {side: f"{side} confidence bound of {long_name or 'mean'}" for side in ("lower", "upper")}
+    title = titles.get(name) or (f"{name} of {long_name}" if long_name else name)
+    return {"long_name": title, "units": units} if units else {"long_name": title}
 
 
 def write_table(path: str | os.PathLike[str], sites: Sites, fields: Mapping[str, Any]) -> None:
@@ -107,11 +127,19 @@ def write_table(path: str | os.PathLike[str], sites: Sites, fields: Mapping[str,
 
 def write_frame(path: str | os.PathLike[str], table: pd.DataFrame) -> None:
     """Write a UTF-8 CSV in which no cell or heading is a formula to a spreadsheet."""
-    cells = [_as_text(column).array for _, column in table.items()]
-    header = _as_text(pd.Series(table.columns)).tolist()
+    cells = [_as_text(column) for _, column in table.items()]
+    header = _as_text(pd.Series(table.columns))
+    texts = (column for column in (header, *cells) if not pd.api.types.is_numeric_dtype(column))
+    quoted = any(column.str.contains("[;\t]").any() for column in texts)
     with atomic_file(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         # With this line end, which RFC 4180 asks for, a lone CR or LF in a cell is quoted.
-        pd.DataFrame(dict(enumerate(cells))).to_csv(file, header=header, index=False, lineterminator="\r\n")
+        pd.DataFrame({at: column.array for at, column in enumerate(cells)}).to_csv(
+            file,
+            header=header.tolist(),
+            index=False,
+            lineterminator="\r\n",
+            quoting=csv.QUOTE_NONNUMERIC if quoted else csv.QUOTE_MINIMAL,
+        )
 
 
 def _as_text(column: pd.Series) -> pd.Series:
@@ -119,6 +147,7 @@ def _as_text(column: pd.Series) -> pd.Series:
     if pd.api.types.is_numeric_dtype(column):
         return column
     text = column.astype(str).where(column.notna(), "")
+    text = text.str.replace(_INNER_FORMULA, r"\1'", regex=True)
     return text.where(~text.str.match(f"(?:{_FORMULA})") | text.str.fullmatch(_NUMBER), "'" + text)
 
 

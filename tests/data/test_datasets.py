@@ -93,7 +93,8 @@ def test_values_stay_at_their_places_there_and_back(saved, tmp_path, layout, kin
     assert_field(read_observations(tmp_path / "out.nc"))
     if read.grid is not None:
         np.testing.assert_array_equal(read.grid.points(), (read.lon, read.lat))
-        assert xr.load_dataset(tmp_path / "out.nc")["mean"].variable.equals(data.t.squeeze().variable)
+        levels = [dim for dim in data.t.dims if dim == "depth"]
+        assert xr.load_dataset(tmp_path / "out.nc")["mean"].variable.equals(data.t.squeeze(levels).variable)
 
 
 def test_flat_order_is_latitude_first_whatever_the_file_has():

@@ -33,8 +33,19 @@ def test_text_cannot_become_a_formula(tmp_path):
     formulas, numbers = ["=1+1", "+A1", "-1+A1", "@SUM(A1)", "\t=1"], ["-1.5", "-2e-3", "+4", "-1,5", "a=b"]
     header, *rows = through_table(tmp_path, [["lon", "lat", "=x"], *([-1, 2, c] for c in formulas + numbers)])
     assert header[2] == "'=x"
-    assert [row[2] for row in rows] == ["'" + cell for cell in formulas] + numbers
+    assert [row[2] for row in rows] == ["'" + cell.replace("\t", "\t'") for cell in formulas] + numbers
     assert {row[0] for row in rows} == {"-1"}
+
+
+@pytest.mark.parametrize("delimiter", ";\t")
+@pytest.mark.parametrize("cell", ["a;=1+1;b", "a\t=1+1\tb", 'a;"=1+1";b', "a\n=1+1;b", "a; @A1", "a;-1+A1"])
+def test_no_formula_appears_under_another_delimiter(tmp_path, delimiter, cell):
+    rows = through_table(tmp_path, [["lon", "lat", "a;=b"], [1, 2, cell], [3, 4, "a;-1;b"]])
+    assert [row[2].replace("'", "") for row in rows[:2]] == ["a;=b", cell] and rows[2][2] == "a;-1;b"
+    assert '"a;-1;b"' in (tmp_path / "out.csv").read_text()
+    with (tmp_path / "out.csv").open(newline="") as file:
+        pieces = [piece.strip(' "') for row in csv.reader(file, delimiter=delimiter) for piece in row]
+    assert not [piece for piece in pieces if piece.startswith(("=", "@", "-1+"))]
 
 
 def test_netcdf_is_labelled_and_compressed(tmp_path):

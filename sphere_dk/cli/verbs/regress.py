@@ -85,7 +85,7 @@ def _read(settings: Settings) -> tuple[Series, list[str], np.ndarray, dict[str, 
     series = series.at_steps(np.arange(rows[0], rows[-1] + 1))
     match: dict[str, Any] = {"matched_by": "date" if dated else "row", "n_in_file": count}
     if series.dates is not None:
-        match |= {"first": series.dates[0][:10], "last": series.dates[-1][:10]}
+        match |= {"first": series.dates[0].partition("T")[0], "last": series.dates[-1].partition("T")[0]}
     return series, table.names, covariates[rows[0] : rows[-1] + 1], match
 
 

@@ -107,7 +107,7 @@ def _span(series: Series) -> str:
     if series.dates is None:
         return f"maps {series.maps.steps[0]} to {series.maps.steps[-1]}"
     first, last = (date.partition("T")[0] for date in series.dates[[0, -1]])
-    return f"{first} to {last}" if first[:4] == last[:4] else f"{first[:-3]} to {last[:-3]}"
+    return f"{first} to {last}" if first[:-6] == last[:-6] else f"{first[:-3]} to {last[:-3]}"
 
 
 def _reference(path: Path, series: Series, missing: Any) -> np.ndarray:

@@ -3,10 +3,12 @@
 from collections.abc import Collection
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from sphere_dk.data.checks import direction
 from sphere_dk.data.names import AXES, LETTER, PART, best_named, find_name, only_coordinate
+from sphere_dk.data.selection import date_prefix, iso_dates
 
 _DIRECTIONS = {"lon": ("east", "west"), "lat": ("north", "south")}
 
@@ -81,8 +83,30 @@ def dates_of(variable: xr.Variable) -> np.ndarray | None:
         except (ValueError, OverflowError, TypeError):
             return None
     if values.dtype.kind == "O" and all(hasattr(date, "isoformat") for date in values):
-        return np.array([date.isoformat()[:19] for date in values])
+        return np.array([date.isoformat().partition(".")[0].partition("+")[0] for date in values])
+    if values.dtype.kind in "OSU":
+        return _spelled_dates(
+            pd.Series([_text(label) for label in values], name=variable.dims[:1] and variable.dims[0])
+        )
     return None
+
+
+def _text(label: object) -> str:
+    return (label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip()
+
+
+def _spelled_dates(text: pd.Series) -> np.ndarray | None:
+    """Labels as ISO dates if all are dates. Bare numbers and names of months are not."""
+    if not text.str.contains(r"\d[-/.]\d+[-/.]\d|\d{4}[-/]\d|[a-zA-Z]{3}.*\d{4}|^\d{8}$").all():
+        return None
+    prefixes = [date_prefix(label) for label in text if label[:4].isdigit() or label[0] == "-"]
+    if len(prefixes) == len(text) and all(prefixes):  # read without pandas, which knows one calendar
+        starts = [
+            "-01-01T00:00:00"[len(prefix.lstrip("-").lstrip("0123456789")) :] for prefix in map(str, prefixes)
+        ]
+        return np.array([f"{prefix}{start}" for prefix, start in zip(prefixes, starts, strict=True)])
+    dates = iso_dates(text)
+    return dates if dates is not None and (dates != "").all() else None
 
 
 def _declares(variable: xr.Variable, axis: str) -> bool:

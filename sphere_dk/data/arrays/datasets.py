@@ -1,6 +1,5 @@
 """From an xarray Dataset or DataArray to observations or sites."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,16 +7,14 @@ import numpy as np
 import xarray as xr
 
 from sphere_dk.data.arrays.coordinates import attribute, candidates, cell_bounds, dates_of, find_coordinates
+from sphere_dk.data.arrays.description import description, stamp
+from sphere_dk.data.arrays.packing import unpacked
+from sphere_dk.data.arrays.ragged import as_points
 from sphere_dk.data.checks import check_places, clean_values, to_degrees
 from sphere_dk.data.grid import CF_ATTRIBUTES, MAX_CELLS, Grid
 from sphere_dk.data.names import AXES, NothingFound, as_list, find_name, only_value
 from sphere_dk.data.records import Observations, Sites
 from sphere_dk.data.selection import as_selection, choices, pick
-
-# What NetCDF leaves in cells never written, if the variable declares no fill value.
-_DEFAULT_FILLS = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": -32767, "i4": -2147483647}
-# Attributes of a coordinate that stay true without the rest of its file.
-_KEPT_ATTRIBUTES = ("standard_name", "long_name", "units", "calendar", "axis", "positive")
 
 
 def observations_from_xarray(
@@ -31,12 +28,12 @@ def observations_from_xarray(
     columns: Any = (),
 ) -> Observations:
     """One map of a dataset. Options are those of ``read_observations``."""
-    dataset = _as_dataset(data)
+    dataset = as_points(_as_dataset(data), value)
     names = [str(key) for key in dataset.variables]
     extra = {str(wanted): find_name(wanted, names, "columns") for wanted in as_list(columns)}
     name = value_name(dataset, value, lon, lat, list(extra.values()))
     axes = find_coordinates(dataset, name, lon, lat)
-    dataset = apply_selection(dataset, select)
+    dataset = apply_selection(dataset, select, axes)
     dims, east, north, grid = cell_layout(dataset, axes, name, missing)
     if not set(dims) <= set(dataset.variables[name].dims):
         raise ValueError(f"{name!r} does not vary along {' and '.join(axes)}; check value=, lon= and lat=.")
@@ -60,6 +57,7 @@ def observations_from_xarray(
         units=attribute(variable, "units") or None,
         grid=grid,
         unplaced=int((~placed).sum()),
+        stamp=stamp(dataset, name, axes, dims) if grid is None else None,
     )
 
 
@@ -74,11 +72,16 @@ def sites_from_xarray(
 ) -> Sites:
     """Every cell of a dataset's grid as a site. Options are those of ``read_sites``."""
     dataset = _as_dataset(data)
+    # A ragged array's sites are its stations, unless something is wanted of each sample.
+    if wanted_of := [*as_list(columns), *as_selection(select)]:
+        dataset = as_points(dataset, wanted_of[0])
     axes = find_coordinates(dataset, None, lon, lat)
-    dataset = apply_selection(dataset, select)
+    dataset = apply_selection(dataset, select, axes)
     names = [str(key) for key in dataset.variables]
     spatial = {dim for axis in axes for dim in dataset.variables[axis].dims}
-    model = next((str(key) for key, part in dataset.data_vars.items() if spatial <= set(part.dims)), None)
+    maps = (str(key) for key, part in dataset.data_vars.items() if spatial <= set(part.dims))
+    others = {*axes, *cell_bounds(dataset)}
+    model = next((key for key in maps if key not in others), None)
     dims, east, north, grid = cell_layout(dataset, axes, model, missing, scalars=False)
     placed = check_places(east, north)
     east[~placed] = north[~placed] = np.nan
@@ -98,20 +101,36 @@ def value_name(
     return find_name(value, [str(key) for key in dataset.data_vars], "value")
 
 
-def apply_selection(dataset: xr.Dataset, select: Any) -> xr.Dataset:
-    """The dataset at one label of each selected dimension, or one position where it has no labels."""
+def apply_selection(dataset: xr.Dataset, select: Any, axes: Sequence[str] = ()) -> xr.Dataset:
+    """The dataset at one label of each selected dimension, or one position where it has no labels.
+
+    If the coordinates ``axes`` are a list of points, then as in a table every point that matches is kept.
+    """
+    along = {dataset.variables[axis].dims for axis in axes}
+    points = along.pop() if len(along) == 1 else None
     for key, wanted in as_selection(select).items():
-        labelled = [str(name) for name, coord in dataset.coords.items() if coord.ndim <= 1]
+        labelled = [
+            str(name)
+            for name, part in dataset.variables.items()
+            if part.ndim <= 1 and (name in dataset.coords or part.dims == points)
+        ]
         name = find_name(key, list(dict.fromkeys([*map(str, dataset.dims), *labelled])), "select")
         variable = dataset[name].variable  # a dimension without labels counts from 0
         labels = np.atleast_1d(variable.values)
-        dates = dates_of(variable)
+        dates = None if _spells(labels, wanted) else dates_of(variable)
         found = pick(name, wanted, labels, dates)
+        if variable.ndim == 1 and variable.dims == points:
+            dataset = dataset.isel({variable.dims[0]: found})
+            continue
         if found.sum() > 1:
             among = choices(labels[found], None if dates is None else dates[found])
             raise ValueError(f"{name}:{wanted} matches {found.sum()} steps; give select= one of {among}.")
         dataset = dataset.isel(dict.fromkeys(variable.dims, int(found.argmax())))
     return dataset
+
+
+def _spells(labels: np.ndarray, wanted: Any) -> bool:
+    return labels.dtype.kind in "OSU" and bool((labels.astype(str) == str(wanted)).any())
 
 
 def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
@@ -163,20 +182,9 @@ def cell_layout(
     lon, lat = (part.set_dims(sizes).values for part in (east, north))
     if len(dims) != 2:
         return dims, lon.flatten(), lat.flatten(), None
-    # The date and level of observations describe their fit too; those of mere sites do not.
-    kept = {
-        str(key): coord.variable.squeeze([dim for dim in coord.dims if dim not in sizes])
-        for key, coord in (dataset[name] if name else dataset).coords.items()
-        if all(dim in sizes or size == 1 for dim, size in coord.sizes.items())
-        and (scalars or set(coord.dims) & set(dims))
-    }
-    coords = {
-        key: (tuple(map(str, v.dims)), v.values, {a: v.attrs[a] for a in _KEPT_ATTRIBUTES if a in v.attrs})
-        for key, v in (kept | places).items()
-    }
-    stored = [str(dim) for dim in dataset.variables[name].dims if dim in sizes] if name else dims
     grid_lon, grid_lat = (east.values, north.values) if east.ndim == north.ndim == 1 else (lon, lat)
-    return dims, lon.flatten(), lat.flatten(), Grid(grid_lon, grid_lat, tuple(dims), tuple(stored), coords)
+    grid = Grid(grid_lon, grid_lat, tuple(dims), **description(dataset, name, places, dims, scalars))
+    return dims, lon.flatten(), lat.flatten(), grid
 
 
 def _flat(dataset: xr.Dataset, name: str, dims: list[str], missing: Any) -> np.ndarray:
@@ -191,49 +199,19 @@ def _flat(dataset: xr.Dataset, name: str, dims: list[str], missing: Any) -> np.n
     )
 
 
+def _sure_dates(variable: xr.Variable) -> np.ndarray | None:
+    try:
+        return dates_of(variable)
+    except ValueError:  # text that may be day or month first is selected as it is spelled
+        return None
+
+
 def unchosen(dataset: xr.Dataset, name: str, dims: Sequence[str], wanted: str = "one map") -> ValueError:
     """The error for a variable that varies along ``dims`` too."""
     if empty := [dim for dim in dims if not dataset.sizes[dim]]:
         return ValueError(f"{name!r} holds no data: its dimension {empty[0]} is empty.")
-    labels = {dim: choices(dataset[dim].values, dates_of(dataset[dim].variable)) for dim in dims}
+    labels = {dim: choices(dataset[dim].values, _sure_dates(dataset[dim].variable)) for dim in dims}
     firsts = {dim: shown.split(", ")[0] for dim, shown in labels.items()}
     example = ",".join(f"{dim}:{first}" for dim, first in firsts.items())
     extra = " and ".join(f"{dim} ({shown})" for dim, shown in labels.items())
     return ValueError(f"{name!r} also varies along {extra}; choose {wanted}, as in 'select={{{example}}}'.")
-
-
-def unpacked(variable: xr.Variable, name: str) -> np.ndarray:
-    """Float64 values, with NaN for the two kinds of missing that xarray leaves in."""
-    if variable.dtype.kind not in "fiub":
-        raise ValueError(f"{name!r} does not hold real numbers; check value=, lon= and lat=.")
-    values = np.array(variable.values, dtype=np.float64)
-    encoding = variable.encoding
-    attrs = variable.attrs
-    stored = np.dtype(encoding.get("dtype", variable.dtype))
-    scale = float(encoding.get("scale_factor", 1))
-    offset = float(encoding.get("add_offset", 0))
-    # Packing uses the whole range of an integer, its default fill included.
-    if "scale_factor" not in encoding and (fill := _DEFAULT_FILLS.get(stored.str[1:])):
-        values[values == fill] = np.nan
-    # Arithmetic in xarray keeps attributes but drops the encoding: any limits are then stale.
-    if "dtype" not in encoding:
-        return values
-    limits = np.ravel(attrs.get("valid_range", []))
-    low, high = limits if len(limits) == 2 else (attrs.get("valid_min"), attrs.get("valid_max"))
-    invalid = np.zeros(values.shape, dtype=bool)
-    for limit, side in ((low, -1), (high, 1)):
-        if limit is None or np.asarray(limit).dtype.kind not in "fiu":
-            continue
-        if "_Unsigned" in encoding and np.asarray(limit).dtype.kind == "i":
-            limit = int(limit) % 256**stored.itemsize
-        # CF gives limits in packed units, but a float limit on packed integers is an unpacked one.
-        packed = stored.kind == "f" or np.asarray(limit).dtype.kind != "f"
-        beyond = ((values - offset) / scale if packed else values) - float(limit)
-        rounding = 0.5 * (1 if packed else abs(scale)) if stored.kind != "f" else 1e-6 * abs(float(limit))
-        invalid |= side * beyond > rounding
-    if invalid.any():
-        warnings.warn(
-            f"{invalid.sum()} values of {name!r} lie outside its valid range: dropped.", stacklevel=2
-        )
-        values[invalid] = np.nan
-    return values

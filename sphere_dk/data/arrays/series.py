@@ -10,7 +10,9 @@ import numpy as np
 import xarray as xr
 
 from sphere_dk.data.arrays.coordinates import attribute, find_coordinates
-from sphere_dk.data.arrays.datasets import apply_selection, cell_layout, unpacked, value_name
+from sphere_dk.data.arrays.datasets import apply_selection, cell_layout, value_name
+from sphere_dk.data.arrays.packing import unpacked
+from sphere_dk.data.arrays.ragged import as_points
 from sphere_dk.data.arrays.times import positions_in, time_axis
 from sphere_dk.data.checks import check_places, clean_values
 from sphere_dk.data.formats import is_seekable, open_data
@@ -127,6 +129,8 @@ def read_series(
                 raise ValueError(
                     "it is a table; a series of maps needs NetCDF or Zarr with a time dimension."
                 )
+            if as_points(data, value) is not data:
+                raise ValueError("it is a ragged array; a series of maps needs the same cells at every time.")
             name = value_name(data, value, lon, lat)
             axes = find_coordinates(data, name, lon, lat)
             dataset = apply_selection(data, select)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from sphere_dk.data.arrays.coordinates import attribute, dates_of
 from sphere_dk.data.arrays.datasets import unchosen
-from sphere_dk.data.selection import date_prefix
+from sphere_dk.data.selection import compared, date_parts, date_prefix
 
 _TIME_NAME = re.compile(r"^t$|time|date|year|month|day|step|record", re.IGNORECASE)
 _VERTICAL_UNITS = {"pa", "hpa", "mb", "mbar", "millibar", "millibars", "m", "km", "meters", "metres"}
@@ -35,8 +35,13 @@ def time_axis(
     if rest := [dim for dim in others if dim != time]:
         raise unchosen(dataset, name, rest, "one series")
     if (dates := dated[time]) is None:
-        return time, np.arange(sizes[time]), None
-    steps = dates.argsort(kind="stable")
+        variable = dataset[time].variable
+        elapsed = variable.dtype.kind in "fiu" and " since " in attribute(variable, "units")
+        return time, variable.values.argsort(kind="stable") if elapsed else np.arange(sizes[time]), None
+    parts = date_parts(dates)
+    if np.isnan(parts).any():
+        raise ValueError(f"step {np.isnan(parts).any(1).argmax()} of {time} has no date; drop that map.")
+    steps = np.lexsort(parts.T[::-1])
     dates = dates[steps]
     if (repeated := dates[1:][dates[1:] == dates[:-1]]).size:
         raise ValueError(f"{time} holds {repeated[0]} more than once; drop the repeated maps.")
@@ -51,14 +56,16 @@ def positions_in(period: str, dates: np.ndarray | None, count: int) -> np.ndarra
     last = parts[-1]
     usable = f"positions within 0:{count - 1}"
     if dates is not None:
-        usable = f"dates within {dates[0][:10]}:{dates[-1][:10]}, or {usable}"
+        usable = f"dates within {dates[0].partition('T')[0]}:{dates[-1].partition('T')[0]}, or {usable}"
     found = np.arange(0)
     if len(parts) > 2 or not ends:
         raise ValueError(f"The period {period!r} is not first:last; give {usable}.")
     if dates is not None and all(map(date_prefix, ends)):
-        start = date_prefix(first) or ""
-        stop = date_prefix(last) or ""
-        found = np.flatnonzero((dates >= start) & ((dates < stop) | np.char.startswith(dates, stop)))
+        within = np.ones(count, dtype=bool)
+        for end, side in ((first, -1), (last, 1)):
+            if prefix := date_prefix(end):
+                within &= compared(dates, prefix) != side
+        found = np.flatnonzero(within)
     elif all(end.isdecimal() and int(end) < count for end in ends):
         found = np.arange(int(first or 0), int(last or count - 1) + 1)
     if not found.size:
@@ -106,7 +113,7 @@ def time_steps(dates: np.ndarray) -> np.ndarray:
 
 def _in_years(dates: np.ndarray) -> np.ndarray:
     """Dates as years with twelve equal months, which is within two days in every calendar."""
-    year, month, day, hour = np.array([re.findall(r"\d+", date)[:4] for date in dates], dtype=float).T
+    year, month, day, hour = date_parts(dates)[:, :4].T
     return year + (month - 1 + (day - 1 + hour / 24) / 31) / 12
 
 
@@ -118,8 +125,8 @@ def _dates(dataset: xr.Dataset, dim: str) -> np.ndarray | None:
             return dates
     years = variable.values
     labelled = dim in dataset.variables and dim.lower() in ("year", "years") and years.dtype.kind in "fiu"
-    if labelled and (years % 1 == 0).all() and (np.diff(years) > 0).all():
-        return np.array([f"{int(year):04d}-01-01T00:00:00" for year in years])
+    if labelled and (years % 1 == 0).all() and len(set(years)) == len(years):
+        return np.array([f"{int(year):0{4 + (year < 0)}d}-01-01T00:00:00" for year in years])
     return None
 
 

@@ -44,10 +44,12 @@ class Part:
             return read_observations(self.path, **options)
         if self.kind == "array":
             from sphere_dk.data.arrays.datasets import observations_from_xarray
+            from sphere_dk.data.arrays.ragged import as_points
 
             with naming(self.path), open_data(self.path, None, None, {}, as_text=False) as data:
+                points = as_points(data, options.get("value"))
                 return observations_from_xarray(
-                    data.isel({self.dim: slice(self.start, self.stop)}), **options
+                    points.isel({self.dim: slice(self.start, self.stop)}), **options
                 )
         if self.kind == "parquet":
             from pyarrow.parquet import ParquetFile
@@ -106,18 +108,20 @@ def _stretches(path: Path, header: bytes) -> list[Part]:
 def _slabs(path: Path, options: dict[str, Any]) -> list[Part]:
     from sphere_dk.data.arrays.coordinates import find_coordinates
     from sphere_dk.data.arrays.datasets import apply_selection, value_name
+    from sphere_dk.data.arrays.ragged import as_points
 
     lon = options.get("lon")
     lat = options.get("lat")
-    with open_data(path, lon, lat, {}, as_text=False) as data:
+    with open_data(path, lon, lat, {}, as_text=False) as opened:
+        data = as_points(opened, options.get("value"))
         name = value_name(data, options.get("value"), lon, lat, options.get("columns", ()))
         axes = find_coordinates(data, name, lon, lat)
         try:
-            chosen = apply_selection(data, as_selection(options.get("select")))
+            chosen = apply_selection(data, as_selection(options.get("select")), axes)
         except NothingFound:
             return [Part(path)]
         spatial = {dim for axis in axes for dim in chosen.variables[axis].dims}
-        sizes = {str(dim): size for dim, size in chosen.variables[name].sizes.items() if dim in spatial}
+        sizes = {str(dim): data.sizes[dim] for dim in chosen.variables[name].dims if dim in spatial}
     if (cells := math.prod(sizes.values())) <= PART_CELLS:
         return [Part(path)]
     dim, length = next(iter(sizes.items()))  # the slowest in the file, so that a part is one run of it

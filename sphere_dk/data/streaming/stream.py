@@ -70,7 +70,7 @@ def open_stream(
         except NothingFound as error:  # a band of land, or a file of other dates
             empty = empty or str(error)
             continue
-        first = first or replace(data, grid=None)
+        first = first or replace(data, grid=None, stamp=None)
         if (data.name, data.units) != (first.name, first.units):
             raise ValueError(
                 f"{part.path} holds {data.name} in {data.units or 'no units'}, and an earlier file "

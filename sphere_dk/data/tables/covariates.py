@@ -1,7 +1,6 @@
 """A table of covariates, one row for each time, and its match to a series of maps."""
 
 import os
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,13 +12,12 @@ from sphere_dk.data.checks import clean_values
 from sphere_dk.data.formats import open_data
 from sphere_dk.data.names import as_list, find_name, listing
 from sphere_dk.data.read import naming
-from sphere_dk.data.selection import iso_dates
+from sphere_dk.data.selection import date_parts
 from sphere_dk.data.tables.cells import holds_numbers, to_numbers
+from sphere_dk.data.tables.dates import one_row_a_month, row_dates
 
-_DATE_NAME = re.compile(r"date|datum|time|month|period", re.IGNORECASE)
-_PARTS = ("year", "month", "day")
-# How much of an ISO date names its year, month, day, hour and second.
-_PRECISIONS = (4, 7, 10, 13, 19)
+# How many parts of a date reach to its year, month, day, hour and second.
+_PRECISIONS = (1, 2, 3, 4, 6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,20 +38,24 @@ class Covariates:
                     f"{len(self.values)} rows of {names} cannot be matched to {count} maps, since {lacking}; "
                     "give one row for each map, or dates to both."
                 )
-            return self.values
+            if self.dates is None:
+                return self.values
+            return self.values[np.lexsort(date_parts(self.dates).T[::-1])]  # as the maps are, earliest first
         # A monthly map may be stamped on any day of its month: compare no finer than the maps differ.
-        width = next((w for w in _PRECISIONS if len(set(dates.astype(f"U{w}"))) == count), _PRECISIONS[-1])
+        depth = next((depth for depth in _PRECISIONS if len(set(_cut(dates, depth))) == count), 6)
         dated = self.dates != ""
-        keys = pd.Index(self.dates[dated].astype(f"U{width}"))
+        keys = pd.Index(_cut(self.dates[dated], depth))
         if keys.has_duplicates:
             raise ValueError(
                 f"{names} has several rows for {keys[keys.duplicated()][0]}, which is one map; average them first."
             )
-        rows = keys.get_indexer(dates.astype(f"U{width}"))
+        wanted = _cut(dates, depth)
+        rows = keys.get_indexer(wanted)
         if (rows < 0).all():
+            first, last = keys[np.lexsort(date_parts(self.dates[dated]).T[::-1])[[0, -1]]]
             raise ValueError(
-                f"{names} runs from {keys.min()} to {keys.max()} and the maps from {dates[0][:width]} to "
-                f"{dates[-1][:width]}, with no date in common; check the files."
+                f"{names} runs from {first} to {last} and the maps from {wanted[0]} to {wanted[-1]}, "
+                "with no date in common; check the files."
             )
         return np.where(rows[:, None] >= 0, self.values[dated][rows], np.nan)
 
@@ -61,14 +63,17 @@ class Covariates:
 def read_covariates(path: str | os.PathLike[str], columns: Any = (), missing: Any = None) -> Covariates:
     """The named columns of a table, or all its numeric ones.
 
-    Dates come from a column of them in any usual spelling, or from columns ``year``, ``month`` and ``day``.
+    Dates come from a column of them in any usual spelling, or from columns of the year, month and day. A year
+    with twelve columns of months is one covariate, named after the file unless ``columns`` names it.
     """
     with naming(path), open_data(Path(path).expanduser(), None, None, {}, as_text=True) as frame:
         if not isinstance(frame, pd.DataFrame):
             raise ValueError("covariates are read from a table; save them as CSV.")
-        headers = [str(name) for name in frame.columns]
-        dates, used = _dates(frame.set_axis(headers, axis=1))
-        names = [find_name(wanted, headers, "columns") for wanted in as_list(columns)]
+        wanted = as_list(columns)
+        frame = one_row_a_month(frame.rename(columns=str), str(wanted[0]) if wanted else Path(path).stem)
+        headers = list(frame.columns)
+        dates, used = row_dates(frame)
+        names = [find_name(name, headers, "columns") for name in wanted]
         free = (name for name in headers if name not in used and name.strip())
         names = names or [name for name in free if holds_numbers(frame[name])]
         if not names:
@@ -77,25 +82,9 @@ def read_covariates(path: str | os.PathLike[str], columns: Any = (), missing: An
         return Covariates(names, np.column_stack(values), dates)
 
 
-def _dates(frame: pd.DataFrame) -> tuple[np.ndarray | None, list[str]]:
-    """Each row's ISO date, empty if it has none, and the columns it came from."""
-    lower = {name.strip().lower(): name for name in frame.columns}
-    parts = [lower[part] for part in _PARTS if part in lower]
-    for name in frame.columns:
-        cells = frame[name].dropna().astype(str).str.strip()
-        numeric = holds_numbers(frame[name])
-        if _DATE_NAME.search(name) and len(cells) and cells.str.fullmatch(r"\d{4}(\d\d){0,2}").all():
-            digits = frame[name].astype(str).str.strip().str.extract(r"(\d{4})(\d\d)?(\d\d)?")
-            return _joined(digits[0], digits[1].fillna("1"), digits[2].fillna("1")), [name, *parts]
-        spelled = cells.str.contains(r"\d[-/.]\d+[-/.]\d" + ("" if numeric else r"|\d{4}")).any()
-        if spelled and (dates := iso_dates(frame[name])) is not None:
-            return dates, [name, *parts]
-    if "year" not in lower:
-        return None, []
-    return _joined(
-        *(frame[lower[part]] if part in lower else pd.Series("1", frame.index) for part in _PARTS)
-    ), parts
-
-
-def _joined(year: pd.Series, month: pd.Series, day: pd.Series) -> np.ndarray | None:
-    return iso_dates(year.astype(str) + "-" + month.astype(str) + "-" + day.astype(str))
+def _cut(dates: np.ndarray, depth: int) -> list[str]:
+    """ISO dates without the parts after the first ``depth``."""
+    return [
+        f"{year:04.0f}" + "".join(f"{mark}{part:02.0f}" for mark, part in zip("--T::", rest, strict=False))
+        for year, *rest in date_parts(dates)[:, :depth]
+    ]

@@ -296,6 +296,9 @@ def _without_notes(body: str, layout: _Layout) -> str:
         others = [cell for place, cell in enumerate(cells) if place not in layout.places]
         is_row = len(cells) == len(layout.names) and any(others)
         is_data = is_row or any(map(_is_numeric, cells)) or body.count('"', start, end) % 2
+        # A year and its months may be followed by the code for missing, and by notes with numbers in them.
+        if not layout.places and len(cells) < len(layout.names) and len(layout.names) > 12:
+            is_data = _filled(cells) > 1 and _is_numeric(cells[0])
         if is_data and not _is_summary(cells, body, layout):
             break
         end = start
