@@ -44,8 +44,8 @@ class OnePassTraining(StoredModel):
         if trainer.predicting:
             return batch
         if trainer.training:
-            batch = without_padding(batch, self._batches_seen, trainer.train_dataloader)
-            self._batches_seen += 1
+            index = trainer.fit_loop.epoch_loop.batch_progress.current.ready
+            batch = without_padding(batch, index, trainer.train_dataloader)
         return self._received(batch)
 
     def on_train_epoch_start(self) -> None:
@@ -66,12 +66,13 @@ class OnePassTraining(StoredModel):
         self._batches_seen = 0
 
     def training_step(self, batch: Batch, batch_idx: int) -> Any:
-        if self._survey is None or batch_idx >= self._batches_seen:
+        if self._survey is None or batch_idx > self._batches_seen:
             raise ValueError(
                 f"{type(self).__name__} is fitted in one pass, which cannot be resumed part of the way "
                 "through; fit it again without ckpt_path."
             )
         self._survey.add(batch)
+        self._batches_seen += 1
         return 0 * self._anchor if self.trainer.world_size > 1 else None
 
     def on_train_epoch_end(self) -> None:
