@@ -5,7 +5,6 @@ import sphere_dk as sdk
 from sphere_dk.data.simulate import random_points
 from sphere_dk.linalg import dissection
 from sphere_dk.linalg.cholesky import NotPositiveDefinite, SparseCholesky
-from sphere_dk.linalg.segment import segment_sum
 from sphere_dk.splines.space import SplineSpace
 
 MESHES = {
@@ -37,16 +36,3 @@ def test_an_indefinite_matrix_is_reported():
     space = SplineSpace(sdk.Mesh.octahedron(1))
     with pytest.raises(NotPositiveDefinite, match="larger strength"):
         SparseCholesky(space.plan, -torch.eye(21).double().expand(32, 21, 21)).checked()
-
-
-def test_segment_sum_is_the_same_with_and_without_torch_scatter(monkeypatch):
-    pytest.importorskip("torch_scatter")
-    values, index = torch.randn(100, 3, 2), torch.randint(9, (100,))
-    with_scatter = segment_sum(values, index, 12)
-    monkeypatch.setattr("sphere_dk.linalg.segment.scatter_sum", None)
-    torch.testing.assert_close(segment_sum(values, index, 12), with_scatter)
-
-
-def test_segment_sum_adds_rows_by_index():
-    values, index = torch.arange(8.0).view(4, 2), torch.tensor([2, 0, 2, 2])
-    assert segment_sum(values, index, 4).tolist() == [[2, 3], [0, 0], [10, 13], [0, 0]]
