@@ -1,13 +1,14 @@
 """Every key is honoured or refused."""
 
 import json
+from contextlib import nullcontext
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from omegaconf import OmegaConf
 
-from sphere_dk.cli.verbs import VERBS
+from sphere_dk.cli.verbs import CONFIGS, VERBS
 
 SPLINE = ["model=spline", "model.mesh=20", "model.strength=0.001"]
 FIT = f"fit FILE value=temp {' '.join(SPLINE)}"
@@ -76,6 +77,15 @@ def test_added_keys_and_the_readers_own_are_honoured(command, table):
     assert command("fit", table, *SPLINE, *added)[1].startswith("Fitted:   depth")
     assert OmegaConf.load("run/config.yaml").model.mesh == 20
     assert pd.read_csv("run/metrics.csv")["n_train"].item() == 500
+
+
+@pytest.mark.parametrize("path", sorted(CONFIGS.glob("experiment/*.yaml")), ids=lambda path: path.stem)
+def test_an_experiment_uses_all_its_keys(command, monkeypatch, path):
+    (verb,) = (verb for verb in VERBS if f"sphere-dk {verb} " in path.read_text(encoding="utf-8"))
+    monkeypatch.setattr(f"sphere_dk.cli.verbs.{verb}.run", lambda config: None)
+    monkeypatch.setattr("sphere_dk.cli.inputs.simulated_series", nullcontext)
+    one_seed = "simulation.seed=0" if verb == "regress" else "seed=0"
+    assert command(verb, "-m", f"experiment={path.stem}", one_seed) == (0, "", [])
 
 
 def test_a_sweep_warns_of_a_setting_that_a_run_cannot_use(command, table):
