@@ -1,6 +1,7 @@
 """The files of a run."""
 
 import json
+import locale
 import math
 import os
 import sys
@@ -96,7 +97,11 @@ def write_record(folder: Path, settings: Settings, metrics: dict[str, Any], logg
     (folder / "metrics.json").write_text(text + "\n", encoding="utf-8")
     if logger is not None:
         logger.log_hyperparams(settings)
-        logger.log_metrics(flat_numbers(metrics))
+        encoding = locale.getpreferredencoding(False)  # that of Lightning's CSV files
+        numbers = flat_numbers(metrics).items()
+        logger.log_metrics(
+            {key.encode(encoding, "backslashreplace").decode(encoding): v for key, v in numbers}
+        )
         if hasattr(logger, "log_image"):
             logger.log_image("map", [str(path) for path in sorted(folder.glob("map*.png"))])
         logger.finalize("success")

@@ -12,6 +12,8 @@ from sphere_dk._float64 import Float64Module
 SMOOTHNESS = (0.5, 1.5, 2.5, math.inf)
 # An exponent below this changes nothing, and exponentials near underflow are five times slower.
 _FADED = -60.0
+# Derivatives at a site are taken at this chord, which leaves them six digits in float64.
+_NEAREST = 1e-10
 
 
 class Covariance(Float64Module):
@@ -105,9 +107,9 @@ class Covariance(Float64Module):
         total = None
         for at, smoothness in enumerate(self.smoothness):
             if self.stretch is None and not at:
-                distance = squares(lambda points: points).clamp(min=1e-60).sqrt_()
+                distance = _root(squares(lambda points: points))
             elif self.stretch is not None and at < self.stretch.shape[-3]:
-                distance = squares(self.stretch[..., at, :, :].__rmatmul__).clamp(min=1e-60).sqrt_()
+                distance = _root(squares(self.stretch[..., at, :, :].__rmatmul__))
             term = matern(distance, smoothness, scales[at])
             total = term * shares[at] if total is None else total.addcmul_(term, shares[at])
         assert total is not None
@@ -123,6 +125,13 @@ def _squares(a: Tensor, b: Tensor) -> Tensor:
     first = torch.cat([a, (a * a).sum(-1, keepdim=True), torch.ones_like(a[..., :1])], -1)
     second = torch.cat([-2 * b, torch.ones_like(b[..., :1]), (b * b).sum(-1, keepdim=True)], -1)
     return first @ second.mT
+
+
+def _root(squares: Tensor) -> Tensor:
+    """Distances. A clamp alone would drop a site's own term from the curvature at that site."""
+    if not squares.requires_grad:
+        return squares.clamp(min=1e-60).sqrt_()
+    return (squares.detach().clamp(min=_NEAREST**2) + (squares - squares.detach())).sqrt()
 
 
 def _pairs(k: int, device: torch.device) -> tuple[Tensor, Tensor]:

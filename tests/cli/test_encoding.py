@@ -1,9 +1,11 @@
 import io
 import sys
+from unittest.mock import Mock
 
 import pytest
 
 from sphere_dk.cli import main
+from sphere_dk.cli.run_folder import write_record
 from sphere_dk.cli.verbs import fit
 
 
@@ -32,3 +34,10 @@ def test_hydras_own_output_too(monkeypatch):
     assert main(["fit", "a.csv", "value=σ", "--cfg", "job"]) == 0
     stream.flush()
     assert b"value: sigma" in stream.buffer.getvalue()
+
+
+def test_a_logged_name_outside_the_locale_is_escaped(tmp_path, monkeypatch):
+    monkeypatch.setattr("locale.getpreferredencoding", lambda *_: "cp1252")
+    logger = Mock(spec=["log_hyperparams", "log_metrics", "finalize"])
+    write_record(tmp_path, {}, {"others": {"θ°": {"rmse": 1.0}}}, logger)
+    logger.log_metrics.assert_called_once_with({"others.\\u03b8°.rmse": 1.0})

@@ -65,6 +65,22 @@ def test_derivatives_are_finite_at_sites_poles_and_antipodes(name):
     assert not any(part.requires_grad for part in plain)
 
 
+def test_a_blend_that_depends_on_the_distance_from_the_data_is_smooth_at_a_site():
+    model = MODELS["auto"]()
+    model._report = fitted("auto")._report
+    model._members = torch.nn.ModuleList([fitted("spline"), fitted("kriging")])
+    model._gaps = {"table": X.new_tensor([[-4, -1], [1, 0], [0, 1]]), "sites": X}
+    x = torch.cat([X[2:5], NEW])
+    torch.testing.assert_close(surface_laplacian(model, x), differences(model, x, 1e-4)[1], atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("smoothness", [1.5, 2.5])
+def test_the_laplacian_of_kriging_at_a_site_is_its_limit(smoothness):
+    model = sdk.Kriging(15, smoothness, 1.0, 1e-3).fit(X, MAPS[0])
+    wanted = differences(model, X[2:8], 1e-4)[1]
+    torch.testing.assert_close(surface_laplacian(model, X[2:8]), wanted, atol=0.05, rtol=0.01)
+
+
 def test_covariates_that_depend_on_the_points_are_followed():
     height = torch.sin(9 * X[:, :1])
     model = sdk.BayesSmoother(1, order=2).fit(X, MAPS[0] + height[:, 0], covariates=height)
@@ -83,6 +99,8 @@ def test_derivatives_within_a_domain_and_nan_outside():
     gradient = surface_gradient(model, X.new_tensor([[1, 0, 0], [-1, 0, 0]]))
     torch.testing.assert_close(gradient[0], POLES[0], atol=0.02, rtol=0)
     assert gradient[1].isnan().all()
+    edge = sdk.to_xyz(lon=88 + 1e-5, lat=0)
+    torch.testing.assert_close(surface_gradient(model, edge), POLES[0], atol=0.05, rtol=0)
 
 
 def test_a_detached_field_is_refused_but_a_constant_is_flat():

@@ -113,7 +113,8 @@ class Validation:
 
 def depth(sites: Tensor, x: Tensor) -> Tensor:
     """``(n,)``: the chord from each point to the nearest site."""
-    return (x - sites[nearest(sites - sites[0], x - sites[0], 1)[:, 0]]).norm(dim=1)
+    offsets = x - sites[nearest(sites - sites[0], x - sites[0], 1)[:, 0]]
+    return offsets.square().sum(1).clamp(min=1e-60).sqrt()  # the norm has no second derivative at a site
 
 
 def _patches(data: Batch) -> Batch:

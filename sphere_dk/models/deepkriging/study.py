@@ -106,6 +106,7 @@ class Study:
     def move(self, device: torch.device) -> None:
         """Put everything on a device."""
         self.table.move(device)
+        self.choice.ensemble.to(device)
         self.rows = self.rows.to(device)
         self.held = self.held.to(device)
 

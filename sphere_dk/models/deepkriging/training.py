@@ -62,6 +62,7 @@ class NetworkTraining(Smoother):
             )
             if study:  # from here on the batches bring their own features
                 study.shorten()
+                study.move(torch.device("cpu"))  # or every process would unpack it on the first one's GPU
             self._study = study = trainer.strategy.broadcast(study)
             assert study is not None
             study.move(device)

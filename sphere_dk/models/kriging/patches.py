@@ -109,7 +109,7 @@ class Patches:
             room = reach - _CLEARANCE * first
             leaf = (math.hypot(*half) * math.pi / 4 <= room) | (depth == _DEEPEST)
             in_gap = first > _GAP * reach
-            overlap = torch.lerp(*x.new_tensor([_OVERLAP, _GAP_OVERLAP]), in_gap[cell, None].to(x))
+            overlap = x.new_tensor([_OVERLAP, _GAP_OVERLAP])[in_gap.long()][cell, None]
             fade = (1 + overlap - offset.abs()) / (2 * overlap)
             done = leaf[cell]
             kept = done & (fade > 0).all(1)

@@ -82,18 +82,21 @@ def _best_in_holes(problem: Problem, membrane: Tensor, held: Tensor) -> tuple[fl
     space = problem.space
     rest = problem.sums.without(held)
     membrane = membrane * _emptiness(space, rest)
-    best: tuple[float, Solution] | None = None
-    least = math.inf
-    for tension in _TENSIONS:
+
+    def fitted(tension: float) -> tuple[float, Solution]:
         solution = Solution(Problem(space, rest, problem.penalty.add(membrane, alpha=tension)), 1.0)
         squares = problem.sums.squared_error(space.pieces, solution.coefficients, solution.slopes)
-        error = float(squares[held].sum())
-        if best and error >= least:
-            break
-        best = tension, solution
-        least = error
-    assert best is not None
-    return best
+        return float(squares[held].sum()), solution
+
+    # The middle one is tried first and let go, so that only one factorisation is held at a time.
+    low, middle, high = _TENSIONS
+    least = fitted(middle)[0]
+    for tension in (low, high):
+        error, solution = fitted(tension)
+        if error <= least:
+            return tension, solution
+        del solution
+    return middle, fitted(middle)[1]
 
 
 def _widening(posterior: SplinePosterior, sample: Batch, held: Tensor) -> Tensor:

@@ -80,7 +80,9 @@ class Region:
 
     def onto(self, x: Tensor) -> Tensor:
         """The points, with those on the domain's very edge nudged inside."""
-        return x if self.domain is None or not len(x) else self.domain.admit(x, 0)[0]
+        if self.domain is None or not len(x):
+            return x
+        return self.domain.admit(x.detach(), 0)[0] + (x - x.detach())  # a nudged point keeps its gradient
 
     def mesh(self, x: Tensor, triangles: int) -> Mesh:
         """The given mesh, or else one of about that size for the points, restricted to the domain."""
