@@ -22,9 +22,10 @@ _GAP_OVERLAP = 0.8
 # A cell's radius is at most the distance to this multiple of the neighbours, less a share of that to the first.
 _ROOM = 1.7
 _CLEARANCE = 0.6
-# That distance is at most this multiple of the one to a sixth of them, counted from the first. Otherwise
+# That distance is at most this multiple of the one to a sixth of them, or to nine, counted from the first. Otherwise
 # a small island of data would have one cell, as large as the gap round it.
 _ISLAND = 3.5
+_ISLAND_SITES = 9
 # A patch is in a gap if its first neighbour is at least this share of that distance away.
 _GAP = 0.27
 # Sets hold these multiples of the neighbours, since they serve the cell's corners too.
@@ -105,7 +106,8 @@ class Patches:
             centres = torch.nn.functional.normalize((ray[:, None] @ frames)[:, 0], dim=1)
             chords = self.nearest(centres, self._size(_ROOM))[0]
             first = chords[:, 0]
-            reach = torch.minimum(chords[:, -1], first + _ISLAND * (chords[:, chords.shape[1] // 6] - first))
+            island = chords[:, : max(chords.shape[1] // 6 + 1, _ISLAND_SITES)][:, -1]
+            reach = torch.minimum(chords[:, -1], first + _ISLAND * (island - first))
             room = reach - _CLEARANCE * first
             leaf = (math.hypot(*half) * math.pi / 4 <= room) | (depth == _DEEPEST)
             in_gap = first > _GAP * reach
