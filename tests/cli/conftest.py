@@ -1,3 +1,4 @@
+import logging
 from importlib import import_module
 
 import numpy as np
@@ -41,3 +42,13 @@ def table(tmp_path_factory):
     path = tmp_path_factory.mktemp("input") / "sites.csv"
     pd.DataFrame(columns).to_csv(path, index=False)
     return path
+
+
+@pytest.fixture(autouse=True)
+def _own_logging():
+    """Hydra's logging, if a test turns it on, would write to that test's closed stream in the next."""
+    root = logging.getLogger()
+    handlers, level = list(root.handlers), root.level
+    yield
+    root.handlers[:] = handlers
+    root.setLevel(level)

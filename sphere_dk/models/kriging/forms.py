@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from sphere_dk.models.kriging.search import LONGEST_RANGE, Candidate, extent, maximised
+from sphere_dk.models.kriging.search import LONGEST_RANGE, SHORTEST_RANGE, Candidate, extent, maximised
 from sphere_dk.models.kriging.vecchia import Conditionals, Sites
 from sphere_dk.nn.covariance import SMOOTHNESS
 
@@ -58,6 +58,7 @@ def richer(base: Candidate, conditionals: Conditionals, given: dict[str, float])
     noise = float((base.part("variance") + base.part("nugget")).exp())
     best = _local(base, conditionals, LONGEST_RANGE, _FEW_STEPS)
     spacing = float((x[conditionals.rows[:, 0]] - x[conditionals.rows[:, 1]]).norm(dim=1).quantile(0.25))
+    spacing = max(spacing, SHORTEST_RANGE * size)  # sites that differ only in their covariates coincide
     scales = torch.linspace(
         math.log(2 * _FINEST * spacing),
         math.log(_LONGEST_COMPONENT * size),

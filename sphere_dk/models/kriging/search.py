@@ -18,7 +18,7 @@ _GAIN = 2.0
 # Added to the information, so that a parameter without effect stays where it is.
 _DAMPING = 0.05
 # Ranges lie within these multiples of the data's extent.
-_SHORTEST = 1e-4
+SHORTEST_RANGE = 1e-4
 LONGEST_RANGE = 30.0
 # Stationarity from one neighbour's worth of belief in one variance to so many that nothing else counts.
 _STATIONARITY = (1.0, 1e5)
@@ -140,7 +140,7 @@ def _bounds(start: Candidate, conditionals: Conditionals, longest: float) -> Ten
     limits = {
         "stationarity": _STATIONARITY,
         "nugget": (LEAST_NUGGET * weight, 1e4 * weight),
-        "scale": (_SHORTEST * size, longest * size),
+        "scale": (SHORTEST_RANGE * size, longest * size),
     }
     for name, ends in limits.items():
         start.part(name, bounds).copy_(bounds.new_tensor(ends).log()[:, None])
