@@ -192,5 +192,7 @@ def test_a_clean_field_with_rough_places_is_interpolated():
 def test_sites_that_differ_only_in_their_covariates():
     x = random_points(20).repeat(8, 1)
     z = torch.from_numpy(np.random.default_rng(0).normal(size=(160, 1)))
-    model = sdk.Kriging().fit(x, x[:, 2] + 2 * z[:, 0] + 0.01 * waves(random_points(160), np.full(5, 99.0)))
+    model = sdk.Kriging().fit(
+        x, x[:, 2] + 2 * z[:, 0] + 0.01 * waves(random_points(160), np.full(5, 99.0)), None, z
+    )
     assert model.summary()["effects"] == pytest.approx([2], abs=0.01)
