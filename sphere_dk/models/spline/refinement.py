@@ -18,7 +18,7 @@ _FIRST = 80
 # Each mesh has at most this many times the triangles of the last; a step smaller than the least is not taken.
 _GROWTH = 4.0
 _LEAST_GROWTH = 1.5
-# The largest mesh chosen unasked: it fits within 2 GB.
+# The largest mesh chosen unasked: it takes about 2 GB.
 LARGEST_MESH = 20_000
 # Triangles for each degree of freedom, beyond which a finer mesh gains under 1% in error.
 # A rough field needs more, because the thin plate's fit has a kink at every observation.
