@@ -79,9 +79,9 @@ class _Evidence:
     def regression(self, form: Candidate) -> Regression:
         return regression(form.model(), self.sites, self.rows, self.near, self.repeats)
 
-    def conditionals(self, rows: Tensor, form: Candidate) -> Conditionals:
-        """Of the residuals from the linear terms, as that form estimates them."""
-        residuals = _residuals(self.sites, self.regression(form))
+    def conditionals(self, rows: Tensor, fitted: Regression) -> Conditionals:
+        """Of the residuals from the linear terms."""
+        residuals = _detrended(self.sites, fitted)[:, len(fitted.slopes) :]
         near = self.near[torch.searchsorted(self.rows, rows[1:]), :_LIKELIHOOD_NEIGHBOURS]
         return Conditionals(self.sites, residuals, rows[1:], near, self.repeats)
 
@@ -109,7 +109,7 @@ def fit_kriging(
     single = forms.first_guess(sites, given)
     for remaining in range(_SCREENING_ROUNDS if robust else 0, -1, -1):
         evidence = _Evidence(sites, repeats, patches.neighbours)
-        conditionals = evidence.conditionals(evidence.even, single)
+        conditionals = evidence.conditionals(evidence.even, evidence.regression(single))
         warm = 0 < remaining < _SCREENING_ROUNDS
         single = maximised(single, conditionals) if warm else forms.single(conditionals, given)
         if remaining:
@@ -118,11 +118,12 @@ def fit_kriging(
             spread = _calibrated(left_out, fitted.variance, sites.excess == 0, patches)[2]
             limit = outlier_limit(left_out.errors / spread.sqrt())
             sites = replace(sites, excess=(left_out.errors**2 - limit**2 * spread).clamp(min=0).amax(1))
-    found = {"single": single}
+    fits = {"single": (single, evidence.regression(single))}
     if "scale" not in given:
         progress("fitting scales and directions")
-        found |= forms.richer(single, evidence.conditionals(evidence.graded, single), given)
-    fits = {name: (form, evidence.regression(form)) for name, form in found.items()}
+        graded = evidence.conditionals(evidence.graded, fits["single"][1])
+        for name, form in forms.richer(single, graded, given).items():
+            fits[name] = form, evidence.regression(form)
 
     progress("measuring errors")
     rows = _thinned(everyone, _CALIBRATION_ROWS)
@@ -136,13 +137,13 @@ def fit_kriging(
     _, stationarity, spread = scales[first]
     errors = tried[first].errors / spread.sqrt()
     posterior = KrigingPosterior(
-        [found[name].model().covariance.state() for name in members],
+        [fits[name][0].model().covariance.state() for name in members],
         None if "scale" in given else members.index(plain[-1]),
         not given,
         patches.neighbours,
         stationarity,
         x=sites.x,
-        columns=torch.cat([sites.columns[:, : len(fitted.slopes)], _residuals(sites, fitted)], 1),
+        columns=_detrended(sites, fitted),
         weights=sites.weights,
         excess=sites.excess,
         slopes=fitted.slopes,
@@ -157,9 +158,10 @@ def fit_kriging(
     return Fit(posterior, errors, fits)
 
 
-def _residuals(sites: Sites, fitted: Regression) -> Tensor:
-    q = len(fitted.slopes)
-    return sites.columns[:, q:] - sites.columns[:, :q] @ fitted.slopes
+def _detrended(sites: Sites, fitted: Regression) -> Tensor:
+    """The linear terms, and then the maps' residuals from them."""
+    linear, maps = sites.columns.tensor_split([len(fitted.slopes)], 1)
+    return torch.cat([linear, maps - linear @ fitted.slopes], 1)
 
 
 def _leave_one_out(
@@ -167,7 +169,7 @@ def _leave_one_out(
 ) -> _LeftOut:
     covariance, variance, _ = form.model()
     q = len(fitted.slopes)
-    columns = torch.cat([sites.columns[:, :q], _residuals(sites, fitted)], 1)
+    columns = _detrended(sites, fitted)
     near = patches.nearest(sites.x[rows], patches.neighbours + 1)[1]
     near = near.masked_fill(near == rows[:, None], -1)
     noise = sites.noise(covariance.nugget, variance, torch.arange(len(columns), device=rows.device))
