@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sphere_dk.geometry.points import as_float64, as_points, shuffle_keys
+from sphere_dk.inference.axes import Axes, with_axes
 
 # Two sites fix a slope and leave nothing to estimate the noise from.
 MIN_SITES = 3
@@ -18,11 +19,12 @@ class Batch:
     """Float64 observations without missing values.
 
     Attributes:
-        x: ``(n, 3)`` unit vectors, or ``(n, 2)`` planar points.
+        x: ``(n, 3)`` unit vectors, or ``(n, 2)`` planar points; then a column for each of ``axes``.
         y: ``(n, m)``: the values of m maps.
         weights: ``(n,)``: positive, inversely proportional to the noise variance.
         covariates: ``(n, p)``, with p = 0 if there are none.
         tally: Counts of rows that were dropped or changed on the way, such as ``missing``.
+        axes: The sites' time and height, if they have any.
     """
 
     x: Tensor
@@ -30,6 +32,7 @@ class Batch:
     weights: Tensor
     covariates: Tensor
     tally: dict[str, int] = field(default_factory=dict)
+    axes: Axes = field(default_factory=Axes)
 
     @classmethod
     def checked(
@@ -40,9 +43,12 @@ class Batch:
         covariates: Any = None,
         *,
         points: Callable[[Any], Tensor] = as_points,
+        time: Any = None,
+        height: Any = None,
     ) -> "Batch":
         """From points ``(..., 3)``, values ``(...)`` or ``(..., m)``, and optional weights and covariates."""
-        x = points(x).detach()
+        x, axes = with_axes(points(x), time, height)
+        x = x.detach()
         y = per_point(y, x, "y")
         weights = torch.ones_like(y[:, :1]) if weights is None else per_point(weights, x, "weights")
         covariates = y[:, :0] if covariates is None else per_point(covariates, x, "covariates")
@@ -50,18 +56,19 @@ class Batch:
             raise ValueError("y needs at least one number for each point, and weights exactly one.")
         if (weights < 0).any():
             raise ValueError("Some weights are negative; give inverse variances, or 0 to leave a point out.")
-        missing = y.isnan().any(1) | weights[:, 0].isnan() | covariates.isnan().any(1)
-        batch = cls(x.reshape(-1, x.shape[-1]), y, weights[:, 0], covariates)
+        batch = cls(x.reshape(-1, x.shape[-1]), y, weights[:, 0], covariates, axes=axes)
+        missing = torch.stack([part.isnan().any(1) for part in (batch.x, y, weights, covariates)]).any(0)
         kept = ~missing & (batch.weights > 0)
         return replace(batch if kept.all() else batch[kept], tally={"missing": int(missing.sum())})
 
     @classmethod
     def from_loader(cls, batch: Any, *, points: Callable[[Any], Tensor] = as_points) -> "Batch":
-        """From ``(x, y[, weights[, covariates]])``, or a mapping with those keys."""
+        """From ``(x, y[, weights[, covariates]])``, or a mapping with those keys, ``time`` and ``height``."""
         if isinstance(batch, Batch):
             return batch
         if isinstance(batch, Mapping) and {"x", "y"} <= set(batch):
-            return cls.checked(*map(batch.get, ("x", "y", "weights", "covariates")), points=points)
+            keys = ("x", "y", "weights", "covariates", "time", "height")
+            return cls.checked(**{key: batch.get(key) for key in keys}, points=points)
         if isinstance(batch, Sequence) and 2 <= len(batch) <= 4:
             return cls.checked(*batch, points=points)
         raise ValueError(
@@ -73,8 +80,15 @@ class Batch:
         """All the rows of the batches, in order."""
         if len(batches) == 1:
             return batches[0]
+        if len({batch.axes for batch in batches}) > 1:
+            raise ValueError("The batches differ in their time, height or calendar; give them all the same.")
         x, y, weights, covariates = map(torch.cat, zip(*(batch.parts() for batch in batches), strict=True))
-        return cls(x, y, weights, covariates)
+        return cls(x, y, weights, covariates, axes=batches[0].axes)
+
+    @property
+    def points(self) -> Tensor:
+        """``x`` without any time and height."""
+        return self.x[:, : self.x.shape[1] - len(self.axes.names)]
 
     @property
     def linear(self) -> Tensor:
@@ -88,7 +102,7 @@ class Batch:
     def to(self, device: torch.device) -> "Batch":
         """The same rows on a device."""
         x, y, weights, covariates = (part.to(device) for part in self.parts())
-        return Batch(x, y, weights, covariates, self.tally)
+        return replace(self, x=x, y=y, weights=weights, covariates=covariates)
 
     def split(self, size: int) -> Iterator["Batch"]:
         """Runs of at most ``size`` rows."""
@@ -103,7 +117,7 @@ class Batch:
 
     def check_enough(self, dropped: int = 0) -> None:
         """Refuse fewer than ``MIN_SITES`` distinct sites."""
-        rest = self.x
+        rest = self.points
         sites = 0
         while len(rest) and sites < MIN_SITES:
             rest = rest[(rest != rest[0]).any(1)]
@@ -118,7 +132,7 @@ class Batch:
         return len(self.x)
 
     def __getitem__(self, rows: Tensor | slice) -> "Batch":
-        return Batch(self.x[rows], self.y[rows], self.weights[rows], self.covariates[rows])
+        return Batch(self.x[rows], self.y[rows], self.weights[rows], self.covariates[rows], axes=self.axes)
 
 
 def per_point(values: Any, x: Tensor, name: str) -> Tensor:

@@ -13,10 +13,9 @@ def is_labelled(value: Any) -> bool:
     return hasattr(value, "columns") or hasattr(value, "coords")
 
 
-def training_arrays(
-    source: Any, value: str | None, weights: Any, covariates: Any
-) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-    """Points, values, weights and covariates by name from a labelled object, and what to remember of it."""
+def training_arrays(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The data arguments of ``fit`` as arrays, where ``x`` is a labelled object; and what to remember of it."""
+    source, value, weights, covariates = (given[key] for key in ("x", "y", "weights", "covariates"))
     names = [covariates] if isinstance(covariates, str) else [] if covariates is None else list(covariates)
     if not all(isinstance(name, str) for name in names) or not isinstance(weights, str | None):
         raise ValueError(
@@ -33,17 +32,18 @@ def training_arrays(
     metadata["covariates"] = {
         name: float(np.nanmean(column)) for name, column in zip(names, columns, strict=True)
     }
-    x = to_xyz(lon=data.lon, lat=data.lat)
-    return (
-        x,
-        data.values,
-        data.columns[weights] if weights else None,
-        np.column_stack(columns) if columns else None,
-        metadata,
-    )
+    arrays = {
+        "x": to_xyz(lon=data.lon, lat=data.lat),
+        "y": data.values,
+        "weights": data.columns[weights] if weights else None,
+        "covariates": np.column_stack(columns) if columns else None,
+    }
+    return given | arrays, metadata
 
 
-def gridded_prediction(model: Any, like: Any, lon: Any, lat: Any, covariates: Any) -> Any:
+def gridded_prediction(
+    model: Any, like: Any, lon: Any, lat: Any, covariates: Any, time: Any, height: Any
+) -> Any:
     """See ``Smoother.predict_grid``."""
     if like is not None:
         grid = sphere_dk.data.sites_from_xarray(like).grid if hasattr(like, "coords") else None
@@ -57,7 +57,13 @@ def gridded_prediction(model: Any, like: Any, lon: Any, lat: Any, covariates: An
         list(model.metadata.get("covariates", {}).values()) if covariates is None else covariates
     ).cpu()
     rows = given.reshape(len(east), -1) if given.ndim > 1 else given.reshape(1, -1).expand(len(east), -1)
-    parts = model.predict(to_xyz(lon=east[placed], lat=north[placed]), rows.numpy()[placed], return_std=True)
+    parts = model.predict(
+        to_xyz(lon=east[placed], lat=north[placed]),
+        rows.numpy()[placed],
+        return_std=True,
+        time=time,
+        height=height,
+    )
     if parts[0].ndim > 1:
         raise ValueError("predict_grid takes a fit of one map; for several, use predict.")
     fields = dict(zip(("mean", "std"), np.full((2, len(east)), np.nan), strict=True))

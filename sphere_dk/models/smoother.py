@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sphere_dk._float64 import full_precision
 from sphere_dk.geometry.points import as_points
+from sphere_dk.inference.axes import Axes
 from sphere_dk.inference.batch import Batch, per_point
 from sphere_dk.inference.calibration import multiplier
 from sphere_dk.models.labelled import gridded_prediction, is_labelled, training_arrays
@@ -28,6 +29,8 @@ class Smoother(OnePassTraining):
     # Rows kept in memory to choose settings from; None keeps them all.
     _capacity: int | None = None
     _planar = False
+    # Whether sites may have a time and a height.
+    _takes_axes = False
 
     def __init__(self) -> None:
         super().__init__()
@@ -42,42 +45,58 @@ class Smoother(OnePassTraining):
         covariates: Any = None,
         *,
         progress: Callable[[str], None] | None = None,
+        time: Any = None,
+        height: Any = None,
     ) -> Self:
         """Fit on the device of ``x``, replacing any earlier fit.
 
         Args:
             x: ``(..., 3)`` unit vectors; see :func:`~sphere_dk.to_xyz`. Or a pandas or xarray object with
-                longitudes and latitudes; the next three arguments are then names in it.
+                longitudes and latitudes; the other data arguments are then names in it.
             y: ``(...)`` values. A row with a NaN or masked value is dropped and counted.
             weights: ``(...)``: inversely proportional to each value's noise variance.
             covariates: ``(..., p)``: further variables that the values depend on.
             progress: Called with a few words at each step.
+            time: ``(...)``, or one for all: dates (NumPy, pandas, cftime or ISO text) or plain numbers.
+            height: Likewise, numbers in any unit.
         """
         labels: dict[str, Any] = {}
+        given = {"x": x, "y": y, "weights": weights, "covariates": covariates, "time": time, "height": height}
         if is_labelled(x) and isinstance(y, str | None):
-            x, y, weights, covariates, labels = training_arrays(x, y, weights, covariates)
-        if y is None:
+            given, labels = training_arrays(given)
+        if given["y"] is None:
             raise ValueError("fit needs values y, unless x is a table or a labelled array that holds them.")
-        batch = self._admit(Batch.checked(x, y, weights, covariates, points=self._points))
-        self.to(batch.x.device)
-        survey = self._new_survey(lambda: [batch])
-        survey.progress = progress or survey.progress
-        survey.add(batch)
-        self._fit_survey(survey)
+        self._fit_batch(Batch.checked(**given, points=self._points), progress)
         self._relabel(labels)
         return self
 
-    def predict(self, x: Any, covariates: Any = None, *, return_std: bool = False) -> Any:
+    def predict(
+        self,
+        x: Any,
+        covariates: Any = None,
+        *,
+        return_std: bool = False,
+        time: Any = None,
+        height: Any = None,
+    ) -> Any:
         """The fitted field at points ``(..., 3)``: float64 of shape ``(...)``, NaN outside the domain.
 
         With ``return_std``, also the standard error of that estimate, which leaves the noise out.
+        A model fitted with ``time`` or ``height`` needs them here too, for each point or for all.
         The result is differentiable in ``x`` and ``covariates`` if they require a gradient.
         """
-        parts = self._evaluate(x, covariates, return_std)
+        parts = self._evaluate(self._sites(x, time, height), covariates, return_std)
         return (parts[0], parts[1].sqrt()) if return_std else parts[0]
 
     def predict_grid(
-        self, like: Any = None, *, lon: Any = None, lat: Any = None, covariates: Any = None
+        self,
+        like: Any = None,
+        *,
+        lon: Any = None,
+        lat: Any = None,
+        covariates: Any = None,
+        time: Any = None,
+        height: Any = None,
     ) -> Any:
         """An ``xarray.Dataset`` of ``mean`` and ``std`` on a grid.
 
@@ -86,11 +105,21 @@ class Smoother(OnePassTraining):
             lon: Degrees east.
             lat: Degrees north.
             covariates: One value of each for the whole grid, or a row for each cell; by default their means.
+            time: One, or several for a time axis.
+            height: One for the whole grid, or one for each cell.
         """
-        return gridded_prediction(self, like, lon, lat, covariates)
+        return gridded_prediction(self, like, lon, lat, covariates, time, height)
 
     def interval(
-        self, x: Any, level: float = 0.95, kind: str = "field", *, covariates: Any = None, weights: Any = None
+        self,
+        x: Any,
+        level: float = 0.95,
+        kind: str = "field",
+        *,
+        covariates: Any = None,
+        weights: Any = None,
+        time: Any = None,
+        height: Any = None,
     ) -> tuple[Tensor, Tensor]:
         """Lower and upper bounds at each point.
 
@@ -100,11 +129,12 @@ class Smoother(OnePassTraining):
             kind: ``"field"`` for the field itself, ``"observation"`` for a new noisy value there.
             covariates: As in :meth:`fit`.
             weights: The new observations' weights; by default the mean of those fitted.
+            time: As in :meth:`predict`, and so is ``height``.
         """
         if kind not in ("field", "observation"):
             raise ValueError(f"kind must be 'field' or 'observation', not {kind!r}.")
         width = multiplier(level, self._quantiles if kind == "observation" else None)
-        mean, variance, noise = self._evaluate(x, covariates, True)
+        mean, variance, noise = self._evaluate(self._sites(x, time, height), covariates, True)
         if kind == "observation":
             if weights is None:
                 weights = self._report["mean_weight"]
@@ -119,9 +149,9 @@ class Smoother(OnePassTraining):
         self._check_fitted()
         return dict(self._report)
 
-    def forward(self, x: Any, covariates: Any = None) -> Tensor:
+    def forward(self, x: Any, covariates: Any = None, **axes: Any) -> Tensor:
         """The same as :meth:`predict`."""
-        return self.predict(x, covariates)
+        return self.predict(x, covariates, **axes)
 
     def get_extra_state(self) -> dict[str, Any]:
         if not self._report:
@@ -138,8 +168,30 @@ class Smoother(OnePassTraining):
     def _points(self, x: Any) -> Tensor:
         return as_points(x, planar=self._planar)
 
+    def _sites(self, x: Any, time: Any, height: Any) -> Tensor:
+        """Checked points to predict at, with the time and height that the fit had."""
+        self._check_fitted()
+        return Axes.of(self._report).sites(self._points(x), time, height)
+
     def _received(self, batch: Any) -> Batch:
-        return self._admit(Batch.from_loader(batch, points=self._points)).to(self.device)
+        return self._accepted(Batch.from_loader(batch, points=self._points)).to(self.device)
+
+    def _accepted(self, batch: Batch) -> Batch:
+        if batch.axes.names and not self._takes_axes:
+            raise ValueError(
+                f"{type(self).__name__} cannot use {' or '.join(batch.axes.names)}; "
+                "use Kriging (model=kriging), AutoSmoother or DeepKriging."
+            )
+        return self._admit(batch)
+
+    def _fit_batch(self, batch: Batch, progress: Callable[[str], None] | None = None) -> Self:
+        batch = self._accepted(batch)
+        self.to(batch.x.device)
+        survey = self._new_survey(lambda: [batch])
+        survey.progress = progress or survey.progress
+        survey.add(batch)
+        self._fit_survey(survey)
+        return self
 
     def _admit(self, batch: Batch) -> Batch:
         """The rows that this model takes, such as those in its domain."""
@@ -161,7 +213,10 @@ class Smoother(OnePassTraining):
         raise NotImplementedError
 
     def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
-        """The mean ``(n, m)`` and, with ``errors``, its variance and that of noise of weight 1."""
+        """The mean ``(n, m)`` and, with ``errors``, its variance and that of noise of weight 1.
+
+        ``x`` has the columns that the fitted batches had, any time and height among them.
+        """
         raise NotImplementedError
 
     def _state(self) -> dict[str, Any]:
@@ -176,16 +231,14 @@ class Smoother(OnePassTraining):
         if not self._report:
             raise ValueError(f"This {type(self).__name__} has not been fitted; call fit(x, y) first.")
 
-    def _evaluate(self, x: Any, covariates: Any, errors: bool) -> list[Tensor]:
+    def _evaluate(self, x: Tensor, covariates: Any, errors: bool) -> list[Tensor]:
         parts = self._in_chunks(lambda points, given: self._predict(points, given, errors), x, covariates)
         return [part.squeeze(-1) for part in parts]
 
     def _in_chunks(
-        self, compute: Callable[[Tensor, Tensor], tuple[Tensor, ...]], x: Any, covariates: Any
+        self, compute: Callable[[Tensor, Tensor], tuple[Tensor, ...]], x: Tensor, covariates: Any
     ) -> list[Tensor]:
-        """Check points and covariates, and shape what ``compute`` makes of them like the points."""
-        self._check_fitted()
-        x = self._points(x)
+        """Check the covariates of :meth:`_sites`, and shape what ``compute`` makes of them like the sites."""
         points = x.reshape(-1, x.shape[-1])
         given = points[:, :0] if covariates is None else per_point(covariates, x, "covariates")
         if given.shape[1] != self._report["covariates"]:

@@ -78,6 +78,7 @@ class Survey:
     def report(self) -> dict[str, Any]:
         """What every model's summary says of its data."""
         shape = {"maps": self.sample.y.shape[1], "covariates": self.sample.covariates.shape[1]}
+        shape |= self.sample.axes.report()
         return {"observations": self.count, **self.tally, **shape, "mean_weight": self.weight / self.count}
 
     def batches(self) -> Iterable[Batch]:

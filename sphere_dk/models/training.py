@@ -17,7 +17,8 @@ from sphere_dk.models.survey import Survey, without_padding
 class OnePassTraining(StoredModel):
     """A trainer's steps fill a survey, and the end of its first epoch fits the model to it.
 
-    Batches are ``(x, y)``, ``(x, y, weights)``, ``(x, y, weights, covariates)`` or a dict with those keys.
+    Batches are ``(x, y)``, ``(x, y, weights)``, ``(x, y, weights, covariates)`` or a dict with those keys,
+    which may also have ``time`` and ``height``.
     """
 
     _survey: Survey | None = None
@@ -89,7 +90,8 @@ class OnePassTraining(StoredModel):
     def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         """Predict for a batch of points, or for a batch as in training, whose values are ignored."""
         if isinstance(batch, Mapping):
-            return self(batch["x"], batch.get("covariates"))
+            axes = {name: batch[name] for name in ("time", "height") if name in batch}
+            return self(batch["x"], batch.get("covariates"), **axes)
         if isinstance(batch, list | tuple):
             return self(batch[0], batch[3] if len(batch) > 3 else None)
         return self(batch)

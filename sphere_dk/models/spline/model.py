@@ -96,10 +96,9 @@ class SplineSmoother(Smoother):
 
     def replicates(self, x: Any, covariates: Any = None) -> Tensor:
         """``(..., bootstrap)``: the bootstrap refits at points ``(..., 3)``."""
-        return self._bootstrapped(x, covariates)[..., 1:]
+        return self._bootstrapped(self._sites(x, None, None), covariates)[..., 1:]
 
-    def _bootstrapped(self, x: Any, covariates: Any) -> Tensor:
-        self._check_fitted()
+    def _bootstrapped(self, x: Tensor, covariates: Any) -> Tensor:
         if (refits := self._replicates) is None:
             raise ValueError("This fit kept no bootstrap replicates; use SplineSmoother(bootstrap=100).")
         return self._in_chunks(lambda points, given: refits(self._region.onto(points), given), x, covariates)[
@@ -107,16 +106,26 @@ class SplineSmoother(Smoother):
         ]
 
     def interval(
-        self, x: Any, level: float = 0.95, kind: str = "field", *, covariates: Any = None, weights: Any = None
+        self,
+        x: Any,
+        level: float = 0.95,
+        kind: str = "field",
+        *,
+        covariates: Any = None,
+        weights: Any = None,
+        time: Any = None,
+        height: Any = None,
     ) -> tuple[Tensor, Tensor]:
         """Lower and upper bounds: for the ``"field"`` or a new ``"observation"``, as for every model.
 
         With ``bootstrap``, ``kind`` may also be ``"bootstrap"`` or ``"percentile"``: equations (8) and (9).
         """
         if kind not in ("bootstrap", "percentile"):
-            return super().interval(x, level, kind, covariates=covariates, weights=weights)
+            return super().interval(
+                x, level, kind, covariates=covariates, weights=weights, time=time, height=height
+            )
         width = multiplier(level)
-        fits = self._bootstrapped(x, covariates)
+        fits = self._bootstrapped(self._sites(x, time, height), covariates)
         mean = fits[..., 0]
         draws = fits[..., 1:]
         if kind == "bootstrap":
