@@ -83,7 +83,7 @@ def descend(
         if not (place := step % epoch):
             order = rows[torch.randperm(len(rows), device="cpu").to(rows.device)]
         features, y, weights = table(order[place * size : (place + 1) * size])
-        plan.losses(network(features[:, : plan.inputs]), y, weights, step / plan.steps).mean().backward()
+        plan.losses(network(features[:, plan.columns]), y, weights, step / plan.steps).mean().backward()
         descent.clip(network)
         descent.optimiser.step()
         descent.optimiser.zero_grad()

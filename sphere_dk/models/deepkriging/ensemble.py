@@ -53,4 +53,4 @@ class Ensemble(nn.Module):
 
     def _means(self, features: Tensor) -> list[Tensor]:
         pairs = zip(self.plans, self.members, strict=True)
-        return [member(features[:, : plan.inputs]) for plan, member in pairs]
+        return [member(features[:, plan.columns]) for plan, member in pairs]

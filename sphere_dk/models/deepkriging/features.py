@@ -1,5 +1,6 @@
 """What a network sees: basis functions and covariates, and the values without their units."""
 
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from sphere_dk._float64 import Float64Module, full_precision
 from sphere_dk.geometry.mesh import Mesh
 from sphere_dk.inference.batch import Batch
+from sphere_dk.models.deepkriging.series import AxisFeatures
 from sphere_dk.nn import MRTS, Harmonics, SplineBasis
 from sphere_dk.nn.layer import SpectralBasis
 
@@ -46,6 +48,7 @@ class Features(Float64Module):
     """``(n, 3), (n, p) -> (n, p + num_basis)``: standardised covariates, then the basis from coarse to fine.
 
     Attributes:
+        axes: Where points have a time or a height as further columns, their features, which come first.
         units: The centre and the spread of the values; the spread of a constant is 0.
     """
 
@@ -54,18 +57,28 @@ class Features(Float64Module):
     limit: Tensor
     units: Tensor
 
-    def __init__(self, basis: Basis, centre: Tensor, gain: Tensor, limit: Tensor, units: Tensor) -> None:
+    def __init__(
+        self,
+        basis: Basis,
+        centre: Tensor,
+        gain: Tensor,
+        limit: Tensor,
+        units: Tensor,
+        axes: AxisFeatures | None,
+    ) -> None:
         super().__init__()
+        self.axes = axes
+        self.leading = axes.width if axes else 0
         self.basis = basis
         self._keep(centre=centre, gain=gain, limit=limit, units=units)
         self._wide = isinstance(basis, MRTS) and float(basis.knots.std(0, correction=0).max()) > _WIDE
 
     @classmethod
-    def of(cls, basis: Basis, data: Batch) -> "Features":
+    def of(cls, basis: Basis, data: Batch, axes: AxisFeatures | None) -> "Features":
         """Scaled to the data, whose rows are in random order."""
         rows = data[:_SCALING_ROWS]
         p = data.covariates.shape[1]
-        values = basis.to(data.x.device)(rows.x)
+        values = basis.to(data.x.device)(rows.points)
         gain = torch.ones_like(values[0])
         if isinstance(basis, SpectralBasis) and basis.num_basis > 1:
             gain = (basis.roughness[1] / basis.roughness.clamp(min=basis.roughness[1])) ** _QUIETING
@@ -78,34 +91,46 @@ class Features(Float64Module):
         if not isinstance(basis, MRTS):  # the others are bounded, and a local one may miss the sampled rows
             limit = limit + torch.inf
         median = data.y.median()
-        return cls(basis, centre, gain, limit, torch.stack([median, robust_spread(data.y[:, 0] - median)]))
+        units = torch.stack([median, robust_spread(data.y[:, 0] - median)])
+        return cls(basis, centre, gain, limit, units, axes)
 
     @classmethod
-    def raw(cls, basis: Basis, data: Batch) -> "Features":
+    def raw(cls, basis: Basis, data: Batch, axes: AxisFeatures | None) -> "Features":
         """Nothing centred or scaled, as published."""
         ones = data.x.new_ones(data.covariates.shape[1] + basis.num_basis)
-        return cls(basis.to(ones.device), 0 * ones, ones, torch.inf * ones, ones.new_tensor([0, 1]))
+        return cls(basis.to(ones.device), 0 * ones, ones, torch.inf * ones, ones.new_tensor([0, 1]), axes)
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return self.leading + len(self.gain)
 
     def first(self, count: int) -> "Features":
         """The first ``count`` columns."""
         basis = self.basis
+        count -= self.leading
         dropped = len(self.gain) - count
         if dropped and isinstance(basis, MRTS):
             basis = basis.first(basis.num_basis - dropped)
-        return Features(basis, self.centre[:count], self.gain[:count], self.limit[:count], self.units)
+        return Features(
+            basis, self.centre[:count], self.gain[:count], self.limit[:count], self.units, self.axes
+        )
 
     def forward(self, x: Tensor, covariates: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         width = len(self.gain)
-        result = x.new_empty(len(x), width, dtype=dtype)
-        step = max(ENTRIES // self.basis.num_basis, 1)
+        result = x.new_empty(len(x), self.width, dtype=dtype)
+        step = max(ENTRIES // (self.basis.num_basis + self.leading), 1)
         # Float32 points halve the cost of training features, but would blur a small patch.
         rounded = dtype != torch.float64 and self._wide
         with full_precision(x):
             for start in range(0, len(x), step):
                 rows = slice(start, start + step)
-                values = self.basis(x[rows].float() if rounded else x[rows])
+                values = self.basis(x[rows, :3].float() if rounded else x[rows, :3])
                 values = torch.cat([covariates[rows].to(torch.float64), values], 1)[:, :width]
-                result[rows] = values.sub_(self.centre).mul_(self.gain).clamp_(-self.limit, self.limit)
+                values.sub_(self.centre).mul_(self.gain).clamp_(-self.limit, self.limit)
+                result[rows, self.leading :] = values
+                if self.axes:
+                    result[rows, : self.leading] = self.axes(x[rows, 3:])
         return result
 
     def standardised(self, y: Tensor) -> Tensor:
@@ -114,14 +139,15 @@ class Features(Float64Module):
 
     def state(self) -> dict[str, Any]:
         """Plain containers for :meth:`from_state`."""
-        return {"basis": basis_state(self.basis)} | dict(self.named_buffers(recurse=False))
+        axes = {"axes": asdict(self.axes)} if self.axes else {}
+        return {"basis": basis_state(self.basis)} | axes | dict(self.named_buffers(recurse=False))
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Features":
         """The inverse of :meth:`state`."""
-        return cls(
-            basis_from_state(state["basis"]), *(state[name] for name in ("centre", "gain", "limit", "units"))
-        )
+        centre, gain, limit, units = (state[name] for name in ("centre", "gain", "limit", "units"))
+        axes = AxisFeatures(**state["axes"]) if "axes" in state else None
+        return cls(basis_from_state(state["basis"]), centre, gain, limit, units, axes)
 
 
 def basis_state(basis: Any) -> dict[str, Any]:

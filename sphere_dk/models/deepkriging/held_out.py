@@ -50,44 +50,57 @@ class HeldOutErrors:
 
     @classmethod
     def measured(
-        cls, seen: Batch, seen_mean: Tensor, held: Batch, held_mean: Tensor, sites: Tensor
+        cls,
+        seen: Batch,
+        seen_mean: Tensor,
+        held: Batch,
+        held_mean: Tensor,
+        sites: Tensor,
+        nearby: tuple[Tensor, Tensor] | None = None,
     ) -> tuple["HeldOutErrors", Tensor]:
-        """From predictions ``(n,)`` at trained and at held-out rows; with the table for ``multiplier``."""
+        """From predictions ``(n,)`` at trained and at held-out rows; with the table for ``multiplier``.
+
+        ``nearby`` is the chord from the first held-out rows to another site, and the prediction there; by default
+        that is the nearest held-out row.
+        """
         weight = float(held.weights.mean())
         residuals = held.y[:, 0] - held_mean
-        squares = _capped(residuals**2 * held.weights / weight)
-        inside = _capped((seen.y[:, 0] - seen_mean) ** 2 * seen.weights / weight).mean()
+        squares = capped(residuals**2 * held.weights / weight)
+        inside = capped((seen.y[:, 0] - seen_mean) ** 2 * seen.weights / weight).mean()
         # For a linear smoother, the noise is the geometric mean of the in-sample and held-out variances.
         share = float((inside / squares.mean().clamp(min=1e-300)).sqrt().clamp(*_NOISE_SHARE))
 
         variance = float(seen_mean.var(correction=0) + squares.mean())
         reach = float((sites - sites.mean(0)).norm(dim=1).mean())
-        if len(held) > 1:
-            lags, others = _query(cKDTree(held.x.cpu().numpy()), held.x, 2)
-            semivariance = float((held_mean - held_mean[others[:, 1]]).square().mean()) / 2
-            if semivariance > 0 and (lag := float(lags[:, 1].mean())) > 0:
+        if nearby is None and len(held) > 1:
+            lags, others = query(cKDTree(held.x.cpu().numpy()), held.x, 2)
+            nearby = lags[:, 1], held_mean[others[:, 1]]
+        if nearby is not None:
+            semivariance = float((held_mean[: len(nearby[1])] - nearby[1]).square().mean()) / 2
+            if semivariance > 0 and (lag := float(nearby[0].mean())) > 0:
                 reach = min(reach, lag * (variance / semivariance) ** (1 / _POWER))
         errors = cls(sites, held.x, squares, share, weight, 0.0, max(reach, 1e-12), 2 * variance)
-        errors = replace(errors, usual_gap=float(errors._gap(held.x).quantile(_USUAL_GAP)))
+        errors = replace(errors, usual_gap=float(errors.gap(held.x).quantile(_USUAL_GAP)))
         field, noise = errors(held.x, skip=1)
         return errors, error_quantiles(residuals / (field + noise / held.weights).sqrt())
 
-    def __call__(self, x: Tensor, skip: int = 0) -> tuple[Tensor, Tensor]:
+    def __call__(self, x: Tensor, skip: int = 0, excess: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
         """``(n,)`` each: the variance of the field's error and of noise of weight 1.
 
-        ``skip=1`` leaves out the nearest held-out row, as is fair at that row itself.
+        ``skip=1`` leaves out the nearest held-out row, as is fair at that row itself. ``excess`` is a share
+        of the held-out variance that is added to the field's.
         """
         squares = self.squares.to(x.device)
         local = squares.mean().expand(len(x))
         if len(squares) > skip + 1:
-            chords, rows = _query(self._trees[1], x, min(_NEIGHBOURS + 1 + skip, len(squares)))
+            chords, rows = query(self._trees[1], x, min(_NEIGHBOURS + 1 + skip, len(squares)))
             # The weights fall to zero at the last neighbour, so the map of errors has no jumps.
             nearness = 1 - (chords[:, skip:] / chords[:, -1:].clamp(min=1e-300)) ** 2
             total = (nearness * squares[rows[:, skip:]]).sum(1) + _PRIOR_COUNT * local
             local = total / (nearness.sum(1) + _PRIOR_COUNT)
-        beyond = (self._gap(x) - self.usual_gap).clamp(min=0) / self.reach
+        beyond = (self.gap(x) - self.usual_gap).clamp(min=0) / self.reach
         growth = -self.sill * torch.expm1(-(beyond**_POWER))
-        return (1 - self.noise_share) * local + growth, self.noise_share * self.mean_weight * local
+        return (1 - self.noise_share + excess) * local + growth, self.noise_share * self.mean_weight * local
 
     def state(self) -> dict[str, Any]:
         """The constructor's arguments."""
@@ -97,11 +110,12 @@ class HeldOutErrors:
     def _trees(self) -> tuple[cKDTree, cKDTree]:
         return cKDTree(self.sites.cpu().numpy()), cKDTree(self.held.cpu().numpy())
 
-    def _gap(self, x: Tensor) -> Tensor:
-        return _query(self._trees[0], x, 1)[0][:, 0]
+    def gap(self, x: Tensor) -> Tensor:
+        """``(n,)``: the chord to the nearest training site."""
+        return query(self._trees[0], x, 1)[0][:, 0]
 
 
-def _query(tree: cKDTree, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def query(tree: cKDTree, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Always by a tree, so that ties fall the same way whichever other points are asked for."""
     chords, rows = tree.query(x.detach().cpu().numpy(), range(1, count + 1))
     if x.requires_grad:
@@ -110,6 +124,6 @@ def _query(tree: cKDTree, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(chords).to(x.device), torch.from_numpy(rows).to(x.device)
 
 
-def _capped(squares: Tensor) -> Tensor:
+def capped(squares: Tensor) -> Tensor:
     """Capped at 2.3 times the centile: at three standard deviations, for normal errors."""
     return squares.clamp(max=2.3 * squares.quantile(_CAP))

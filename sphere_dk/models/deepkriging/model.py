@@ -25,7 +25,7 @@ class DeepKriging(NetworkTraining):
 
     With no arguments it builds an MRTS basis on the data's sites, tries networks on few and on many of its
     functions, and averages the best on a validation split. That split also stops the training and
-    calibrates the intervals.
+    calibrates the intervals. Sites may have a ``time`` and a ``height``.
 
     Args:
         basis: An ``MRTS``, ``Harmonics`` or ``SplineBasis`` of ``sphere_dk.nn``; by default MRTS on the data.
@@ -39,6 +39,7 @@ class DeepKriging(NetworkTraining):
         epochs: The most passes over the data in :meth:`fit`; a trainer has its own.
         batch_size: In :meth:`fit` and in the trials.
         validation: The share of the sites held out, up to 10,000, unless a trainer has a validation loader.
+            With a time or a height, half of it is whole sites and half single rows.
         published: The paper's configuration: random knots, raw features and values, wide layers with batch
             normalisation, and no training on the held-out rows. The arguments above still override it.
         seed: Of the split, the initial weights and the batches.
@@ -53,6 +54,8 @@ class DeepKriging(NetworkTraining):
         >>> round(model.predict([0.6, 0, 0.8]).item(), 1)
         2.4
     """
+
+    _takes_axes = True
 
     def __init__(
         self,

@@ -27,6 +27,7 @@ class Plan:
 
     Attributes:
         inputs: The leading feature columns used.
+        skip: How many of the first of those are left out: they are time's, the finest first.
         threshold: Huber's δ, in the units of the targets.
         published: The paper's layers and schedule instead of SiLU and an annealed rate.
         penalty: Half this times the squared weights joins the loss, in place of AdamW's decay. It holds the
@@ -47,11 +48,17 @@ class Plan:
     published: bool = False
     penalty: float = 0.0
     gross: float = 0.0
+    skip: int = 0
+
+    @property
+    def columns(self) -> slice:
+        """Of the features that the network reads."""
+        return slice(self.skip, self.inputs)
 
     def network(self) -> nn.Sequential:
-        """A new float32 network ``(n, inputs) -> (n,)``, drawn from torch's global generator."""
+        """A new float32 network ``(n, inputs - skip) -> (n,)``, drawn from torch's global generator."""
         layers: list[nn.Module] = []
-        for before, after in pairwise([self.inputs, *self.hidden]):
+        for before, after in pairwise([self.inputs - self.skip, *self.hidden]):
             linear = nn.Linear(before, after, bias=not self.published, device="cpu", dtype=torch.float32)
             if self.published:
                 nn.init.kaiming_normal_(linear.weight, nonlinearity="relu")
@@ -61,7 +68,7 @@ class Plan:
                 if not layers:  # few features must fold early; of many, the fine ones would start as noise
                     nn.init.normal_(linear.weight, std=0.6 * before**-0.5)
                 layers += [linear, nn.SiLU()]
-        last = nn.Linear([self.inputs, *self.hidden][-1], 1, device="cpu", dtype=torch.float32)
+        last = nn.Linear([self.inputs - self.skip, *self.hidden][-1], 1, device="cpu", dtype=torch.float32)
         return nn.Sequential(*layers, last, nn.Flatten(0))
 
     def losses(self, mean: Tensor, y: Tensor, weights: Tensor, done: float = 0.0) -> Tensor:
@@ -112,7 +119,7 @@ def evaluate(network: nn.Module, plan: Plan, table: Table, rows: Tensor) -> tupl
     with torch.no_grad():
         for part in rows.split(_ROWS):
             features, y, weights = table(part)
-            means.append(network(features[:, : plan.inputs].to(next(network.parameters()).dtype)))
+            means.append(network(features[:, plan.columns].to(next(network.parameters()).dtype)))
             total += float(plan.losses(means[-1], y.double(), weights).sum())
     network.train(training)
     return torch.cat(means), total / len(rows)

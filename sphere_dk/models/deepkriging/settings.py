@@ -15,6 +15,7 @@ from sphere_dk.inference.robust import THRESHOLD
 from sphere_dk.inference.validation import site_keys
 from sphere_dk.models.deepkriging.features import Basis, Features, robust_spread
 from sphere_dk.models.deepkriging.network import Plan
+from sphere_dk.models.deepkriging.series import AxisFeatures
 from sphere_dk.nn import MRTS, SplineBasis
 
 LOSSES = ("huber", "squared", "quantile")
@@ -77,7 +78,7 @@ class Rows:
         self.data = data
         self.y = features.standardised(data.y)
         self.weights = (data.weights / mean_weight).float()
-        fits = 4 * len(data) * len(features.gain) <= _CACHE_BYTES
+        fits = 4 * len(data) * features.width <= _CACHE_BYTES
         self._kept = features(data.x, data.covariates, torch.float32) if fits else None
 
     def __call__(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -100,20 +101,23 @@ class Rows:
         self._kept = None if self._kept is None else self._kept.to(device)
 
 
-def make_features(basis: Basis | None, data: Batch, settings: Settings) -> Features:
+def make_features(
+    basis: Basis | None, data: Batch, settings: Settings, axes: AxisFeatures | None
+) -> Features:
     """The given basis, or MRTS on the data's own sites, scaled to the data."""
     sizes = listed(settings.num_basis)
+    sites = data.points.unique(dim=0) if axes and basis is None else data.x
     if basis is None and settings.published:
-        sites = data.x[site_keys(data.x, settings.seed + 1).argsort()]
+        sites = sites[site_keys(sites, settings.seed + 1).argsort()]
         basis = MRTS(sites[: settings.num_knots or 1400])
         basis = basis.first(min(max(sizes or settings.published_sizes), basis.num_basis))
     elif basis is None:
         wanted = max(sizes, default=_FUNCTIONS)
-        basis = MRTS.from_data(data.x, None, settings.num_knots or math.ceil(1.25 * wanted))
+        basis = MRTS.from_data(sites, None, settings.num_knots or math.ceil(1.25 * wanted))
         basis = basis.first(min(wanted, basis.num_basis))
     elif sizes and (isinstance(basis, SplineBasis) or max(sizes) > basis.num_basis):
         raise ValueError("num_basis cannot cut a spline basis, nor exceed a given basis; leave it out.")
-    return Features.raw(basis, data) if settings.published else Features.of(basis, data)
+    return Features.raw(basis, data, axes) if settings.published else Features.of(basis, data, axes)
 
 
 def first_plan(features: Features, data: Batch, settings: Settings) -> Plan:
@@ -134,7 +138,7 @@ def first_plan(features: Features, data: Batch, settings: Settings) -> Plan:
     if epochs := settings.epochs or (500 if published else None):
         steps = epochs * max(n // batch_size, 1)
     return Plan(
-        inputs=len(features.gain),
+        inputs=features.width,
         hidden=tuple(map(int, hidden if settings.hidden is None else listed(settings.hidden))),
         weight_decay=0.0 if published else _DECAY * min(2000 / n, 1) ** 0.5,
         learning_rate=settings.learning_rate or (5e-3 if published else 1e-2),
@@ -151,7 +155,11 @@ def _threshold(features: Features, data: Batch) -> float:
     """Huber's δ, from the differences between neighbours: about the size of a fair prediction's error."""
     y = features.standardised(data.y)
     own = slice(None, None, math.ceil(len(data) / _PAIRS))
-    centred = data.x - data.x[0]
+    centred = data.points - data.points[0]
+    if features.axes:  # a site's own values, next in time or height, are the nearest
+        centred = torch.cat(
+            [centred, 0.1 * centred.std() * features.axes.located(data.x[:, 3:])[0] / len(data)], 1
+        )
     others = nearest(centred, centred[own], 2)[:, 1]
     return max(THRESHOLD * float(robust_spread(y[own] - y[others])) / 2**0.5, _LEAST_THRESHOLD)
 

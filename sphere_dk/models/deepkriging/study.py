@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.validation import VALIDATION, site_keys, validation_cut
+from sphere_dk.inference.validation import VALIDATION
 from sphere_dk.models.deepkriging.descent import descend
 from sphere_dk.models.deepkriging.ensemble import Ensemble
 from sphere_dk.models.deepkriging.features import ENTRIES, Features, basis_from_state
 from sphere_dk.models.deepkriging.held_out import HeldOutErrors
 from sphere_dk.models.deepkriging.network import evaluate
+from sphere_dk.models.deepkriging.series import AxisFeatures, Split
+from sphere_dk.models.deepkriging.series_errors import SeriesErrors
 from sphere_dk.models.deepkriging.settings import Rows, Settings, first_plan, make_features
 from sphere_dk.models.deepkriging.trials import Choice, choose, described
 from sphere_dk.models.survey import Survey
@@ -35,7 +37,7 @@ class FittedNetwork:
 
     features: Features
     network: Ensemble
-    errors: HeldOutErrors
+    errors: HeldOutErrors | SeriesErrors
 
     def mean(self, x: Tensor, covariates: Tensor) -> Tensor:
         features = self.features.to(x.device)
@@ -50,7 +52,11 @@ class FittedNetwork:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "FittedNetwork":
         network = Ensemble.from_state(state).eval().requires_grad_(False)
-        return cls(Features.from_state(state["features"]), network, HeldOutErrors(**state["errors"]))
+        features = Features.from_state(state["features"])
+        errors = state["errors"]
+        if features.axes:
+            return cls(features, network, SeriesErrors.from_state(errors, features.axes))
+        return cls(features, network, HeldOutErrors(**errors))
 
 
 @dataclass
@@ -59,13 +65,13 @@ class Study:
 
     Attributes:
         rows: Those of ``table`` to train on, and ``held`` those to validate on.
-        cut: Sites whose key is below this are held out.
+        split: Tells the held-out rows in a trainer's batches.
     """
 
     table: Rows
     rows: Tensor
     held: Tensor
-    cut: int
+    split: Split
     choice: Choice
 
     @classmethod
@@ -79,13 +85,15 @@ class Study:
     ) -> "Study":
         """Split the data, unless validation rows are ``given``; build the features; and run the trials."""
         data = survey.sample
-        keys = site_keys(data.x, settings.seed)
-        cut = validation_cut(keys, settings.validation) if given is None else 0
-        # In the order of their keys the held-out rows come first, and any run of rows is a random sample.
-        data = data[keys.argsort(stable=True)]
-        count = int((keys < cut).sum())
+        axes = AxisFeatures.of(data) if data.axes.names else None
+        seed = settings.seed
+        split = Split.of(data.x, axes, settings.validation, seed) if given is None else Split(axes, seed)
+        out = split.held(data.x)
+        # The held-out rows come first, and in the order of their keys any run of the rest is a random sample.
+        data = data[(split.keys(data.x) - 2**62 * out).argsort(stable=True)]
+        count = int(out.sum())
         survey.progress("computing features")
-        features = make_features(basis_from_state(basis) if basis else None, data, settings)
+        features = make_features(basis_from_state(basis) if basis else None, data, settings, axes)
         plan = first_plan(features, data[count:], settings)
         plan = replace(plan, steps=min(plan.steps, most_steps or plan.steps))
         if given is not None:
@@ -97,7 +105,7 @@ class Study:
             count = len(given)
         table = Rows(features, data, survey.weight / survey.count)
         held, rows = torch.arange(len(data), device=data.x.device).tensor_split([count])
-        return cls(table, rows, held, cut, choose(table, rows, held, plan, settings, survey.progress))
+        return cls(table, rows, held, split, choose(table, rows, held, plan, settings, survey.progress))
 
     def shorten(self) -> None:
         """Free the features that calibration does not need."""
@@ -132,16 +140,22 @@ class Study:
         seen = self.rows[:_SEEN_ROWS]
         centre, spread = table.features.units
         means = [evaluate(network, plan, table, rows)[0].double() for rows in (seen, self.held)]
-        errors, quantiles = HeldOutErrors.measured(
+        residuals = (
             table.data[seen],
             centre + spread * means[0],
             table.data[self.held],
             centre + spread * means[1],
-            table.data.x[self.rows[:_SITES]],
         )
+        sites = table.data.points[self.rows[:_SITES]]
         network = copy.deepcopy(network).double().eval().requires_grad_(False)
-        fitted = FittedNetwork(table.features.first(network.inputs), network, errors)
-        members = [described(plan, table.data.covariates.shape[1]) for plan in network.plans]
+        features = table.features.first(network.inputs)
+        errors: HeldOutErrors | SeriesErrors
+        if features.axes:
+            errors, quantiles = SeriesErrors.measured(*residuals, sites, features, network)
+        else:
+            errors, quantiles = HeldOutErrors.measured(*residuals, sites)
+        fitted = FittedNetwork(features, network, errors)
+        members = [described(plan, table) for plan in network.plans]
         return (
             fitted,
             quantiles,

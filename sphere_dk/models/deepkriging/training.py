@@ -10,7 +10,6 @@ from torch import Tensor
 
 from sphere_dk._float64 import full_precision
 from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.validation import site_keys
 from sphere_dk.models.checkpoint import StoredModel, solving_device
 from sphere_dk.models.deepkriging.descent import PUBLISHED_PATIENCE, Descent
 from sphere_dk.models.deepkriging.ensemble import Ensemble
@@ -91,7 +90,7 @@ class NetworkTraining(Smoother):
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         assert self._study is not None and self.network is not None
         # Held-out rows are masked, since dropping them would read their count back from the device.
-        trained = site_keys(batch.x, self._settings.seed) >= self._study.cut
+        trained = ~self._study.split.held(batch.x)
         losses = self.network.losses(*self._rows(batch), self.global_step / self._steps)
         loss = (losses * trained).sum() / trained.sum().clamp(min=1)
         self.log("train_loss", loss.detach(), batch_size=len(batch))

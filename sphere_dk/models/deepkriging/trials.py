@@ -56,7 +56,7 @@ def choose(
 ) -> Choice:
     """Train trial networks on ``rows``, and keep those with the least loss on ``held``."""
     basis = table.features.basis
-    p = table.data.covariates.shape[1]
+    p = table.features.leading + table.data.covariates.shape[1]
     sizes = sorted({min(int(size), basis.num_basis) for size in listed(settings.num_basis)}, reverse=True)
     if not sizes and isinstance(basis, MRTS) and settings.published:
         sizes = sorted({min(size, basis.num_basis) for size in settings.published_sizes}, reverse=True)
@@ -80,13 +80,15 @@ def choose(
         Ensemble(plans, [winner.network for winner in winners]),
         plan,
         [winner.step for winner in winners] if full else None,
-        [described(tried, p) | {"loss": trials.loss(tried)} for tried in trials.tried],
+        [described(tried, table) | {"loss": trials.loss(tried)} for tried in trials.tried],
     )
 
 
-def described(plan: Plan, covariates: int) -> dict[str, object]:
+def described(plan: Plan, table: Rows) -> dict[str, object]:
     """The settings that are searched for."""
-    shape = {"num_basis": plan.inputs - covariates, "hidden": list(plan.hidden)}
+    leading = table.features.leading
+    shape = {"num_basis": plan.inputs - leading - table.data.covariates.shape[1], "hidden": list(plan.hidden)}
+    shape |= {"axis_features": leading - plan.skip} if leading else {}
     regularisation = {"weight_decay": plan.weight_decay, "penalty": plan.penalty}
     return shape | regularisation | {"rejects_outliers": plan.gross > 0}
 
@@ -146,6 +148,8 @@ class _Trials:
 def _search(trials: _Trials, inputs: Sequence[int], settings: Settings, full: bool) -> None:
     """Deep networks on few features find fronts and peaks; a shallow one on all suits a rough, even field."""
     deep = replace(trials.judge, inputs=inputs[0])
+    if axes := trials.table.features.axes:  # time is read only as finely as helps
+        deep = min((replace(deep, skip=skip) for skip in axes.skips), key=trials.loss)
     if settings.loss == "huber":
         strict = deep.threshold / LENIENCE
         gross = max(GROSS * strict / THRESHOLD, _LEAST_GROSS)
