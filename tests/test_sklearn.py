@@ -58,3 +58,39 @@ def test_swapped_columns_get_a_warning():
     lon, lat, values = demo_field(50)
     with pytest.warns(UserWarning, match="swapped"):
         SphereRegressor(sdk.Kriging(smoothness=1.5, scale=1.0, nugget=0.1)).fit(np.c_[lat, lon], values)
+
+
+@pytest.fixture(scope="module")
+def series():
+    lon, lat, _ = demo_field(20)
+    table = pd.DataFrame({"lon": lon, "lat": lat, "metres": 10.0 * np.arange(20)})
+    table = table.merge(pd.DataFrame({"date": pd.date_range("2005-03-01", periods=6)}), how="cross")
+    return table, table.date.dt.day % 2 + table.metres / 200
+
+
+def regressor(**columns):
+    return SphereRegressor(sdk.DeepKriging(num_basis=4, weight_decay=0.1, hidden=[16], epochs=40), **columns)
+
+
+def test_time_and_height_are_columns_by_name_or_position(series):
+    table, y = series
+    fitted = regressor(time="date", height="metres").fit(table, y)
+    assert fitted.score(table, y) > 0.9
+    assert fitted.model_.summary()["calendar"] == "standard" and not fitted.covariates_
+    text = table.assign(date=table.date.dt.strftime("%Y-%m-%d"))
+    np.testing.assert_array_equal(fitted.predict(text), fitted.predict(table))
+    assert text.date[0] == "2005-03-01"
+    for X in (text.to_numpy(), table.assign(date=table.date.dt.day).to_numpy(float)):
+        by_position = regressor(time=3, height=2).fit(X, y)
+        np.testing.assert_allclose(by_position.predict(X), fitted.predict(table), atol=1e-4)
+    with pytest.raises(ValueError, match="pass dates"):
+        fitted.predict(table.assign(date=1.0))
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [({"time": "day"}, "set time="), ({"time": "date", "height": "lat"}, "another coordinate")],
+)
+def test_a_wrong_time_or_height_column_is_named(series, columns, message):
+    with pytest.raises(ValueError, match=message):
+        regressor(**columns).fit(*series)
