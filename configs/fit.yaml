@@ -10,6 +10,8 @@ defaults:
 value: null       # the variable or column to fit; a list, as in 'value=[a,b]', shares one fit
 covariates: []    # variables with a linear effect, as in 'covariates=[depth,day]'
 weights: null     # a variable inversely proportional to each value's noise variance
+time: null        # the column or dimension of dates or plain numbers, for a field that changes in time
+height: null      # the column or dimension of heights or depths
 domain: null      # a GeoJSON file; mask (the grid's cells with values); or data
 lon: null         # the names of the coordinates, if they are not recognised
 lat: null
@@ -17,8 +19,12 @@ select: null      # one slice of any further dimensions, as in 'select={level:85
 missing: null     # a number that stands for "no value", such as -999
 holdout: 0.0      # the share of values to keep out of the fit and score it on
 blocks: null      # hold out whole regions, of this many (200, say), rather than single values
+groups: null      # hold out whole stations, floats or passes: the variable with their ids
 seed: 0           # of the held-out split and the model
 fill: false       # predict on a grid's missing cells too
+times: null       # the times to map, if not the data's: a list, or first:last[:step]
+heights: null     # likewise the heights
+animate: false    # also write animation.gif
 stream: null      # read a part at a time; by default only large or several files
 resume: false     # keep finished runs, and let a network keep checkpoints to continue from
 out: run          # the run's folder

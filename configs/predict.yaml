@@ -9,5 +9,9 @@ lon: null           # the names of the coordinates, if they are not recognised
 lat: null
 select: null        # one slice of any further dimensions, as in 'select={level:850}'
 missing: null       # a number that stands for "no value", such as -999
+time: null          # the sites' own times and heights, if not named as in the fit
+height: null
+times: null         # or these times at every site: a list, or first:last[:step]
+heights: null       # likewise heights
 out: predicted.csv  # a .csv or .nc file
 overwrite: false    # replace that file if it exists

@@ -23,9 +23,14 @@ _TEXT_KEYS = {
     "columns",
     "period",
     "baseline",
+    "time",
+    "times",
+    "height",
+    "heights",
+    "groups",
     *(key for verb in VERBS.values() for key in verb.files),
 }
-_LIST_KEYS = {"value", "covariates", "columns", "data.path"}
+_LIST_KEYS = {"value", "covariates", "columns", "times", "heights", "data.path"}
 
 
 def hydra_arguments(verb: Verb, arguments: list[str]) -> list[str]:

@@ -4,6 +4,7 @@ import glob
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -12,8 +13,9 @@ import numpy as np
 from omegaconf import DictConfig
 
 from sphere_dk.cli.settings import Settings, build, existing, names
-from sphere_dk.data.records import Observations
+from sphere_dk.data.records import Layers, Observations
 from sphere_dk.data.roles import Roles
+from sphere_dk.data.steps import asked_steps
 
 # A single file is streamed beyond both of these; read whole it would take several GB.
 _LARGE_BYTES = 250_000_000
@@ -23,9 +25,13 @@ _READER = "sphere_dk.data.read_observations"
 
 def read_data(settings: Settings) -> tuple[Observations, Roles, Any]:
     """All the rows that ``fit`` is given, their roles and None; or a sample, the roles and the stream of all."""
-    roles = Roles(names(settings["value"]), names(settings["covariates"]), *names(settings["weights"])[:1])
+    single = {
+        key: next(iter(names(settings.get(key))), None) for key in ("weights", "time", "height", "groups")
+    }
+    roles = Roles(names(settings["value"]), names(settings["covariates"]), **single)
     source = settings["data"]
     if "path" not in source:
+        roles = replace(roles, time=None, height=None, groups=None)  # a sweep has been warned
         if roles.columns:
             raise ValueError("The simulated field has one variable; covariates and weights need a file.")
         return build(source), roles, None
@@ -34,11 +40,19 @@ def read_data(settings: Settings) -> tuple[Observations, Roles, Any]:
     streamable = source["_target_"] == _READER
     if (len(paths) > 1 or wanted) and not streamable:
         raise ValueError("Only the built-in reader streams; drop data._target_, or give it one file, whole.")
-    if len(paths) > 1 or wanted or (wanted is None and streamable and _bytes(paths[0]) > _LARGE_BYTES):
+    options = {key: source[key] for key in source if key not in ("_target_", "path")} | roles.options
+    if roles.groups and wanted:
+        raise ValueError("groups= needs all the data in memory; drop it, or stream=true.")
+    # The models that take time keep every row anyway, and a stream would forget the grid.
+    if roles.further and not wanted:
+        if len(paths) > 1:
+            from sphere_dk.data.stacks import read_joined
+
+            return read_joined(paths, **options), roles, None
+    elif len(paths) > 1 or wanted or (wanted is None and streamable and _bytes(paths[0]) > _LARGE_BYTES):
         from sphere_dk.data.streaming.parts import parts_of
         from sphere_dk.data.streaming.stream import SAMPLE_ROWS, open_stream
 
-        options = {key: source[key] for key in source if key not in ("_target_", "path")} | roles.options
         parts = [part for path in paths for part in parts_of(path, **options)]
         if len(paths) > 1 or wanted or len(parts) > _MANY_PARTS:
             most = None if wanted is False else SAMPLE_ROWS
@@ -50,6 +64,15 @@ def read_data(settings: Settings) -> tuple[Observations, Roles, Any]:
 def reader_options(settings: Settings) -> dict[str, Any]:
     """Those of a verb's settings that its reader takes."""
     return {key: settings[key] for key in ("value", "lon", "lat", "select", "missing") if key in settings}
+
+
+def asked_layers(settings: Settings, calendar: str | None, step: str) -> Layers:
+    """The ``times`` and ``heights`` settings; ``step`` is that of a range of times that gives none."""
+    times, heights = (names(settings.get(key)) for key in ("times", "heights"))
+    levels = asked_steps(heights, None, "1", "heights").values if heights else None
+    if levels is not None and levels.size == 1:
+        levels = levels.reshape(())
+    return Layers(asked_steps(times, calendar, step) if times else None, levels)
 
 
 def domain_choice(settings: Settings) -> str | None:

@@ -23,7 +23,7 @@ _SIMULATION = ("length", "memory", "effect", "seed")
 # Arguments that a verb supplies itself, and the setting that it takes them from.
 _SUPPLIED = {
     "corridor": {"model.period": "seasonal", "model.domain": "domain"},
-    "fit": {"data.columns": "covariates"},
+    "fit": {"data.columns": "covariates", **{f"data.{key}": key for key in ("time", "height", "groups")}},
 }
 _SUPPLIED_TO_LOGGERS = {"logger.save_dir": "out", "logger.dir": "out"}
 
@@ -105,8 +105,14 @@ def _idle(verb: Verb, given: dict[str, Any], typed: set[str]) -> Faults:
     yield from _idle_in_trainer(verb, given)
     if given.get("blocks") and given.get("holdout") == 0:
         yield "blocks", "without holdout; add holdout=0.1, say"
+    if given.get("groups") and given.get("holdout") == 0:
+        yield "groups", "without holdout; add holdout=0.2, say"
+    if verb.name == "fit":
+        for key, axis in (("times", "time"), ("animate", "time"), ("heights", "height")):
+            if given.get(key) is not None and given[key] is not False and not given.get(axis):
+                yield key, f"without {axis}; name its column or dimension with {axis}="
     if verb.name == "fit" and "path" not in given["data"]:
-        for key in (*_READER, "stream"):
+        for key in (*_READER, "stream", "time", "height", "groups"):
             if given.get(key) not in (None, False):
                 yield key, "on simulated data; drop it, or name a file"
     if "simulation" in given:

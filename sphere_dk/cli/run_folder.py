@@ -30,9 +30,14 @@ def write_fields(path: Path, where: Any, fields: dict[str, np.ndarray], model: A
     """Write predictions as NetCDF, under the name and units that the model was fitted with."""
     from sphere_dk.data import write_netcdf
 
-    source = {"source": f"sphere-dk {__version__}"}
+    write_netcdf(path, where, fields, **labels_of(model, **attrs))
+
+
+def labels_of(model: Any, **attrs: Any) -> dict[str, Any]:
+    """The keywords with which a writer labels a model's predictions."""
     name = model.metadata.get("long_name") or model.metadata.get("name")
-    write_netcdf(path, where, fields, units=model.metadata.get("units"), long_name=name, attrs=source | attrs)
+    attrs = {"source": f"sphere-dk {__version__}"} | attrs
+    return {"units": model.metadata.get("units"), "long_name": name, "attrs": attrs}
 
 
 def on_all_cells(parts: dict[str, Any], cells: np.ndarray) -> dict[str, np.ndarray]:
@@ -50,12 +55,17 @@ def map_axes(data: Any) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
     return data.lon, data.lat, data.lon.shape
 
 
+def covering_grid(data: Observations, most: float = math.inf) -> Grid:
+    """The grid on which scattered data is predicted, of at ``most`` so many cells."""
+    known = ~np.isnan(data.values)
+    cells = int(min(np.clip(4 * known.sum(), *_CELLS), most))
+    return Grid.covering(data.lon[known], data.lat[known], cells=cells).stamped(data.stamp)
+
+
 def write_prediction(folder: Path, model: Any, data: Observations, *, fill: bool) -> dict[str, np.ndarray]:
     """``prediction.nc``: on the data's grid, or on one that covers scattered data. Returns its fields."""
     if data.grid is None:
-        known = ~np.isnan(data.values)
-        grid = Grid.covering(data.lon[known], data.lat[known], cells=int(np.clip(4 * known.sum(), *_CELLS)))
-        grid = grid.stamped(data.stamp)
+        grid = covering_grid(data)
         fields = predict_fields(model, *grid.points())
     else:
         grid = data.grid

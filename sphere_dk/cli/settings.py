@@ -20,7 +20,7 @@ def _is_count(value: Any, least: int) -> bool:
     return type(value) is int and least <= value < 2**63
 
 
-_RULES = {
+_RULES: dict[str, tuple[Any, str]] = {
     "holdout": (lambda v: type(v) in (int, float) and 0 <= v < 1, "a share from 0 to below 1, such as 0.1"),
     "seed": (lambda v: _is_count(v, 0), "a whole number, 0 or more"),
     "blocks": (lambda v: v is None or (_is_count(v, 2) and v <= 10_000), "a whole number from 2 to 10,000"),
@@ -35,6 +35,12 @@ _RULES = {
     "select": (lambda v: v is None or isinstance(v, dict), "written as in 'select={level:850}'"),
     "out": (lambda v: isinstance(v, str) and v != "", "a path"),
     "weights": (lambda v: not isinstance(v, dict | ListConfig) or len(v) <= 1, "one name"),
+    **dict.fromkeys(("time", "height", "groups"), (lambda v: v is None or type(v) in (str, int), "one name")),
+    **dict.fromkeys(
+        ("times", "heights"),
+        (lambda v: not isinstance(v, dict | bool) and v not in ("", []), "one value, a list, or first:last"),
+    ),
+    "animate": (lambda v: isinstance(v, bool), "true or false"),
     "resume": (lambda v: isinstance(v, bool), "true or false"),
     "stream": (lambda v: v is None or isinstance(v, bool), "true, false or null"),
     "trainer.accelerator": (

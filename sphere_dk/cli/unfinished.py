@@ -15,9 +15,12 @@ from omegaconf import OmegaConf
 from sphere_dk.cli import history
 from sphere_dk.cli.settings import Settings
 from sphere_dk.data.records import Observations
+from sphere_dk.data.roles import axis_columns
 
 # Settings that leave the fitted model as it is.
 _INCIDENTAL = ("out", "overwrite", "resume", "logger")
+# Settings that the configs of earlier releases lack.
+_OPTIONAL = ("time", "height", "groups", "times", "heights", "animate")
 
 
 @contextmanager
@@ -39,7 +42,7 @@ def workspace(out: Path, *, clear: bool = True) -> Iterator[Path]:
 def checkpoint_in(folder: Path, settings: Settings, data: Observations) -> Path:
     """A name made from the settings and the data, so that no other run's checkpoint is continued."""
     digest = hashlib.sha256(json.dumps(_essential(settings), sort_keys=True).encode())
-    for column in (data.lon, data.lat, data.values, *data.columns.values()):
+    for column in (data.lon, data.lat, data.values, *data.columns.values(), *axis_columns(data).values()):
         digest.update(np.ascontiguousarray(column).data)
     return folder / f"{digest.hexdigest()[:16]}.ckpt"
 
@@ -78,4 +81,7 @@ def finished_metrics(out: Path, settings: Settings) -> dict[str, Any] | None:
 
 def _essential(settings: Settings) -> Settings:
     trainer = {key: value for key, value in settings.get("trainer", {}).items() if key != "timeout_hours"}
-    return {key: value for key, value in settings.items() if key not in _INCIDENTAL} | {"trainer": trainer}
+    unset = [key for key in _OPTIONAL if not settings.get(key)]
+    return {key: value for key, value in settings.items() if key not in (*_INCIDENTAL, *unset)} | {
+        "trainer": trainer
+    }

@@ -24,6 +24,9 @@ def read_observations(
     select: Any = None,
     missing: Any = None,
     columns: Any = (),
+    time: str | None = None,
+    height: str | None = None,
+    groups: str | None = None,
 ) -> Observations:
     """Read one variable and its places from a table, a NetCDF file or a Zarr store.
 
@@ -37,11 +40,15 @@ def read_observations(
         missing: A code, or a list of codes, for a missing value. A likely code that is not listed, such
             as -999, is refused; an empty list says that there is none.
         columns: Further variables to read at the same places.
+        time: The column, variable or dimension that gives each value a date or a plain number.
+        height: Likewise, a height or depth.
+        groups: Likewise, the id of a station, a float or a pass.
 
     Raises:
         ValueError: In one line that names the file, the cause and the option that settles it.
     """
-    return _read(path, select, sites=False, value=value, lon=lon, lat=lat, missing=missing, columns=columns)
+    names = {"value": value, "lon": lon, "lat": lat, "time": time, "height": height, "groups": groups}
+    return _read(path, select, sites=False, missing=missing, columns=columns, **names)
 
 
 def read_sites(
@@ -52,9 +59,16 @@ def read_sites(
     select: Any = None,
     missing: Any = None,
     columns: Any = (),
+    time: str | None = None,
+    height: str | None = None,
+    calendar: str | None = None,
 ) -> Sites:
-    """Read places to predict at; no value is needed. Options are those of ``read_observations``."""
-    return _read(path, select, sites=True, lon=lon, lat=lat, missing=missing, columns=columns)
+    """Read places to predict at; no value is needed. Options are those of ``read_observations``.
+
+    Dates are read in ``calendar``, such as a model's, if it is given.
+    """
+    names = {"lon": lon, "lat": lat, "time": time, "height": height}
+    return _read(path, select, sites=True, missing=missing, columns=columns, calendar=calendar, **names)
 
 
 def _read(path: str | os.PathLike[str], select: Any, *, sites: bool, **options: Any) -> Any:

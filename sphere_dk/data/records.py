@@ -6,14 +6,31 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sphere_dk.data.grid import Grid
+from sphere_dk.inference.times import Times
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
+class Layers:
+    """The times and heights of a stack of maps: there is a map for each pair.
+
+    Attributes:
+        times: ``(T,)``, or None if there is no such axis.
+        heights: ``(L,)``, or None; without a dimension, it is the one height of every map.
+        height_name: The name of the heights in a file, and ``height_attrs`` their attributes.
+    """
+
+    times: Times | None = None
+    heights: np.ndarray | None = None
+    height_name: str = "height"
+    height_attrs: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
 class Observations:
-    """Values at places. Every array is flat, float64 and of one length.
+    """Values at places. Every array is flat and of one length, and float64 unless it says otherwise.
 
     Attributes:
         lon: Degrees east, in the input's own convention.
@@ -24,6 +41,11 @@ class Observations:
         grid: The grid that the arrays flatten; None for tables and unstructured data.
         unplaced: How many rows were dropped for want of coordinates.
         stamp: The date and level of unstructured data, for ``Grid.stamped``. A grid holds its own.
+        time: Each row's, if asked for; so are ``height`` and ``groups``, the last as text.
+        layers: If a dataset is read with any of those, the times and heights of its maps.
+        cells: Each row's index in its map, in that case. Rows that hold nothing are then left out.
+        omitted: How many those are.
+        undated: A table's column of dates, if its sites repeat and no time was asked for.
     """
 
     lon: np.ndarray
@@ -36,6 +58,13 @@ class Observations:
     grid: Grid | None = None
     unplaced: int = 0
     stamp: dict[str, Any] | None = None
+    time: Times | None = None
+    height: np.ndarray | None = None
+    groups: np.ndarray | None = None
+    layers: Layers | None = None
+    cells: np.ndarray | None = None
+    omitted: int = 0
+    undated: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +77,8 @@ class Sites:
         columns: The further variables that were asked for.
         grid: The grid that the arrays flatten; None for tables and unstructured data.
         table: A table's own cells as text, so that an id such as 007 survives; None for NetCDF.
+        time: Each site's, if asked for; so is ``height``.
+        layers: In their place, a dataset's axes of time and height, along which every site is wanted.
     """
 
     lon: np.ndarray
@@ -55,3 +86,6 @@ class Sites:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     grid: Grid | None = None
     table: "pd.DataFrame | None" = None
+    time: Times | None = None
+    height: np.ndarray | None = None
+    layers: Layers | None = None

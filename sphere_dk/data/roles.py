@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sphere_dk.data.records import Observations
+from sphere_dk.data.steps import steps_of, usual_step
 
 # Keeps the unit vectors and their temporaries near 100 MB, however large the grid.
 _BLOCK = 1_000_000
@@ -14,11 +15,14 @@ _BLOCK = 1_000_000
 
 @dataclass(frozen=True)
 class Roles:
-    """The names of the variables that are maps to fit, covariates and weights. A lone map needs no name."""
+    """The names of the variables that are maps to fit, covariates, weights and so on. A lone map needs no name."""
 
     values: Sequence[str] = ()
     covariates: Sequence[str] = ()
     weights: str | None = None
+    time: str | None = None
+    height: str | None = None
+    groups: str | None = None
 
     def __post_init__(self) -> None:
         named = [*self.values[:1], *self.columns]
@@ -26,6 +30,9 @@ class Roles:
             raise ValueError(
                 f"{min(repeated)!r} is named twice among value, covariates and weights; drop one."
             )
+        placing = [name for name in (*self.values, self.time, self.height) if name]
+        if repeated := {name for name in placing if placing.count(name) > 1}:
+            raise ValueError(f"{min(repeated)!r} is named twice among value, time and height; drop one.")
 
     @property
     def columns(self) -> list[str]:
@@ -35,11 +42,16 @@ class Roles:
     @property
     def options(self) -> dict[str, Any]:
         """The options with which ``read_observations`` reads these variables."""
-        return {"value": next(iter(self.values), None), "columns": self.columns}
+        return {"value": next(iter(self.values), None), "columns": self.columns} | self.further
+
+    @property
+    def further(self) -> dict[str, str]:
+        """Those of time, height and groups that are named."""
+        return {role: name for role in ("time", "height", "groups") if (name := getattr(self, role))}
 
     def usable(self, data: Observations) -> np.ndarray:
         """The first map's values, NaN where anything a fit needs is missing."""
-        gaps = [np.isnan(column) for column in data.columns.values()]
+        gaps = [np.isnan(column) for column in (*data.columns.values(), *axis_columns(data).values())]
         if self.weights:
             gaps.append(data.columns[self.weights] == 0)
         return np.where(np.any(gaps, 0), np.nan, data.values)
@@ -50,7 +62,8 @@ class Roles:
 
         others = [data.columns[name][rows] for name in self.values[1:]]
         covariates = [data.columns[name][rows] for name in self.covariates]
-        return {
+        axes = {role: getattr(data, role)[rows] for role in axis_columns(data)}
+        return axes | {
             "x": to_xyz(lon=data.lon[rows], lat=data.lat[rows]),
             "y": np.column_stack([data.values[rows], *others]) if others else data.values[rows],
             "weights": data.columns[self.weights][rows] if self.weights else None,
@@ -61,7 +74,30 @@ class Roles:
         """What a checkpoint must know of the file, given the rows that were fitted."""
         means = {name: float(data.columns[name][rows].mean()) for name in self.covariates}
         labels = {"name": data.name, "long_name": data.long_name, "units": data.units}
-        return labels | {"others": list(self.values[1:]), "covariates": means}
+        return labels | {"others": list(self.values[1:]), "covariates": means} | self.axis_metadata(data)
+
+    def axis_metadata(self, data: Observations) -> dict[str, Any]:
+        """The names of time and height, the usual step of the one and the median of the other."""
+        found: dict[str, Any] = {}
+        if data.time:
+            found["time"] = {"name": self.time, "step": usual_step(steps_of(data))}
+        if data.height is not None:
+            found["height"] = {"name": self.height, "typical": float(np.nanmedian(data.height))}
+        return found
+
+
+def axis_columns(data: Observations) -> dict[str, np.ndarray]:
+    """The rows' time and height as numbers, if they have them."""
+    axes = {"time": data.time.values if data.time else None, "height": data.height}
+    return {role: column for role, column in axes.items() if column is not None}
+
+
+def time_hint(data: Observations, spelled: str) -> str:
+    """What to tell one who fits ``undated`` data; ``spelled`` is how they would name its column."""
+    return (
+        f"Sites repeat in this table, and {data.undated!r} looks like their dates; "
+        f"add time={spelled} to fit a field that changes in time."
+    )
 
 
 def field_names(model: Any) -> list[tuple[str, str]]:
@@ -76,16 +112,20 @@ def predict_fields(
     lat: np.ndarray,
     wanted: np.ndarray | bool = True,
     columns: Mapping[str, np.ndarray] | None = None,
+    **axes: Any,
 ) -> dict[str, np.ndarray]:
     """The fields of :func:`field_names`, ``(n,)`` each; NaN where not ``wanted`` or without coordinates.
 
-    Covariates come from ``columns``; without it they are held at their means.
+    Covariates come from ``columns``; without it they are held at their means. ``axes`` are each place's
+    ``time`` and ``height``, for a model that has them.
     """
     from sphere_dk.geometry.points import to_xyz
 
     names = field_names(model)
     means = model.metadata.get("covariates", {})
     fields = {name: np.full(lon.shape, np.nan) for pair in names for name in pair}
+    for column in axes.values():
+        wanted = wanted & ~np.isnan(getattr(column, "values", column))
     rows = np.flatnonzero(wanted & np.isfinite(lon) & np.isfinite(lat))
     for start in range(0, rows.size, _BLOCK):
         block = rows[start : start + _BLOCK]
@@ -94,7 +134,8 @@ def predict_fields(
         ]
         x = to_xyz(lon=lon[block], lat=lat[block])
         predict = getattr(model, "predict_each", model.predict)
-        parts = predict(x, np.column_stack(given) if given else None, return_std=True)
+        at = {role: column[block] for role, column in axes.items()}
+        parts = predict(x, np.column_stack(given) if given else None, return_std=True, **at)
         for labels, part in zip(zip(*names, strict=True), parts, strict=True):
             for label, column in zip(labels, part.reshape(block.size, -1).T.cpu().numpy(), strict=True):
                 fields[label][block] = column

@@ -89,7 +89,7 @@ def iso_dates(column: pd.Series) -> np.ndarray | None:
             if int(found[1]) != int(found[3]):
                 raise ValueError(
                     f"{column.name!r} holds {found[0]!r}, which could be day or month first; "
-                    "give select= the date as the file spells it, or save dates as YYYY-MM-DD."
+                    "save dates as YYYY-MM-DD, or give select= the date as the file spells it."
                 )
     # The calendar's order is the same for the whole column, but dayfirst would also turn ISO dates round.
     spelled = [

@@ -3,15 +3,19 @@
 import csv
 import os
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from sphere_dk.data.atomic import atomic_file
 from sphere_dk.data.grid import CF_ATTRIBUTES, Grid
-from sphere_dk.data.records import Observations, Sites
+from sphere_dk.data.records import Layers, Observations, Sites
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FORMAT_VERSION = 1
 # Higher levels take several times as long, and the last digits of a fit do not compress anyway.
@@ -47,16 +51,99 @@ def write_netcdf(
         long_name: What was fitted.
         attrs: Further global attributes. Those that NetCDF cannot hold are written as text.
     """
+    dataset = _one_map(where, fields)
+    grid = where if isinstance(where, Grid) else where.grid
+    records = [dim for dim in grid.stored_dims if dim not in grid.dims] if grid else []
+    with atomic_file(path) as partial:
+        _save(partial, dataset, list(fields), records, units, long_name, attrs)
+
+
+def write_layers(
+    path: str | os.PathLike[str],
+    where: Grid | Sites,
+    layers: Layers,
+    steps: Iterator[dict[str, np.ndarray]],
+    *,
+    units: str | None = None,
+    long_name: str | None = None,
+    attrs: Mapping[str, Any] | None = None,
+) -> None:
+    """As :func:`write_netcdf`, for a stack. Each time's fields, ``(levels, cells)``, are written as they come."""
+    import netCDF4
+
+    first = next(steps)
+    dataset = layered_dataset(where, layers, [first])
+    with atomic_file(path) as partial:
+        _save(partial, dataset, list(first), ["time"] if layers.times else [], units, long_name, attrs)
+        if not layers.times:
+            return
+        grid = where if isinstance(where, Grid) else where.grid
+        spatial = grid.dims if grid else ("point",)
+        with netCDF4.Dataset(partial, "a") as file:
+            file["time"][:] = layers.times.values
+            for at, fields in enumerate(steps, 1):
+                for name, maps in fields.items():
+                    stored = file[name].dimensions[1:]
+                    order = [*(dim for dim in stored if dim not in spatial), *spatial]
+                    shaped = maps.reshape([dataset.sizes[dim] for dim in order])
+                    file[name][at] = shaped.transpose([order.index(dim) for dim in stored])
+
+
+def layered_dataset(where: Grid | Sites, layers: Layers, steps: list[dict[str, np.ndarray]]) -> "xr.Dataset":
+    """The first times of a stack, given each one's fields as ``(levels, cells)``."""
+    import xarray as xr
+
+    dataset = _one_map(where, {name: maps[0] for name, maps in steps[0].items()})
+    grid = where if isinstance(where, Grid) else where.grid
+    sizes = dict(zip(grid.dims, grid.shape, strict=True)) if grid else {"point": where.lon.size}
+    axes = {}
+    if layers.times:
+        axes["time"] = xr.Variable("time", layers.times.values[: len(steps)], layers.times.attributes())
+    if layers.heights is not None:
+        name = layers.height_name
+        axes[name] = xr.Variable(
+            (name,) * layers.heights.ndim, layers.heights, layers.height_attrs or {"long_name": name}
+        )
+    leading = {name: axis.size for name, axis in axes.items() if axis.ndim}
+    if leading:
+        dataset.attrs.pop("featureType", None)
+        dataset = dataset.squeeze([dim for dim in dataset[next(iter(steps[0]))].dims if dim not in sizes])
+    dataset = dataset.drop_vars(list(axes), errors="ignore")
+    for name in steps[0] if leading else ():
+        values = np.stack([fields[name] for fields in steps]).reshape(*leading.values(), *sizes.values())
+        one = dataset[name].variable
+        dataset[name] = xr.Variable((*leading, *sizes), values, one.attrs).transpose(*leading, *one.dims)
+    return dataset.assign_coords(axes)
+
+
+def _one_map(where: Grid | Sites | Observations, fields: Mapping[str, Any]) -> "xr.Dataset":
     import xarray as xr
 
     grid = where if isinstance(where, Grid) else where.grid
+    # The rows of a stack do not flatten its grid.
+    grid = None if getattr(where, "cells", None) is not None else grid
     arrays = _checked(fields, where.lon.size if grid is None else int(np.prod(grid.shape)))
-    if grid is None:
-        places = {axis: ("point", getattr(where, axis), cf) for axis, cf in CF_ATTRIBUTES.items()}
-        dataset = xr.Dataset({name: ("point", array) for name, array in arrays.items()}, coords=places)
-        dataset.attrs["featureType"] = "point"
-    else:
-        dataset = grid.to_dataset(arrays)
+    if grid is not None:
+        return grid.to_dataset(arrays)
+    places = {axis: ("point", getattr(where, axis), cf) for axis, cf in CF_ATTRIBUTES.items()}
+    if time := getattr(where, "time", None):
+        places["time"] = ("point", time.values, time.attributes())
+    if (height := getattr(where, "height", None)) is not None:
+        places["height"] = ("point", height, {"long_name": "height"})
+    variables = {name: ("point", array) for name, array in arrays.items()}
+    return xr.Dataset(variables, coords=places, attrs={"featureType": "point"})
+
+
+def _save(
+    path: Path,
+    dataset: "xr.Dataset",
+    arrays: list[str],
+    records: list[str],
+    units: str | None,
+    long_name: str | None,
+    attrs: Mapping[str, Any] | None,
+) -> None:
+    """Label and write the fields ``arrays``. Tools that join files do so along ``records``, which are unlimited."""
     for name in arrays:
         dataset[name].attrs.update(_labels(name, long_name, units))
     if "mean" in arrays and "std" in arrays:
@@ -82,10 +169,7 @@ def write_netcdf(
     for coord in dataset.coords.values():
         if coord.dtype.kind == "M":  # or xarray would choose other units for the bounds
             coord.variable.encoding.update(units="seconds since 1970-01-01", dtype="float64", _FillValue=None)
-    # Tools that join files do so along the unlimited dimension.
-    records = [dim for dim in grid.stored_dims if dim not in grid.dims] if grid else []
-    with atomic_file(path) as partial:
-        dataset.to_netcdf(partial, engine="netcdf4", encoding=encoding, unlimited_dims=records)
+    dataset.to_netcdf(path, engine="netcdf4", encoding=encoding, unlimited_dims=records)
 
 
 def _is_flag(name: str) -> bool:
@@ -111,10 +195,34 @@ def write_table(path: str | os.PathLike[str], sites: Sites, fields: Mapping[str,
     An input column with a field's name gains ``_input``. Text that a spreadsheet would run as a formula
     gains a leading apostrophe. Sites that came from no table are written as ``lon`` and ``lat``.
     """
+    write_frame(path, _beside(sites, fields))
+
+
+def write_layered_table(
+    path: str | os.PathLike[str], sites: Sites, layers: Layers, steps: Iterator[dict[str, np.ndarray]]
+) -> None:
+    """As :func:`write_table`, with the sites' rows repeated for each time and height, which gain columns."""
+    size = sites.lon.size
+    times: list[Any] = layers.times.labels() if layers.times else [None]
+    heights: list[Any] = [None] if layers.heights is None else np.ravel(layers.heights).tolist()
+
+    def tables() -> Iterator[pd.DataFrame]:
+        for time, fields in zip(times, steps, strict=True):
+            for level, height in enumerate(heights):
+                axes = {"time": time, layers.height_name: height}
+                columns = {name: np.full(size, value) for name, value in axes.items() if value is not None}
+                yield _beside(sites, columns | {name: maps[level] for name, maps in fields.items()})
+
+    _write_frames(path, tables())
+
+
+def _beside(sites: Sites, fields: Mapping[str, Any]) -> pd.DataFrame:
     arrays = _checked(fields, sites.lon.size)
     table = sites.table
     if table is None:
-        table = pd.DataFrame({"lon": sites.lon, "lat": sites.lat, **sites.columns})
+        own = {"time": sites.time and sites.time.labels(), "height": sites.height}
+        own = {role: column for role, column in own.items() if column is not None}
+        table = pd.DataFrame({"lon": sites.lon, "lat": sites.lat, **own, **sites.columns})
     names = [str(name) for name in table.columns]
     for place, name in enumerate(names):
         if name in arrays:
@@ -122,24 +230,29 @@ def write_table(path: str | os.PathLike[str], sites: Sites, fields: Mapping[str,
                 name += "_input"
             names[place] = name
     cells = [*(column.array for _, column in table.items()), *arrays.values()]
-    write_frame(path, pd.DataFrame(dict(enumerate(cells))).set_axis([*names, *arrays], axis=1))
+    return pd.DataFrame(dict(enumerate(cells))).set_axis([*names, *arrays], axis=1)
 
 
 def write_frame(path: str | os.PathLike[str], table: pd.DataFrame) -> None:
     """Write a UTF-8 CSV in which no cell or heading is a formula to a spreadsheet."""
-    cells = [_as_text(column) for _, column in table.items()]
-    header = _as_text(pd.Series(table.columns))
-    texts = (column for column in (header, *cells) if not pd.api.types.is_numeric_dtype(column))
-    quoted = any(column.str.contains("[;\t]").any() for column in texts)
+    _write_frames(path, [table])
+
+
+def _write_frames(path: str | os.PathLike[str], tables: Iterable[pd.DataFrame]) -> None:
     with atomic_file(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
-        # With this line end, which RFC 4180 asks for, a lone CR or LF in a cell is quoted.
-        pd.DataFrame({at: column.array for at, column in enumerate(cells)}).to_csv(
-            file,
-            header=header.tolist(),
-            index=False,
-            lineterminator="\r\n",
-            quoting=csv.QUOTE_NONNUMERIC if quoted else csv.QUOTE_MINIMAL,
-        )
+        for number, table in enumerate(tables):
+            cells = [_as_text(column) for _, column in table.items()]
+            header = _as_text(pd.Series(table.columns))
+            texts = (column for column in (header, *cells) if not pd.api.types.is_numeric_dtype(column))
+            quoted = any(column.str.contains("[;\t]").any() for column in texts)
+            # With this line end, which RFC 4180 asks for, a lone CR or LF in a cell is quoted.
+            pd.DataFrame({at: column.array for at, column in enumerate(cells)}).to_csv(
+                file,
+                header=False if number else header.tolist(),
+                index=False,
+                lineterminator="\r\n",
+                quoting=csv.QUOTE_NONNUMERIC if quoted else csv.QUOTE_MINIMAL,
+            )
 
 
 def _as_text(column: pd.Series) -> pd.Series:

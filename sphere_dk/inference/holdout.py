@@ -1,5 +1,7 @@
 """Keeping values out of a fit, to score it on."""
 
+from typing import Any
+
 import numpy as np
 
 
@@ -32,3 +34,23 @@ def blocked_split(
     # Whole blocks in random order; the last is cut short, from its south, to give the share exactly.
     order = np.lexsort((lat[known], np.random.default_rng(seed).permutation(blocks)[block]))
     return np.sort(known[order[held.size :]]), np.sort(known[order[: held.size]])
+
+
+def grouped_split(values: np.ndarray, groups: Any, share: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """As :func:`split`, but holding out whole groups, as near the share as they allow.
+
+    ``groups`` has an id for each value. One without an id, which is NaN or empty text, is never held out.
+    """
+    import pandas as pd
+
+    known = np.flatnonzero(~np.isnan(values))
+    if not share:
+        return known, known[:0]
+    ids = pd.Series(np.asarray(groups)[known])
+    codes, names = pd.factorize(ids.where(ids != ""), sort=True)
+    if len(names) < 2:
+        raise ValueError(f"groups= needs two or more groups, and finds {len(names)}; name another variable.")
+    order = np.random.default_rng(seed).permutation(len(names))
+    counts = np.bincount(codes[codes >= 0])[order].cumsum()[:-1]
+    held = np.isin(codes, order[: np.abs(counts - share * known.size).argmin() + 1])
+    return known[~held], known[held]

@@ -10,14 +10,21 @@ _LEVEL = 0.95
 
 
 def score(
-    model: Any, x: Any, y: Any, *, weights: Any = None, covariates: Any = None, others: Sequence[str] = ()
+    model: Any,
+    x: Any,
+    y: Any,
+    *,
+    weights: Any = None,
+    covariates: Any = None,
+    others: Sequence[str] = (),
+    **axes: Any,
 ) -> dict[str, Any]:
     """Errors at held-out points ``(n, 3)``, and scores of the 95% interval for their values ``y``.
 
-    The keys are those of :func:`score_intervals`.
+    The keys are those of :func:`score_intervals`. ``axes`` are the points' ``time`` and ``height``.
     Of several maps ``(n, k)`` the figures are the first's; those of the ``others`` stand under their names.
     """
-    ends = model.interval(x, _LEVEL, "observation", covariates=covariates, weights=weights)
+    ends = model.interval(x, _LEVEL, "observation", covariates=covariates, weights=weights, **axes)
     lower, upper = (end.reshape(len(y), -1).cpu().numpy() for end in ends)
     inside = ~np.isnan(lower[:, 0])
     if not inside.any():

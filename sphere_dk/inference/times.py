@@ -42,6 +42,9 @@ class Times:
     def __len__(self) -> int:
         return len(self.values)
 
+    def __bool__(self) -> bool:
+        return True  # one time has no length
+
     def labels(self) -> list[str]:
         """Flat ISO text, as short as all the dates allow; empty where missing."""
         if self.calendar is None:
@@ -184,9 +187,9 @@ def _from_numpy(dates: np.ndarray) -> Times:
 
 def _from_objects(cells: list[Any], calendar: str | None) -> Times:
     """Dates in their own calendar, or else in the given one; NaN for anything else, unless all are numbers."""
-    if all(isinstance(cell, int | float | np.number) or _is_missing(cell) for cell in cells):
-        if not any(isinstance(cell, str) or str(cell) == "NaT" for cell in cells[:1]):
-            return Times(np.array([np.nan if _is_missing(cell) else cell for cell in cells], dtype=float))
+    undated = not any(isinstance(cell, str) or str(cell) == "NaT" for cell in cells[:1])
+    if undated and all(isinstance(cell, int | float | np.number) or _is_missing(cell) for cell in cells):
+        return Times(np.array([np.nan if _is_missing(cell) else cell for cell in cells], dtype=float))
     own = {calendar_name(name) for name in {getattr(cell, "calendar", "") for cell in cells} if name}
     if len(own) > 1 and calendar is None:
         raise ValueError(f"time mixes the calendars {' and '.join(sorted(own))}; give dates of one.")

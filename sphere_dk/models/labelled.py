@@ -1,11 +1,13 @@
 """Tables and labelled arrays in, labelled grids out. pandas and xarray load only when they are used."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 import sphere_dk
 from sphere_dk.geometry.points import as_float64, to_xyz
+from sphere_dk.inference.times import Times, as_times
 
 
 def is_labelled(value: Any) -> bool:
@@ -21,22 +23,32 @@ def training_arrays(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, An
         raise ValueError(
             "With a table or a labelled array, give weights and covariates by their names in it."
         )
+    from sphere_dk.data.roles import Roles, time_hint
+
+    axes = {role: given[role] for role in ("time", "height") if given[role] is not None}
+    if not all(isinstance(name, str) for name in axes.values()):
+        raise ValueError("With a table or a labelled array, give time and height by their names in it.")
     read = (
         sphere_dk.data.observations_from_xarray
         if hasattr(source, "coords")
         else sphere_dk.data.observations_from_frame
     )
-    data = read(source, value=value, columns=[*names, *([weights] if weights else [])])
+    data = read(source, value=value, columns=[*names, *([weights] if weights else [])], **axes)
+    if data.undated:
+        warnings.warn(time_hint(data, repr(data.undated)), stacklevel=3)
     columns = [data.columns[name] for name in names]
     metadata = {"name": data.name, "long_name": data.long_name, "units": data.units}
     metadata["covariates"] = {
         name: float(np.nanmean(column)) for name, column in zip(names, columns, strict=True)
     }
+    metadata |= Roles(**axes).axis_metadata(data)
     arrays = {
         "x": to_xyz(lon=data.lon, lat=data.lat),
         "y": data.values,
         "weights": data.columns[weights] if weights else None,
         "covariates": np.column_stack(columns) if columns else None,
+        "time": data.time,
+        "height": data.height,
     }
     return given | arrays, metadata
 
@@ -51,25 +63,63 @@ def gridded_prediction(
         grid = None if lon is None or lat is None else sphere_dk.data.Grid.from_axes(lon=lon, lat=lat)
     if grid is None:
         raise ValueError("predict_grid needs a gridded xarray object, or both axes as lon= and lat=.")
+    from sphere_dk.data.records import Layers
+    from sphere_dk.data.write import layered_dataset
+
     east, north = grid.points()
     placed = np.isfinite(east) & np.isfinite(north)
     given = as_float64(
         list(model.metadata.get("covariates", {}).values()) if covariates is None else covariates
     ).cpu()
     rows = given.reshape(len(east), -1) if given.ndim > 1 else given.reshape(1, -1).expand(len(east), -1)
-    parts = model.predict(
-        to_xyz(lon=east[placed], lat=north[placed]),
-        rows.numpy()[placed],
-        return_std=True,
-        time=time,
-        height=height,
-    )
-    if parts[0].ndim > 1:
-        raise ValueError("predict_grid takes a fit of one map; for several, use predict.")
-    fields = dict(zip(("mean", "std"), np.full((2, len(east)), np.nan), strict=True))
-    for flat, part in zip(fields.values(), parts, strict=True):
-        flat[placed] = part.cpu().numpy()
-    dataset = grid.to_dataset(fields)
-    for name in fields:
+    times = None if time is None else as_times(time, model.summary().get("calendar"))
+    steps = None if times is None else Times(np.ravel(times.values), times.calendar)
+    if steps is not None and not len(steps):
+        raise ValueError("time is empty; give one time, or several.")
+    heights = None if height is None else _per_cell(height, grid)
+    x = to_xyz(lon=east[placed], lat=north[placed])
+    if heights is not None and heights.ndim:
+        x = x[~np.isnan(heights[placed])]
+        placed &= ~np.isnan(heights)
+        heights = heights[placed]
+    maps = []
+    for step in [None] if steps is None else [steps[[at]] for at in range(len(steps))]:
+        parts = model.predict(x, rows.numpy()[placed], return_std=True, time=step, height=heights)
+        if parts[0].ndim > 1:
+            raise ValueError("predict_grid takes a fit of one map; for several, use predict.")
+        fields = np.full((2, 1, len(east)), np.nan)
+        fields[:, 0, placed] = [part.cpu().numpy() for part in parts]
+        maps.append({"mean": fields[0], "std": fields[1]})
+    level = heights if heights is not None and not heights.ndim else None
+    dataset = layered_dataset(grid, Layers(steps, level), maps)
+    for name in maps[0]:
         dataset[name].attrs.update({"units": units} if (units := model.metadata.get("units")) else {})
-    return dataset
+    if times is None:
+        return dataset
+    dataset = dataset.assign_coords(time=_decoded(dataset["time"].variable))
+    return dataset if np.ndim(times.values) else dataset.isel(time=0)
+
+
+def _per_cell(height: Any, grid: Any) -> np.ndarray:
+    """One height, or one for each cell in flat order."""
+    if set(getattr(height, "dims", ())) == set(grid.dims):
+        height = height.transpose(*grid.dims)
+    heights = as_float64(height, "height").cpu().numpy()
+    if heights.size not in (1, np.prod(grid.shape)):
+        raise ValueError(
+            f"height has shape {heights.shape}; give one number, or one for each cell, {grid.shape}."
+        )
+    return heights.reshape(() if heights.size == 1 else -1)
+
+
+def _decoded(time: Any) -> Any:
+    """A CF coordinate as xarray would read it from a file, but to the millisecond."""
+    import xarray as xr
+
+    if "units" not in time.attrs:
+        return time
+    ticks = np.round(time.values * 86_400_000).astype(np.int64)
+    exact = xr.Variable("time", ticks, time.attrs | {"units": "milliseconds since 1970-01-01"})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)  # that it falls back on cftime
+        return xr.decode_cf(xr.Dataset(coords={"time": exact}))["time"].variable

@@ -1,14 +1,16 @@
 """``sphere-dk fit``: from a file of values to a run's folder."""
 
+import shlex
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from hydra.utils import get_object
 from omegaconf import DictConfig
 
 import sphere_dk as sdk
-from sphere_dk.cli import history, run_folder, unfinished
+from sphere_dk.cli import history, run_folder, stack, unfinished
 from sphere_dk.cli.inputs import domain_choice, read_data
 from sphere_dk.cli.messages import say
 from sphere_dk.cli.progress import Progress
@@ -17,9 +19,10 @@ from sphere_dk.cli.trainer.devices import outside_rank, use_device, world_size
 from sphere_dk.data.atomic import atomic_folder
 from sphere_dk.data.grid import domain_of
 from sphere_dk.data.records import Observations
-from sphere_dk.data.roles import Roles
+from sphere_dk.data.roles import Roles, time_hint
+from sphere_dk.data.stacks import as_one_map
 from sphere_dk.data.streaming.batches import InMemory
-from sphere_dk.inference.holdout import blocked_split, split
+from sphere_dk.inference.holdout import blocked_split, grouped_split, split
 from sphere_dk.inference.scores import score
 
 # Entries of a model's summary that describe its input, not what the fit chose.
@@ -40,6 +43,11 @@ _UNCHOSEN = (
     "directions",
     "variogram",
     "in_gaps",
+    "axes",
+    "calendar",
+    "cycles",
+    "drift",
+    "ignored",
 )
 
 
@@ -58,12 +66,24 @@ def run(config: DictConfig) -> float | None:
     helping = world_size(settings) > 1 and bool(outside_rank())
     if not helping:
         destination(settings, folder=True)
+    _check_combination(settings)
     data, roles, stream = read_data(settings)
+    if data.undated and not helping:
+        say("note", time_hint(data, shlex.quote(data.undated)))
+    if roles.groups and not (roles.time or roles.height):
+        data = as_one_map(data)
     usable = roles.usable(data)
     domain = domain_of(domain_choice(settings), data.grid, ~np.isnan(data.values))
     total = int(stream.counts.sum() if stream else (~np.isnan(usable)).sum())
     sampled = total > data.values.size
-    if not settings["blocks"]:
+    if not total:
+        raise ValueError(
+            f"No row has both a value and all of {', '.join([*roles.columns, *roles.further.values()])}; check those."
+        )
+    plan = stack.plan(data, settings) if roles.time or roles.height else None
+    if roles.groups:
+        train, held = grouped_split(usable, data.groups, settings["holdout"], settings["seed"])
+    elif not settings["blocks"]:
         train, held = split(usable, settings["holdout"], settings["seed"])
     elif sampled:
         raise ValueError("blocks= needs all the data in memory; drop it, or add stream=false.")
@@ -74,9 +94,11 @@ def run(config: DictConfig) -> float | None:
     metrics: dict[str, Any] = {
         "n_train": total - held.size,
         "n_holdout": held.size,
-        "n_missing": stream.missing if stream else data.values.size - total,
+        "n_missing": stream.missing if stream else data.values.size + data.omitted - total,
         "n_unplaced": data.unplaced,
     }
+    if data.groups is not None:
+        metrics["n_holdout_groups"] = len(set(data.groups[held]))
     source = stream.holding_out(held) if stream and sampled else roles.take(data, train)
     with Progress(phases=3) as progress, unfinished.workspace(out, clear=not helping) as work:
         with progress.phase("fit"):
@@ -98,9 +120,15 @@ def run(config: DictConfig) -> float | None:
                 model.save(folder / "model.ckpt")
                 if held.size:
                     metrics |= score(model, **roles.take(data, held), others=roles.values[1:])
-                fields = run_folder.write_prediction(folder, model, data, fill=settings["fill"])
+                if plan:
+                    stack.write_prediction(folder, model, data, plan, progress.step)
+                else:
+                    fields = run_folder.write_prediction(folder, model, data, fill=settings["fill"])
             with progress.phase("map"):
-                run_folder.write_map(folder, model, data, fields, fill=settings["fill"])
+                if plan:
+                    stack.write_figures(folder, model, data, plan, animate=bool(settings.get("animate")))
+                else:
+                    run_folder.write_map(folder, model, data, fields, fill=settings["fill"])
                 if kriging := _kriging(model.summary()):
                     sdk.plot.variogram_plot(**kriging["variogram"]).savefig(folder / "variogram.png")
             metrics |= {"model": model.summary(), "seconds": progress.seconds}
@@ -108,6 +136,18 @@ def run(config: DictConfig) -> float | None:
             unfinished.move_logs(logs, folder)
     print(_summary(data, roles, metrics, out))
     return metrics.get("rmse")
+
+
+def _check_combination(settings: Settings) -> None:
+    """Refuse settings that exclude each other, before any file is read."""
+    if settings.get("groups") and settings["blocks"]:
+        raise ValueError("groups and blocks are two ways to hold values out; drop one.")
+    if axes := " and ".join(f"{key}=" for key in ("time", "height") if settings.get(key)):
+        if settings["domain"] is not None:
+            raise ValueError(f"domain= is for splines, which cannot use {axes}; drop one of the two.")
+        if not getattr(get_object(settings["model"]["_target_"]), "_takes_axes", True):
+            name = settings["model"]["_target_"].rpartition(".")[2]
+            raise ValueError(f"{name} cannot use {axes}; use model=auto, kriging or deepkriging.")
 
 
 def _trains_network(model: Any, source: Any, settings: Settings) -> bool:
@@ -149,9 +189,16 @@ def _summary(data: Observations, roles: Roles, metrics: dict[str, Any], out: Pat
         "Model": ", ".join(f"{key.replace('_', ' ')} {_short(value)}" for key, value in chosen.items()),
     }
     if kriging := _kriging(model):
+        days = " days" if model.get("calendar") else " in time"
+        spans = {"range_km": " km", "range_time": days, "range_height": " in height"}
         lines["Ranges"] = ", ".join(
-            f"{float(_short(part['range_km'])):,g} km" for part in kriging["components"]
+            " × ".join(f"{float(_short(part[key])):,g}{unit}" for key, unit in spans.items() if part.get(key))
+            for part in kriging["components"]
         )
+        if kriging.get("cycles"):
+            lines["Cycles"] = ", ".join(f"{_short(period)}{days}" for period in kriging["cycles"])
+        if kriging.get("ignored"):
+            lines["Unused"] = f"{' and '.join(kriging['ignored'])}, in which kriging found no information"
     if "effects" in model:
         effects = zip(roles.covariates, model["effects"], model["effects_std"], strict=True)
         lines["Effects"] = ", ".join(
@@ -159,8 +206,9 @@ def _summary(data: Observations, roles: Roles, metrics: dict[str, Any], out: Pat
         )
     if "rmse" in metrics:
         units = f" {data.units}" if data.units else ""
+        whole = f" in {metrics['n_holdout_groups']:,} whole groups" if roles.groups else ""
         lines["Held out"] = (
-            f"{metrics['n_holdout']:,} values: RMSE {metrics['rmse']:.4g}{units}, MAE {metrics['mae']:.4g}, "
+            f"{metrics['n_holdout']:,} values{whole}: RMSE {metrics['rmse']:.4g}{units}, MAE {metrics['mae']:.4g}, "
             f"CRPS {metrics['crps']:.4g}, interval score {metrics['interval_score']:.4g}, "
             f"{metrics['coverage95']:.1%} inside the 95% interval"
         )

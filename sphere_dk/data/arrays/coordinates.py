@@ -11,6 +11,7 @@ from sphere_dk.data.names import AXES, LETTER, PART, best_named, find_name, only
 from sphere_dk.data.selection import date_prefix, iso_dates
 
 _DIRECTIONS = {"lon": ("east", "west"), "lat": ("north", "south")}
+_VERTICAL_UNITS = {"pa", "hpa", "mb", "mbar", "millibar", "millibars", "m", "km", "meters", "metres"}
 
 
 def find_coordinates(
@@ -67,6 +68,12 @@ def cell_bounds(dataset: xr.Dataset) -> Collection[str]:
 def attribute(variable: xr.Variable, key: str) -> str:
     """An attribute as trimmed text; empty if absent."""
     return str(variable.attrs.get(key, "")).strip()
+
+
+def is_vertical(variable: xr.Variable) -> bool:
+    """Whether a coordinate is a height, a depth or a pressure."""
+    declared = attribute(variable, "axis").upper() == "Z" or "positive" in variable.attrs
+    return declared or attribute(variable, "units").lower() in _VERTICAL_UNITS
 
 
 def dates_of(variable: xr.Variable) -> np.ndarray | None:

@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphere_dk.data.arrays.coordinates import attribute, candidates, cell_bounds, dates_of, find_coordinates
+from sphere_dk.data.arrays.axes import FurtherAxes
+from sphere_dk.data.arrays.coordinates import (
+    attribute,
+    candidates,
+    cell_bounds,
+    dates_of,
+    find_coordinates,
+    is_vertical,
+)
 from sphere_dk.data.arrays.description import description, stamp
 from sphere_dk.data.arrays.packing import unpacked
 from sphere_dk.data.arrays.ragged import as_points
@@ -15,6 +23,10 @@ from sphere_dk.data.grid import CF_ATTRIBUTES, MAX_CELLS, Grid
 from sphere_dk.data.names import AXES, NothingFound, as_list, find_name, only_value
 from sphere_dk.data.records import Observations, Sites
 from sphere_dk.data.selection import as_selection, choices, pick
+from sphere_dk.inference.times import Times
+
+# Values of a stack that are unpacked at a time.
+_BLOCK = 1_000_000
 
 
 def observations_from_xarray(
@@ -26,38 +38,49 @@ def observations_from_xarray(
     select: Any = None,
     missing: Any = None,
     columns: Any = (),
+    time: str | None = None,
+    height: str | None = None,
+    groups: str | None = None,
 ) -> Observations:
-    """One map of a dataset. Options are those of ``read_observations``."""
+    """One map of a dataset, or a stack of them. Options are those of ``read_observations``."""
     dataset = as_points(_as_dataset(data), value)
     names = [str(key) for key in dataset.variables]
     extra = {str(wanted): find_name(wanted, names, "columns") for wanted in as_list(columns)}
-    name = value_name(dataset, value, lon, lat, list(extra.values()))
+    name = value_name(dataset, value, lon, lat, [*extra.values(), *filter(None, (time, height, groups))])
     axes = find_coordinates(dataset, name, lon, lat)
     dataset = apply_selection(dataset, select, axes)
-    dims, east, north, grid = cell_layout(dataset, axes, name, missing)
+    further = FurtherAxes(dataset, {"time": time, "height": height, "groups": groups}, missing)
+    single = further.one_map(dataset, _spatial(dataset, axes))
+    dims, east, north, grid = cell_layout(single, axes, name, missing)
     if not set(dims) <= set(dataset.variables[name].dims):
         raise ValueError(f"{name!r} does not vary along {' and '.join(axes)}; check value=, lon= and lat=.")
     placed = check_places(east, north)
-    values = _flat(dataset, name, dims, missing)
-    # A grid keeps its shape: a cell with no place is missing, and borrows a place so that all are finite.
-    keep = placed if grid is None else slice(None)
-    values[~placed] = np.nan
-    east[~placed] = east[placed.argmax()]
-    north[~placed] = north[placed.argmax()]
-    if np.isnan(values).all():
+    if further.names:
+        rows = _stacked(dataset, name, extra, further, dims, placed, missing)
+        keep = rows["cells"]
+        grid = grid if rows["layers"] else None
+    else:
+        # A grid keeps its shape: a cell with no place is missing, and borrows a place so that all are finite.
+        keep = placed if grid is None else slice(None)
+        rows = {
+            "values": np.where(placed, _flat(dataset, name, dims, missing), np.nan)[keep],
+            "columns": {key: _flat(dataset, column, dims, missing)[keep] for key, column in extra.items()},
+        }
+        east[~placed] = east[placed.argmax()]
+        north[~placed] = north[placed.argmax()]
+    if np.isnan(rows["values"]).all():
         raise NothingFound(f"every value of {name!r} is missing; choose another with value= or select=.")
     variable = dataset.variables[name]
     return Observations(
         lon=east[keep],
         lat=north[keep],
-        values=values[keep],
-        columns={key: _flat(dataset, column, dims, missing)[keep] for key, column in extra.items()},
         name=name,
         long_name=attribute(variable, "long_name") or None,
         units=attribute(variable, "units") or None,
         grid=grid,
         unplaced=int((~placed).sum()),
-        stamp=stamp(dataset, name, axes, dims) if grid is None else None,
+        stamp=stamp(single, name, axes, dims) if grid is None else None,
+        **rows,
     )
 
 
@@ -69,18 +92,22 @@ def sites_from_xarray(
     select: Any = None,
     missing: Any = None,
     columns: Any = (),
+    time: str | None = None,
+    height: str | None = None,
+    calendar: str | None = None,
 ) -> Sites:
     """Every cell of a dataset's grid as a site. Options are those of ``read_sites``."""
     dataset = _as_dataset(data)
     # A ragged array's sites are its stations, unless something is wanted of each sample.
-    if wanted_of := [*as_list(columns), *as_selection(select)]:
+    if wanted_of := [*as_list(columns), *as_selection(select), *filter(None, (time, height))]:
         dataset = as_points(dataset, wanted_of[0])
     axes = find_coordinates(dataset, None, lon, lat)
     dataset = apply_selection(dataset, select, axes)
     names = [str(key) for key in dataset.variables]
     spatial = {dim for axis in axes for dim in dataset.variables[axis].dims}
+    further = FurtherAxes(dataset, {"time": time, "height": height}, missing, calendar)
     maps = (str(key) for key, part in dataset.data_vars.items() if spatial <= set(part.dims))
-    others = {*axes, *cell_bounds(dataset)}
+    others = {*axes, *cell_bounds(dataset), *further.names.values()}
     model = next((key for key in maps if key not in others), None)
     dims, east, north, grid = cell_layout(dataset, axes, model, missing, scalars=False)
     placed = check_places(east, north)
@@ -89,7 +116,59 @@ def sites_from_xarray(
         str(wanted): _flat(dataset, find_name(wanted, names, "columns"), dims, missing)
         for wanted in as_list(columns)
     }
-    return Sites(east, north, extra, grid)
+    layers = further.layers(dims) if further.names else None
+    for role, axis in (("time", layers and layers.times), ("height", layers and layers.heights)):
+        if axis is not None:
+            del further.variables[role]
+    own = further.flat({dim: dataset.sizes[dim] for dim in dims}, {})
+    times = Times(own["time"], further.calendar) if "time" in own else None
+    return Sites(east, north, extra, grid, time=times, height=own.get("height"), layers=layers)
+
+
+def _spatial(dataset: xr.Dataset, axes: Sequence[str]) -> list[str]:
+    """The dimensions of a map."""
+    parts = (dataset.variables[axis] for axis in axes)
+    return [str(dim) for part in parts for dim, size in part.sizes.items() if part.ndim == 1 or size != 1]
+
+
+def _stacked(
+    dataset: xr.Dataset,
+    name: str,
+    extra: dict[str, str],
+    further: FurtherAxes,
+    dims: list[str],
+    placed: np.ndarray,
+    missing: Any,
+) -> dict[str, Any]:
+    """The rows of a stack of maps, as fields of ``Observations``, read a few maps at a time."""
+    along = further.dims(dims)
+    if idle := [dim for dim in along if dim not in dataset.variables[name].dims and dataset.sizes[dim] > 1]:
+        raise ValueError(f"{name!r} does not vary along {idle[0]}; check value=, time= and height=.")
+    layers = further.layers(dims)
+    # To fill a cell takes its covariates and its own height, so it keeps its row.
+    described = extra or ("height" in further.names and layers and layers.heights is None)
+    maps = int(np.prod([dataset.sizes[dim] for dim in along]))
+    length = dataset.sizes[along[0]] if along else 1
+    step = max(_BLOCK * length // (maps * placed.size), 1)
+    blocks: dict[Any, list[np.ndarray]] = {}
+    for start in range(0, length, step):
+        at = {dim: slice(start, start + step) for dim in along[:1]}
+        part = dataset.isel(at)
+        order = [*along, *dims]
+        values = _flat(part, name, order, missing)
+        kept = np.flatnonzero((bool(described) | ~np.isnan(values)).reshape(-1, placed.size) & placed)
+        found: dict[Any, np.ndarray] = {
+            (key,): _flat(part, each, order, missing) for key, each in extra.items()
+        }
+        found |= further.flat({dim: part.sizes[dim] for dim in order}, at) | {"values": values}
+        for key, flat in found.items():
+            blocks.setdefault(key, []).append(flat[kept])
+        blocks.setdefault("cells", []).append((kept % placed.size).astype(np.int32))
+    rows: dict[Any, Any] = {key: np.concatenate(blocks.pop(key)) for key in list(blocks)}
+    rows["columns"] = {key: rows.pop((key,)) for key in extra}
+    if "time" in rows:
+        rows["time"] = Times(rows["time"], further.calendar)
+    return rows | {"layers": layers, "omitted": maps * int(placed.sum()) - rows["values"].size}
 
 
 def value_name(
@@ -191,7 +270,7 @@ def _flat(dataset: xr.Dataset, name: str, dims: list[str], missing: Any) -> np.n
     variable = dataset.variables[name]
     others = [str(dim) for dim in variable.dims if dim not in dims]
     if varying := [dim for dim in others if variable.sizes[dim] != 1]:
-        raise unchosen(dataset, name, varying)
+        raise unchosen(dataset, name, varying, stackable=True)
     variable = variable.squeeze(others)
     values = xr.Variable(variable.dims, unpacked(variable, name))
     return clean_values(
@@ -206,7 +285,9 @@ def _sure_dates(variable: xr.Variable) -> np.ndarray | None:
         return None
 
 
-def unchosen(dataset: xr.Dataset, name: str, dims: Sequence[str], wanted: str = "one map") -> ValueError:
+def unchosen(
+    dataset: xr.Dataset, name: str, dims: Sequence[str], wanted: str = "one map", stackable: bool = False
+) -> ValueError:
     """The error for a variable that varies along ``dims`` too."""
     if empty := [dim for dim in dims if not dataset.sizes[dim]]:
         return ValueError(f"{name!r} holds no data: its dimension {empty[0]} is empty.")
@@ -214,4 +295,11 @@ def unchosen(dataset: xr.Dataset, name: str, dims: Sequence[str], wanted: str = 
     firsts = {dim: shown.split(", ")[0] for dim, shown in labels.items()}
     example = ",".join(f"{dim}:{first}" for dim, first in firsts.items())
     extra = " and ".join(f"{dim} ({shown})" for dim, shown in labels.items())
-    return ValueError(f"{name!r} also varies along {extra}; choose {wanted}, as in 'select={{{example}}}'.")
+    timed = [dim for dim in dims if "time" in dim.lower() or _sure_dates(dataset[dim].variable) is not None]
+    keys = [f"time={dim}" for dim in timed[:1]] + [
+        f"height={dim}" for dim in dims if is_vertical(dataset[dim].variable)
+    ]
+    whole = f", or fit them all with {' '.join(keys)}" if stackable and keys else ""
+    return ValueError(
+        f"{name!r} also varies along {extra}; choose {wanted}, as in 'select={{{example}}}'{whole}."
+    )

@@ -5,12 +5,11 @@ import re
 import numpy as np
 import xarray as xr
 
-from sphere_dk.data.arrays.coordinates import attribute, dates_of
+from sphere_dk.data.arrays.coordinates import attribute, dates_of, is_vertical
 from sphere_dk.data.arrays.datasets import unchosen
 from sphere_dk.data.selection import compared, date_parts, date_prefix
 
 _TIME_NAME = re.compile(r"^t$|time|date|year|month|day|step|record", re.IGNORECASE)
-_VERTICAL_UNITS = {"pa", "hpa", "mb", "mbar", "millibar", "millibars", "m", "km", "meters", "metres"}
 # In years. Leap days move a daily cycle of 365 maps this far in 40 years: still the same season.
 _DRIFT = 10 / 365
 
@@ -27,7 +26,7 @@ def time_axis(
     others = [str(dim) for dim, size in sizes.items() if dim not in spatial and size != 1]
     if not all(sizes[dim] for dim in others):
         raise unchosen(dataset, name, others)
-    dated = {dim: _dates(dataset, dim) for dim in others if not _is_vertical(dataset[dim].variable)}
+    dated = {dim: _dates(dataset, dim) for dim in others if not is_vertical(dataset[dim].variable)}
     if not dated:
         along = f" at each {' and '.join(others)}" if others else ""
         raise ValueError(f"{name!r} holds one map{along}, not a series in time; check value= and select=.")
@@ -128,8 +127,3 @@ def _dates(dataset: xr.Dataset, dim: str) -> np.ndarray | None:
     if labelled and (years % 1 == 0).all() and len(set(years)) == len(years):
         return np.array([f"{int(year):0{4 + (year < 0)}d}-01-01T00:00:00" for year in years])
     return None
-
-
-def _is_vertical(variable: xr.Variable) -> bool:
-    declared = attribute(variable, "axis").upper() == "Z" or "positive" in variable.attrs
-    return declared or attribute(variable, "units").lower() in _VERTICAL_UNITS

@@ -114,7 +114,8 @@ def _slabs(path: Path, options: dict[str, Any]) -> list[Part]:
     lat = options.get("lat")
     with open_data(path, lon, lat, {}, as_text=False) as opened:
         data = as_points(opened, options.get("value"))
-        name = value_name(data, options.get("value"), lon, lat, options.get("columns", ()))
+        taken = [*options.get("columns", ()), *filter(None, map(options.get, ("time", "height")))]
+        name = value_name(data, options.get("value"), lon, lat, taken)
         axes = find_coordinates(data, name, lon, lat)
         try:
             chosen = apply_selection(data, as_selection(options.get("select")), axes)

@@ -8,7 +8,8 @@ import numpy as np
 
 from sphere_dk.data.names import NothingFound
 from sphere_dk.data.records import Observations
-from sphere_dk.data.roles import Roles
+from sphere_dk.data.roles import Roles, axis_columns
+from sphere_dk.data.stacks import check_alike
 from sphere_dk.data.streaming.parts import Part
 
 # Rows kept for the hold-out and the map: more than a map has pixels. Data within this is fitted in memory.
@@ -70,20 +71,19 @@ def open_stream(
         except NothingFound as error:  # a band of land, or a file of other dates
             empty = empty or str(error)
             continue
-        first = first or replace(data, grid=None, stamp=None)
-        if (data.name, data.units) != (first.name, first.units):
-            raise ValueError(
-                f"{part.path} holds {data.name} in {data.units or 'no units'}, and an earlier file "
-                f"{first.name} in {first.units or 'no units'}; give files of one variable in one unit."
-            )
+        first = first or replace(data, grid=None, stamp=None, layers=None, cells=None, omitted=0)
+        check_alike(part.path, data, first)
+        if data.time and first.time and data.time.calendar != first.time.calendar:
+            raise ValueError(f"{part.path} has another calendar than an earlier file; drop stream=true.")
         rows = np.flatnonzero(~np.isnan(roles.usable(data)))
         counts[number] = rows.size
         unplaced += data.unplaced
-        missing += data.values.size - rows.size
+        missing += data.values.size + data.omitted - rows.size
         keys = np.random.default_rng([seed, number]).random(rows.size)
         rows = rows[keys < limit]
         keys = keys[keys < limit]
-        chosen = (column[rows] for column in (data.lon, data.lat, data.values, *data.columns.values()))
+        columns = (data.lon, data.lat, data.values, *data.columns.values(), *axis_columns(data).values())
+        chosen = (column[rows] for column in columns)
         kept.append(np.stack([keys, np.full(rows.size, number), rows, *chosen]))
         if most and sum(block.shape[1] for block in kept) > most:
             table = np.concatenate(kept, 1)
@@ -96,7 +96,10 @@ def open_stream(
         warnings.warn(f"{len(unused)} of the files gave no values, such as {unused[0]}.", stacklevel=2)
     table = np.concatenate(kept, 1)
     lon, lat, values, *further = table[3:]
-    columns = dict(zip(first.columns, further, strict=True))
-    sample = replace(first, lon=lon, lat=lat, values=values, columns=columns, unplaced=unplaced)
+    named = dict(zip(first.columns, further, strict=False))
+    axes = dict(zip(axis_columns(first), further[len(named) :], strict=True))
+    if first.time:
+        axes["time"] = replace(first.time, values=axes["time"])
+    sample = replace(first, lon=lon, lat=lat, values=values, columns=named, unplaced=unplaced, **axes)
     places = table[1:3].T.astype(np.int64)
     return sample, Stream(parts, options, roles, counts, missing, places, places[:0])

@@ -13,6 +13,7 @@ from sphere_dk.data.records import Observations, Sites
 from sphere_dk.data.selection import as_selection, is_date, iso_dates, pick
 from sphere_dk.data.tables.cells import decimal_mark, holds_numbers, is_missing, to_numbers
 from sphere_dk.data.tables.places import coordinate_columns, places, units_of
+from sphere_dk.data.tables.times import column_times, group_names, unused_dates
 
 # Row labels as pandas, R and spreadsheets save them: numbers, but never the field.
 _ROW_LABELS = ("", "unnamed: 0", "index", "id", "fid", "objectid")
@@ -27,14 +28,18 @@ def observations_from_frame(
     select: Any = None,
     missing: Any = None,
     columns: Any = (),
+    time: str | None = None,
+    height: str | None = None,
+    groups: str | None = None,
 ) -> Observations:
     """The rows of a table that have coordinates. Options are those of ``read_observations``."""
     frame, selected = _rows(frame, select)
     names = list(frame.columns)
     axes = coordinate_columns(frame, lon, lat)
     extra = {str(wanted): find_name(wanted, names, "columns") for wanted in as_list(columns)}
+    further = _named(names, time=time, height=height, groups=groups)
+    taken = {*axes, *extra.values(), *selected, *further.values(), *_ROW_LABELS}
     if value is None:
-        taken = {*axes, *extra.values(), *selected, *_ROW_LABELS}
         free = [(name, cells) for name, cells in frame.items() if not {name, name.lower()} & taken]
         value = only_value([name for name, cells in free if holds_numbers(cells)])
     name = find_name(value, names, "value")
@@ -52,6 +57,8 @@ def observations_from_frame(
         name=split_units(name)[0],
         units=units_of(frame, name),
         unplaced=int((~placed).sum()),
+        undated=None if time else unused_dates(frame, east[placed], north[placed], {*taken, name}),
+        **_further(frame, further, axes, missing),
     )
 
 
@@ -63,6 +70,9 @@ def sites_from_frame(
     select: Any = None,
     missing: Any = None,
     columns: Any = (),
+    time: str | None = None,
+    height: str | None = None,
+    calendar: str | None = None,
 ) -> Sites:
     """Every row of a table as a site. Options are those of ``read_sites``."""
     frame, _ = _rows(frame, select)
@@ -73,7 +83,28 @@ def sites_from_frame(
         str(wanted): _numbers(frame, find_name(wanted, names, "columns"), axes, missing)
         for wanted in as_list(columns)
     }
-    return Sites(east, north, extra, table=frame.astype(str).where(frame.notna(), "").reset_index(drop=True))
+    further = _further(frame, _named(names, time=time, height=height), axes, missing, calendar)
+    table = frame.astype(str).where(frame.notna(), "").reset_index(drop=True)
+    return Sites(east, north, extra, table=table, **further)
+
+
+def _named(names: list[str], **wanted: str | None) -> dict[str, str]:
+    return {role: find_name(name, names, role) for role, name in wanted.items() if name is not None}
+
+
+def _further(
+    frame: pd.DataFrame, named: dict[str, str], axes: Iterable[str], missing: Any, calendar: str | None = None
+) -> dict[str, Any]:
+    """A record's time, height and groups."""
+    found: dict[str, Any] = {}
+    if "time" in named:
+        decimal = decimal_mark(*(frame[axis] for axis in axes))
+        found["time"] = column_times(frame[named["time"]], missing, decimal, calendar)
+    if "height" in named:
+        found["height"] = _numbers(frame, named["height"], axes, missing)
+    if "groups" in named:
+        found["groups"] = group_names(frame[named["groups"]])
+    return found
 
 
 def _rows(frame: pd.DataFrame, select: Any) -> tuple[pd.DataFrame, list[str]]:

@@ -1,0 +1,123 @@
+"""Several files as one set of observations: a day each, say."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sphere_dk.data.names import NothingFound
+from sphere_dk.data.read import read_observations, read_sites
+from sphere_dk.data.records import Layers, Observations
+from sphere_dk.inference.times import Times, as_times
+
+_ROWS = ("lon", "lat", "values", "height", "groups", "cells")
+
+
+def read_joined(paths: Sequence[Path], **options: Any) -> Observations:
+    """All the rows of the files, on their grid if they share one. Options are those of the reader."""
+    parts: list[Observations] = []
+    steps = []
+    empty = None
+    for path in paths:
+        try:
+            part = read_observations(path, **options)
+        except NothingFound as error:
+            empty = empty or error
+            steps.append(_steps_of_empty(path, options))
+            continue
+        first = parts[0] if parts else part
+        check_alike(path, part, first)
+        parts.append(replace(part, grid=first.grid if _same_grid(part, first) else None))
+        steps.append(part.layers.times if part.layers else None)
+    if not parts:
+        raise ValueError(str(empty))
+    layers = [part.layers for part in parts]
+    grid = first.grid if all(part.grid and part.layers for part in parts) else None
+    levels = [each.heights for each in layers if each and each.heights is not None]
+    times = _joined_times([part.time for part in parts])
+    dates = _joined_times([each for each in steps if each], times.calendar if times else None)
+    stacked = replace(
+        layers[0] or Layers(),
+        times=dates and Times(np.unique(dates.values), dates.calendar),
+        heights=np.array(list(dict.fromkeys(np.concatenate(levels)))) if levels else None,
+    )
+    rows = {key: _joined([getattr(part, key) for part in parts]) for key in _ROWS}
+    return replace(
+        first,
+        **rows,
+        columns={key: _joined([part.columns[key] for part in parts]) for key in first.columns},
+        grid=grid,
+        stamp=None,
+        time=times,
+        layers=stacked if all(layers) else None,
+        unplaced=sum(part.unplaced for part in parts),
+        omitted=sum(part.omitted for part in parts),
+    )
+
+
+def as_one_map(data: Observations) -> Observations:
+    """A dataset that was read with groups alone, with a row for every cell of its grid again."""
+    if data.grid is None or data.cells is None:
+        return data
+    lon, lat = (
+        np.where(np.isnan(axis), own[0], axis)
+        for axis, own in zip(data.grid.points(), (data.lon, data.lat), strict=True)
+    )
+    if np.bincount(data.cells).max() > 1:  # several files
+        return replace(data, grid=None)
+
+    def spread(rows: Any, blank: Any = np.nan) -> np.ndarray:
+        whole = np.full(lon.size, blank, dtype=rows.dtype)
+        whole[data.cells] = rows
+        return whole
+
+    columns = {key: spread(column) for key, column in data.columns.items()}
+    rows: dict[str, Any] = {
+        "values": spread(data.values),
+        "groups": spread(data.groups, ""),
+        "columns": columns,
+    }
+    return replace(data, lon=lon, lat=lat, cells=None, layers=None, omitted=0, **rows)
+
+
+def check_alike(path: Path, data: Observations, first: Observations) -> None:
+    """Refuse a file whose variable, units or kind of time are not those of the first."""
+    if (data.name, data.units) != (first.name, first.units):
+        raise ValueError(
+            f"{path} holds {data.name} in {data.units or 'no units'}, and an earlier file "
+            f"{first.name} in {first.units or 'no units'}; give files of one variable in one unit."
+        )
+    if data.time and first.time and (data.time.calendar is None) != (first.time.calendar is None):
+        raise ValueError(f"Of {path} and an earlier file, only one has dates as its times; make them alike.")
+
+
+def _steps_of_empty(path: Path, options: dict[str, Any]) -> Times | None:
+    """The dates of an image that is all cloud, which is still to be filled."""
+    try:
+        layers = read_sites(
+            path, **{key: options.get(key) for key in ("lon", "lat", "select", "time")}
+        ).layers
+    except ValueError:
+        return None
+    return layers.times if layers else None
+
+
+def _same_grid(data: Observations, first: Observations) -> bool:
+    if data.grid is None or first.grid is None:
+        return False
+    return all(
+        np.array_equal(getattr(data.grid, axis), getattr(first.grid, axis), True) for axis in ("lon", "lat")
+    )
+
+
+def _joined(arrays: list[Any]) -> Any:
+    return None if any(array is None for array in arrays) else np.concatenate(arrays)
+
+
+def _joined_times(parts: list[Any], calendar: str | None = None) -> Times | None:
+    if not parts or parts[0] is None:
+        return None
+    calendar = calendar or parts[0].calendar
+    return Times(np.concatenate([as_times(part, calendar).values for part in parts]), calendar)
