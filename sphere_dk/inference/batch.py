@@ -95,6 +95,10 @@ class Batch:
         """``(n, 1 + p)``: the intercept and the covariates."""
         return torch.nn.functional.pad(self.covariates, (1, 0), value=1.0)
 
+    def without_axes(self) -> "Batch":
+        """The same rows, as if they had no time and no height."""
+        return replace(self, x=self.points.contiguous(), axes=Axes())
+
     def parts(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The four tensors."""
         return self.x, self.y, self.weights, self.covariates
@@ -158,6 +162,19 @@ def centre_and_scale(columns: Tensor, weights: Tensor | None = None) -> tuple[Te
     centre = columns[0] + share @ (columns - columns[0])
     scale = (share @ (columns - centre) ** 2).sqrt()
     return centre, torch.where(scale > 0, scale, 1)
+
+
+def independent_columns(columns: Tensor, most: int) -> list[int]:
+    """The earliest columns, up to ``most``, that are neither constant nor combinations of those before."""
+    kept: list[int] = []
+    centred = columns - columns[:1]
+    for at in range(columns.shape[1]):
+        trial = centred[:, [*kept, at]]
+        sizes = trial.norm(dim=0)
+        varies = sizes[-1] > 1e-9 * columns[:, at].norm()
+        if len(kept) < most and varies and torch.linalg.svdvals(trial / sizes)[-1] > 1e-4:
+            kept.append(at)
+    return kept
 
 
 def check_independent(gram: Tensor, names: Sequence[str] | None = None) -> None:

@@ -1,7 +1,7 @@
 """The Matérn covariance of the chord, which unlike the arc is positive definite at every smoothness."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -14,6 +14,8 @@ SMOOTHNESS = (0.5, 1.5, 2.5, math.inf)
 _FADED = -60.0
 # Derivatives at a site are taken at this chord, which leaves them six digits in float64.
 _NEAREST = 1e-10
+# Within this many ranges, the cusp of the roughest correlation is rounded off.
+_CUSP = 1e-7
 
 
 class Covariance(Float64Module):
@@ -82,9 +84,8 @@ class Covariance(Float64Module):
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         origin = a[..., :1, :].detach()  # near points keep their digits
-        a = a - origin
-        b = b - origin
-        values = self._summed(lambda image: _squares(image(a), image(b)).flatten(-2))
+        images = zip(self._images(a, origin), self._images(b, origin), strict=True)
+        values = self._summed(_squares(*pair).flatten(-2) for pair in images)
         return values.unflatten(-1, (a.shape[-2], b.shape[-2]))
 
     def matrix(self, sites: Tensor, noise: Tensor) -> Tensor:
@@ -94,22 +95,63 @@ class Covariance(Float64Module):
         """
         k = sites.shape[-2]
         pairs, entries = _pairs(k, sites.device)
-        sites = sites - sites[..., :1, :].detach()
-        values = self._summed(lambda image: _taken(_squares(*[image(sites)] * 2).flatten(-2), pairs))
+        images = self._images(sites, sites[..., :1, :].detach())
+        values = self._summed(_taken(_squares(image, image).flatten(-2), pairs) for image in images)
         shape = torch.broadcast_shapes(values.shape[:-1], noise.shape[:-1])
         values = torch.cat([values.expand(*shape, -1), 1 + noise.expand(*shape, -1)], -1)
         return _taken(values, entries).unflatten(-1, (k, k))
 
-    def _summed(self, squares: Callable[[Callable[[Tensor], Tensor]], Tensor]) -> Tensor:
-        """The sum of the components, given the squared distances between any image of the points."""
+    def linearised(self, sites: Tensor, noise: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The :meth:`matrix` K without a gradient, and a function from ``V (..., k, c)`` to Vᵀ dK V.
+
+        That is zero, with the gradient that Vᵀ K V has in the parameters and the noise. Its graph holds nothing
+        of the size of K, which makes it several times as quick to differentiate.
+        """
+        images = self._images(sites, sites[..., :1, :])
+        scales = self.scales[..., None, None].unbind(-3)
+        shares = self.shares[..., None, None].unbind(-3)
+        matrix = noise.detach().diag_embed()
+        parts = []
+        for at, (smoothness, scale, share) in enumerate(zip(self.smoothness, scales, shares, strict=True)):
+            if at < len(images):
+                distance = _root(_squares(*[images[at].detach()] * 2))
+                distance.diagonal(dim1=-2, dim2=-1).zero_()
+            correlation, slope = _with_slope(distance / scale.detach(), smoothness)
+            matrix.addcmul_(correlation, share.detach())
+            parts.append(
+                (images[min(at, len(images) - 1)].mT.contiguous() / scale, share, correlation, slope)
+            )
+
+        def change(v: Tensor) -> Tensor:
+            rows = v.mT.contiguous()
+            half = rows * ((noise - noise.detach()) / 2)[..., None, :]
+            for image, share, correlation, slope in parts:
+                # Site i, moved by dz, changes its entry with j by slope · (z_i − z_j) · dz.
+                z = image.detach()[..., None, :, :]
+                pull = z * (rows @ slope)[..., None, :]
+                pull -= ((z * rows[..., None, :]).flatten(-3, -2) @ slope).view(pull.shape)
+                half = half + share.detach() * (pull * (image[..., None, :, :] - z)).sum(-2)
+                half = half + (share - share.detach()) / 2 * (rows @ correlation)
+            return half @ v + (half @ v).mT
+
+        return matrix, change
+
+    def _images(self, points: Tensor, origin: Tensor) -> list[Tensor]:
+        """The points as each component sees them, from an origin nearby; or one image that serves them all."""
+        offsets = self._offsets(points, origin)
+        return [offsets] if self.stretch is None else [offsets @ each for each in self.stretch.unbind(-3)]
+
+    def _offsets(self, points: Tensor, origin: Tensor) -> Tensor:
+        return points - origin
+
+    def _summed(self, squares: Iterator[Tensor]) -> Tensor:
+        """The sum of the components, given the squared distances in each of the :meth:`_images`."""
         scales = self.scales[..., None].unbind(-2)
         shares = self.shares[..., None].unbind(-2)
         total = None
         for at, smoothness in enumerate(self.smoothness):
-            if self.stretch is None and not at:
-                distance = _root(squares(lambda points: points))
-            elif self.stretch is not None and at < self.stretch.shape[-3]:
-                distance = _root(squares(self.stretch[..., at, :, :].__rmatmul__))
+            if (own := next(squares, None)) is not None:
+                distance = _root(own)
             term = matern(distance, smoothness, scales[at])
             total = term * shares[at] if total is None else total.addcmul_(term, shares[at])
         assert total is not None
@@ -123,8 +165,8 @@ class Covariance(Float64Module):
 def _squares(a: Tensor, b: Tensor) -> Tensor:
     """Squared distances ``(..., n, m)``, as one product."""
     first = torch.cat([a, (a * a).sum(-1, keepdim=True), torch.ones_like(a[..., :1])], -1)
-    second = torch.cat([-2 * b, torch.ones_like(b[..., :1]), (b * b).sum(-1, keepdim=True)], -1)
-    return first @ second.mT
+    b = b.mT  # small products are nearly twice as quick if neither factor is a transposed view
+    return first @ torch.cat([-2 * b, torch.ones_like(b[..., :1, :]), (b * b).sum(-2, keepdim=True)], -2)
 
 
 def _root(squares: Tensor) -> Tensor:
@@ -155,6 +197,18 @@ def matern(distance: Tensor, smoothness: float, scale: Tensor | float = 1.0) -> 
         return r.exp_()
     rising = 1 - r if smoothness == 1.5 else torch.addcmul(1 - r, r, r, value=1 / 3)
     return rising.mul_(r.exp())
+
+
+def _with_slope(r: Tensor, smoothness: float) -> tuple[Tensor, Tensor]:
+    """The correlation at r ranges, which is overwritten, and its derivative in r over r."""
+    correlation = matern(r, smoothness)
+    if smoothness > 2.5:
+        return correlation, -correlation
+    if smoothness == 0.5:
+        return correlation, (correlation / r.clamp_min_(_CUSP)).neg_()
+    r = r.mul_((2 * smoothness) ** 0.5).clamp_max_(-_FADED)
+    ratio = -3 / (1 + r) if smoothness == 1.5 else -5 * (1 + r) / (3 + r * (3 + r))
+    return correlation, ratio.mul_(correlation)
 
 
 def check_smoothness(smoothness: float) -> None:

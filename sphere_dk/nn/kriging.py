@@ -31,8 +31,7 @@ class Neighbourhoods:
         self.covariance = covariance
         self.sites = sites
         self.present = noise < ABSENT
-        self.matrix = covariance.matrix(sites, noise)
-        self.lower = torch.linalg.cholesky_ex(self.matrix)[0]
+        self.lower = torch.linalg.cholesky_ex(covariance.matrix(sites, noise))[0]
         self.innovations = torch.linalg.solve_triangular(self.lower, values, upper=False)
         self.coefficients = torch.linalg.solve_triangular(self.lower.mT, self.innovations, upper=True)
 

@@ -12,13 +12,18 @@ _NETWORK_ROWS = (1000, 4000)
 _RIM_TRIANGLES = 150
 
 
+def first_candidate(seed: int) -> Recipe:
+    """The model that is always tried."""
+    return _recipe("Kriging", seed=seed)
+
+
 def default_candidates(validation: Validation, seed: int, coasts: bool) -> dict[str, Recipe]:
     """Enter the default models that suit the data, and return their recipes for all of it.
 
     With ``coasts`` only a spline may win, and kriging just tells whether there are outliers.
     """
     rows = len(validation.data)
-    kriging = _recipe("Kriging", seed=seed)
+    kriging = first_candidate(seed)
     spline = _recipe("SplineSmoother", seed=seed, domain=None)
     if not validation.possible:
         return {"spline": spline} if coasts else {"kriging": kriging}
@@ -31,6 +36,8 @@ def default_candidates(validation: Validation, seed: int, coasts: bool) -> dict[
     if robust:
         recipes["robust kriging"] = _changed(kriging, loss="huber")
         validation.enter_kriging("robust kriging", recipes["robust kriging"])
+    if validation.data.axes.names:  # no spline can use them, and a network is slow and far behind
+        return recipes
     recipes[name] = spline
     # On the patches the spline gets the share of triangles that it would have there in the full fit.
     mesh = (
@@ -56,9 +63,8 @@ def _holds_outliers(validation: Validation, kriging: Recipe) -> bool:
     if not has_gross_errors(errors):
         return False
     # The trial only has to show outliers, and searching the covariance would be most of its time.
-    validation.enter(
-        "screening", _changed(kriging, loss="huber", smoothness=found["smoothness"], scale=found["scale"])
-    )
+    known = {name: found[name] for name in ("smoothness", "scale") if name in found}
+    validation.enter("screening", _changed(kriging, loss="huber", **known))
     # Without outliers, screening would only cut real peaks, which the score forgives too easily.
     return screening_pays(errors, validation.errors.pop("screening"))
 

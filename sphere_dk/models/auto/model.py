@@ -12,7 +12,7 @@ from sphere_dk.geometry.points import EARTH_RADIUS_KM
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.calibration import by_depth
 from sphere_dk.models.auto.blending import USUAL, blend_weights, robust_scores, weights_by_depth
-from sphere_dk.models.auto.candidates import default_candidates
+from sphere_dk.models.auto.candidates import default_candidates, first_candidate
 from sphere_dk.models.auto.validation import Recipe, Validation, depth
 from sphere_dk.models.checkpoint import model_class, model_name
 from sphere_dk.models.smoother import Smoother
@@ -31,6 +31,8 @@ class AutoSmoother(Smoother):
     candidate is not scored. Models are also scored in holes cut from the data; where that calls for other
     weights, ``in_gaps`` gives them by the distance from the nearest site.
 
+    With ``time`` or ``height``, only the models that can use them take part, unless the values do not depend on them.
+
     Args:
         models: Unfitted models to choose among, which are copied. By default kriging and the
             adaptive spline, each with Huber's loss if the data turns out to hold outliers; and,
@@ -38,6 +40,8 @@ class AutoSmoother(Smoother):
         domain: As for :class:`SplineSmoother`. Only models that honour a domain then take part.
         seed: Of the split and the default models.
     """
+
+    _takes_axes = True
 
     def __init__(self, models: Sequence[Any] | None = None, domain: Any = None, *, seed: int = 0) -> None:
         super().__init__()
@@ -61,12 +65,26 @@ class AutoSmoother(Smoother):
         self._gaps: dict[str, Tensor] = {}
 
     def _admit(self, batch: Batch) -> Batch:
+        if batch.axes.names and self._domain is not None:
+            raise ValueError(
+                f"No model takes both a domain and {' or '.join(batch.axes.names)}; drop the domain, "
+                "or fit one date at a time."
+            )
         return self._region.admit(batch)
 
     def _fit(self, survey: Survey) -> dict[str, Any]:
         data = survey.sample
         fit = partial(self._fitted, survey)
+        first = None
+        if data.axes.names and self._recipes is None:
+            first = fit(first_candidate(self._seed), data, "kriging")
+        # Where the axes carry no information, the models that cannot use them may do better.
+        ignored = first.summary().get("ignored", []) if first else []
+        if len(ignored) == len(data.axes.names):
+            data = data.without_axes()
         validation = Validation(data, fit, self._seed, patches=self._recipes is None)
+        if first is not None:
+            validation.finished["kriging"] = first
         candidates = self._candidates(validation)
         table = data.x.new_ones(2, 1)
         scores: dict[str, Any] = {}
@@ -78,13 +96,14 @@ class AutoSmoother(Smoother):
         members = [validation.finished.get(name) or fit(candidates[name], data, name) for name in names]
         self._members = nn.ModuleList(members)
         self._weights = table[1:, 0].tolist()
-        self._gaps = {"table": table, "sites": data.x} if table[1:].diff().any() else {}
+        self._gaps = {"table": table, "sites": data.points} if table[1:].diff().any() else {}
         weights = dict(zip(names, self._weights, strict=True))
         self._quantiles = _blended(self._weights, [member._quantiles for member in members])
         summaries = {name: member.summary() for name, member in zip(weights, members, strict=True)}
         leader = summaries[max(weights, key=lambda name: weights[name])]
         effects = {key: leader[key] for key in ("effects", "effects_std") if key in leader}
         report = {"chosen": {name: share for name, share in weights.items() if share}, "scores": scores}
+        report |= {"ignored": ignored} if ignored else {}
         if self._gaps:
             distances = {"km": (EARTH_RADIUS_KM * table[0].exp()).tolist()}
             report["in_gaps"] = distances | dict(zip(names, table[1:].tolist(), strict=True))
@@ -122,9 +141,15 @@ class AutoSmoother(Smoother):
         """The models to choose among, entered in the validation if there is a choice."""
         if self._recipes is None:
             return default_candidates(validation, self._seed, coasts=self._domain is not None)
-        names = [recipe["model"] for recipe in self._recipes]
+        axes = validation.data.axes.names
+        recipes = [r for r in self._recipes if not axes or model_class(r["model"])._takes_axes]
+        if not recipes:
+            raise ValueError(
+                f"None of these models can use {' or '.join(axes)}; add Kriging() or DeepKriging()."
+            )
+        names = [recipe["model"] for recipe in recipes]
         labels = (f"{name} {at + 1}" if names.count(name) > 1 else name for at, name in enumerate(names))
-        candidates = dict(zip(labels, self._recipes, strict=True))
+        candidates = dict(zip(labels, recipes, strict=True))
         if validation.possible and len(candidates) > 1:
             for name, recipe in candidates.items():
                 validation.enter(name, recipe)
@@ -135,15 +160,17 @@ class AutoSmoother(Smoother):
         if self._domain is not None and "domain" in arguments:
             arguments = arguments | {"domain": self._domain}
         model = model_class(recipe["model"])(**arguments)
-        return model.fit(*data.parts(), progress=lambda stage: survey.progress(f"{label}: {stage}"))
+        return model._fit_batch(data, lambda stage: survey.progress(f"{label}: {stage}"))
 
     def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
+        if len(self._report.get("ignored", ())) == len(self._report.get("axes", ())):
+            x = x[:, :3]
         weights: Any = self._weights
         if not self._gaps:
             results = [member._predict(x, covariates, errors) for member in self._members]
         else:
             table, sites = (self._gaps[name].to(x.device) for name in ("table", "sites"))
-            weights = by_depth(table, depth(sites, x))[..., None]
+            weights = by_depth(table, depth(sites, x[:, :3]))[..., None]
             pairs = zip(self._members, weights[..., 0] > 0, strict=True)
             results = [_where_wanted(member, wanted, x, covariates, errors) for member, wanted in pairs]
         means, *variances = zip(*results, strict=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.geometry.sites import nearest
-from sphere_dk.inference.batch import MIN_SITES, Batch
+from sphere_dk.inference.batch import MIN_SITES, Batch, centre_and_scale
 from sphere_dk.inference.validation import VALIDATION, cut_holes, scored_in_holes, site_keys, validation_cut
 from sphere_dk.models.auto.blending import missed_by_all
 
@@ -55,16 +55,19 @@ class Validation:
         self._fit = fit
         part = _patches(data) if patches and len(data) > _LARGE else data
         self.share = len(part) / len(data)
-        keys = site_keys(part.x, seed)
-        part = part[keys.argsort(stable=True)]  # so that the order of the rows does not matter
+        x = _balanced(part)
+        keys = site_keys(x, seed)
+        order = keys.argsort(stable=True)  # so that the order of the rows does not matter
+        part = part[order]
+        x = x[order]
         alone = keys.sort().values < validation_cut(keys, VALIDATION, _VALIDATION_SITES)
-        hole = cut_holes(part.x, seed)
+        hole = cut_holes(x, seed)
         self._train = part[~alone & (hole < 0)]
-        offsets = part.x - part.x[0]
+        offsets = x - x[0]
         clear = (hole[nearest(offsets, offsets[alone], min(_CLEAR, len(part)))] < 0).all(1)
         self._held = part[alone][clear]
         self._hidden = part[scored_in_holes(hole, _HOLE_ROWS)]
-        enough = len(data) >= _LEAST_ROWS and len(self._train.x.unique(dim=0)) >= MIN_SITES
+        enough = len(data) >= _LEAST_ROWS and len(self._train.points.unique(dim=0)) >= MIN_SITES
         self.possible = enough and len(self._held) > 0
         self.errors: dict[str, Tensor] = {}
         self.gap_errors: dict[str, Tensor] = {}
@@ -74,20 +77,20 @@ class Validation:
 
     def depths(self) -> tuple[Tensor, Tensor]:
         """The chord to the nearest fitted site: for the values held out alone, and for each of ``gap_errors``."""
-        alone, hidden = (depth(self._train.x, rows.x) for rows in (self._held, self._hidden))
+        alone, hidden = (depth(self._train.points, rows.points) for rows in (self._held, self._hidden))
         return alone, hidden.repeat_interleave(self.data.y.shape[1])
 
     def enter(self, name: str, recipe: Recipe) -> None:
         """Fit a model to the training rows, and score it."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the final fit gives any warning once
-            self._score(name, self._fit(recipe, self._train, f"trying {name}").predict)
+            self._score(name, self._fit(recipe, self._train, f"trying {name}"))
 
     def enter_kriging(self, name: str, recipe: Recipe) -> dict[str, Any]:
         """Fit kriging to all the data, and return its summary. Its covariance is scored on the training rows."""
-        self.finished[name] = model = self._fit(recipe, self.data, name)
+        self.finished[name] = model = self.finished.get(name) or self._fit(recipe, self.data, name)
         self.safest = name
-        self._score(name, model._knowing_only(self._train.x).predict)
+        self._score(name, model._knowing_only(self._train.x))
         return model.summary()
 
     def enter_network(self, name: str, recipe: Recipe) -> None:
@@ -100,7 +103,10 @@ class Validation:
         kept = ~missed_by_all(torch.stack(list(self.errors.values())))
         self.errors = {name: errors[kept] for name, errors in self.errors.items()}
 
-    def _score(self, name: str, predict: Callable[[Tensor, Tensor], Tensor]) -> None:
+    def _score(self, name: str, model: Any) -> None:
+        def predict(x: Tensor, covariates: Tensor) -> Tensor:
+            return model._evaluate(x, covariates, False)[0]
+
         self.errors[name] = self._errors(self._held, predict)
         self.gap_errors[name] = self._errors(self._hidden, predict)
 
@@ -117,6 +123,15 @@ def depth(sites: Tensor, x: Tensor) -> Tensor:
     return offsets.square().sum(1).clamp(min=1e-60).sqrt()  # the norm has no second derivative at a site
 
 
+def _balanced(data: Batch) -> Tensor:
+    """The sites, with any time and height spread as widely as the points."""
+    if not data.axes.names:
+        return data.x
+    centre, scale = centre_and_scale(data.x[:, 3:])
+    return torch.cat([data.points, (data.x[:, 3:] - centre) / scale * data.points.std(0).max()], 1)
+
+
 def _patches(data: Batch) -> Batch:
-    centres = data.x[shuffle_keys(data.x).topk(PATCHES).indices]
-    return data[nearest(data.x - data.x[0], centres - data.x[0], _PATCH_ROWS).unique()]
+    x = _balanced(data)
+    centres = x[shuffle_keys(x).topk(PATCHES).indices]
+    return data[nearest(x - x[0], centres - x[0], _PATCH_ROWS).unique()]

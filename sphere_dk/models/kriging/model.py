@@ -1,6 +1,7 @@
 """Universal kriging with several scales, from neighbours on every side."""
 
 import math
+import warnings
 from typing import Any
 
 import torch
@@ -12,6 +13,9 @@ from sphere_dk.inference.robust import check_loss
 from sphere_dk.models.kriging.fitting import fit_kriging
 from sphere_dk.models.kriging.posterior import KrigingPosterior
 from sphere_dk.models.kriging.released import PointwisePosterior
+from sphere_dk.models.kriging.spacetime import description
+from sphere_dk.models.kriging.spacetime.fitting import fit_spacetime
+from sphere_dk.models.kriging.spacetime.posterior import SpaceTimePosterior
 from sphere_dk.models.kriging.variogram import described
 from sphere_dk.models.smoother import Smoother, effects_report
 from sphere_dk.models.survey import Survey
@@ -31,6 +35,8 @@ class Kriging(Smoother):
 
     ``summary()`` gives the ``components`` with their ranges in kilometres, any ``directions``, and the
     ``variogram``. Its ``smoothness``, ``scale``, ``nugget`` and ``variance`` are the likeliest single Matérn's.
+    With ``time`` or ``height`` it gives the components' ranges along those in their place, with any ``cycles``
+    and ``drift``; axes on which the values do not depend are ``ignored``.
 
     Args:
         neighbours: How many near sites a prediction rests on. Near points share a set of 2.4 times as
@@ -42,6 +48,8 @@ class Kriging(Smoother):
         loss: ``"squared"``, or ``"huber"`` to discount values that their neighbours contradict.
         seed: Of the order in which the likelihood takes the sites.
     """
+
+    _takes_axes = True
 
     def __init__(
         self,
@@ -74,21 +82,34 @@ class Kriging(Smoother):
             raise ValueError(
                 f"{neighbours:,} neighbours is past the limit of {MAX_NEIGHBOURS:,}; 30 to 100 suffice."
             )
-        fit = fit_kriging(
-            survey.sample, neighbours, self._given, robust, self.hparams["seed"], survey.progress
-        )
+        data = survey.sample
+        options = neighbours, self._given, robust, self.hparams["seed"], survey.progress
+        if fit := fit_spacetime(data, *options):
+            report = description.described(fit)
+        else:
+            fit = fit_kriging(data.without_axes(), *options)
+            report = described(fit)
         self._posterior = posterior = fit.posterior
         self._quantiles = error_quantiles(fit.errors)
-        report = {"neighbours": posterior.neighbours} | described(fit) | self._given
-        report |= effects_report(
+        used = posterior.frame.names if isinstance(posterior, SpaceTimePosterior) else []
+        if ignored := [name for name in data.axes.names if name not in used]:
+            report["ignored"] = ignored
+            warnings.warn(
+                f"The values show no change with {' or '.join(ignored)}, so neither will the map.",
+                stacklevel=5,
+            )
+        report = {"neighbours": posterior.neighbours} | report | self._given
+        effects = effects_report(
             posterior.slopes, posterior.slope_covariance, posterior.variances[0], posterior.scale
         )
+        if count := data.covariates.shape[1]:  # the terms for height and cycles follow
+            report |= {name: values[:count] for name, values in effects.items()}
         return report | ({"outliers": int((posterior.excess > 0).sum())} if robust else {})
 
     def _knowing_only(self, x: Tensor) -> "Kriging":
         """A copy with this fit's covariances, conditioned on those of its sites that are among ``x``."""
         assert isinstance(self._posterior, KrigingPosterior)
-        chords = cKDTree(x.cpu().numpy()).query(
+        chords = cKDTree(self._posterior.standard(x).cpu().numpy()).query(
             self._posterior.x.cpu().numpy(), distance_upper_bound=_SAME_SITE
         )[0]
         other = Kriging(**self.hparams).to(self.device)
@@ -105,4 +126,5 @@ class Kriging(Smoother):
         return self._posterior.state()
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._posterior = (KrigingPosterior if "covariances" in state else PointwisePosterior)(**state)
+        spatial = KrigingPosterior if "covariances" in state else PointwisePosterior
+        self._posterior = (SpaceTimePosterior if "frame" in state else spatial)(**state)

@@ -59,6 +59,13 @@ class Cover(NamedTuple):
     target: Tensor
     weight: Tensor
 
+    @classmethod
+    def of(cls, centres: Tensor, in_gap: Tensor, patch: Tensor, target: Tensor, weight: Tensor) -> "Cover":
+        """From pairs in any order."""
+        order = patch.argsort(stable=True)
+        count = torch.bincount(patch, minlength=len(centres))
+        return cls(centres, in_gap, count, count.cumsum(0) - count, target[order], weight[order])
+
     def pairs(self, patches: Tensor, most: int) -> Iterator[tuple[Tensor, Tensor]]:
         """The targets and weights ``(len(patches), ≤ most)`` of some patches, padded with weight 0."""
         count = self.sizes[patches, None]
@@ -68,9 +75,13 @@ class Cover(NamedTuple):
 
 
 class Patches:
-    """The patches for ``sites (n, 3)``, with sets of a few times ``neighbours``."""
+    """The patches for ``sites (n, 3)``, with sets of a few times ``neighbours``.
 
-    def __init__(self, sites: Tensor, neighbours: int) -> None:
+    A patch is in a gap if its first neighbour lies beyond the share ``gap`` of its reach.
+    """
+
+    def __init__(self, sites: Tensor, neighbours: int, gap: float = _GAP) -> None:
+        self.gap = gap
         self.tree = cKDTree(sites.cpu().numpy(), balanced_tree=False)
         self.neighbours = neighbours
         self.exact = self._size(_NEAR) >= len(sites)  # one set holds every site
@@ -110,7 +121,7 @@ class Patches:
             reach = torch.minimum(chords[:, -1], first + _ISLAND * (island - first))
             room = reach - _CLEARANCE * first
             leaf = (math.hypot(*half) * math.pi / 4 <= room) | (depth == _DEEPEST)
-            in_gap = first > _GAP * reach
+            in_gap = first > self.gap * reach
             overlap = x.new_tensor([_OVERLAP, _GAP_OVERLAP])[in_gap.long()][cell, None]
             fade = (1 + overlap - offset.abs()) / (2 * overlap)
             done = leaf[cell]
@@ -138,9 +149,7 @@ class Patches:
             middle[:, axis] += (2 * (children % 2) - 1).to(middle) * half[axis]
         centres, in_gap, target, patch, weights = map(torch.cat, zip(*found, strict=True))
         weights = weights / x.new_zeros(len(x)).index_add(0, target, weights)[target]
-        order = patch.argsort(stable=True)
-        count = torch.bincount(patch, minlength=made)
-        return Cover(centres, in_gap, count, count.cumsum(0) - count, target[order], weights[order])
+        return Cover.of(centres, in_gap, patch, target, weights)
 
     def sets(self, centres: Tensor, in_gap: bool) -> Tensor:
         """``(P, k)``: each patch's sites, nearest first and padded with -1.
@@ -154,10 +163,15 @@ class Patches:
         angle = (chords[:, -1:] * _PROBE_GROWTH**step).clamp(max=math.pi)[..., None]
         heading = torch.stack([(_GOLDEN_ANGLE * step).cos(), (_GOLDEN_ANGLE * step).sin()], 1)
         probes = angle.cos() * centres[:, None] + angle.sin() * (heading @ tangent_frame(centres))
-        rows = torch.cat([rows, self.nearest(probes, 1)[1][..., 0]], 1)
-        ranked, order = rows.sort(dim=1, stable=True)
-        repeated = torch.zeros_like(rows).scatter(1, order[:, 1:], (ranked.diff() == 0).long())
-        return rows.masked_fill(repeated > 0, -1).gather(1, repeated.argsort(dim=1, stable=True))
+        return without_repeats(torch.cat([rows, self.nearest(probes, 1)[1][..., 0]], 1))
 
     def _size(self, multiple: float) -> int:
         return max(min(int(multiple * self.neighbours), _LARGEST_SET), self.neighbours)
+
+
+def without_repeats(rows: Tensor) -> Tensor:
+    """Each line of ``rows (P, k)`` with its sites once, in their order, and padded with -1 to the longest."""
+    ranked, order = rows.sort(dim=1, stable=True)
+    repeated = torch.zeros_like(rows).scatter(1, order[:, 1:], (ranked.diff() == 0).long()) | (rows < 0)
+    rows = rows.masked_fill(repeated > 0, -1).gather(1, repeated.argsort(dim=1, stable=True))
+    return rows[:, : max(int((rows >= 0).any(0).sum()), 1)]

@@ -61,6 +61,7 @@ class KrigingPosterior(Float64Module):
     centre: Tensor
     scale: Tensor
     gaps: Tensor
+    _covariance = Covariance
 
     def __init__(
         self,
@@ -72,7 +73,7 @@ class KrigingPosterior(Float64Module):
         **tables: Tensor,
     ) -> None:
         super().__init__()
-        self.covariances: Any = nn.ModuleList(Covariance(**state) for state in covariances)
+        self.covariances: Any = nn.ModuleList(self._covariance(**state) for state in covariances)
         self.turned = turned
         self.scale_free = scale_free
         self.neighbours = neighbours
@@ -92,10 +93,16 @@ class KrigingPosterior(Float64Module):
         """Those of the sites."""
         return Patches(self.x, self.neighbours)
 
+    def standard(self, x: Tensor) -> Tensor:
+        """Sites as ``self.x`` has them: without a time or a height that the fit found no use for."""
+        return x[:, :3]
+
     def forward(self, x: Tensor, covariates: Tensor, errors: bool = False) -> tuple[Tensor, ...]:
         """The mean ``(n, m)``; with ``errors`` also its variance and the noise's."""
         q = len(self.slopes)
-        linear = (torch.nn.functional.pad(covariates, (1, 0), value=1.0) - self.centre[:q]) / self.scale[:q]
+        x = self.standard(x)
+        linear = torch.nn.functional.pad(self._terms(x, covariates), (1, 0), value=1.0)
+        linear = (linear - self.centre[:q]) / self.scale[:q]
         residual, signal, noise, unexplained = self.blended(x, linear, errors)
         mean = self.centre[q:] + self.scale[q:] * (residual + linear @ self.slopes)
         if not errors:
@@ -132,9 +139,12 @@ class KrigingPosterior(Float64Module):
     def restricted(self, kept: Tensor) -> "KrigingPosterior":
         """The same covariances, conditioned on some of the sites."""
         state = self.state()
-        return KrigingPosterior(
+        return type(self)(
             **state | {name: state[name][kept] for name in ("x", "columns", "weights", "excess")}
         )
+
+    def _terms(self, x: Tensor, covariates: Tensor) -> Tensor:
+        return covariates
 
     def _sets(self, cover: Cover, patches: Tensor, in_gap: bool) -> Iterator[tuple[Tensor, Tensor]]:
         """Batches of patches, with the rows of their sites."""

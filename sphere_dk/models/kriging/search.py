@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from sphere_dk.models.kriging.vecchia import Conditionals, Model
+from sphere_dk.models.kriging.vecchia import Conditionals, Model, Sites
 from sphere_dk.nn.covariance import Covariance
 from sphere_dk.nn.kriging import LEAST_NUGGET
 
@@ -30,9 +31,8 @@ _SHEARS = (
     ((0, 0, 1), (0, 0, 0), (1, 0, 0)),
     ((0, 0, 0), (0, 0, 1), (0, 1, 0)),
 )
-# The precision of a normal prior on their coefficients: ranges that differ by a factor of 3 are usual.
-_SHEAR_PRECISION = 4.0
-_NAMES = ("variance", "stationarity", "nugget", "scale", "share", "shear")
+# The precisions of normal priors. Ranges that differ by a factor of 3 are usual, and so is a drift of one range.
+_PRECISION = {"shear": 4.0, "drift": 1.0, "swing": 0.5}
 
 
 @dataclass(frozen=True)
@@ -41,57 +41,98 @@ class Candidate:
 
     Attributes:
         smoothness: Of each component.
-        parameters: The logarithms of the variance, stationarity, nugget, ranges and shares; then any shears.
+        parameters: The logarithms of the variance, stationarity, nugget, ranges and shares; then any other parts.
+        sizes: The name and the length of each part.
         fixed: The names of those that are not fitted.
         score: -2 log L, once it is known.
     """
 
     smoothness: tuple[float, ...]
     parameters: Tensor
+    sizes: dict[str, int]
     fixed: frozenset[str]
     score: float = math.inf
 
     @classmethod
-    def at(cls, smoothness: tuple[float, ...], scales: Tensor, nugget: float, fixed: set[str]) -> "Candidate":
+    def at(cls, smoothness: tuple[float, ...], scales: Tensor, nugget: float, fixed: set[str]) -> Self:
         """A stationary start, at which a component's variance is proportional to its range."""
         first = scales.new_tensor([1, _STATIONARITY[1], nugget])
-        return cls(smoothness, torch.cat([first, scales, scales / scales.max()]).log(), frozenset(fixed))
+        sizes = {"variance": 1, "stationarity": 1, "nugget": 1, "scale": len(scales), "share": len(scales)}
+        return cls(
+            smoothness, torch.cat([first, scales, scales / scales.max()]).log(), sizes, frozenset(fixed)
+        )
 
     def part(self, name: str, of: Tensor | None = None) -> Tensor:
-        """The named entries of the parameters, or of a tensor like them."""
+        """The named entries of the parameters, or of a tensor like them; none, if there is no such part."""
         values = self.parameters if of is None else of
-        count = len(self.smoothness)
-        return values.tensor_split([1, 2, 3, 3 + count, 3 + 2 * count], -1)[_NAMES.index(name)]
+        if name not in self.sizes:
+            return values[..., :0]
+        return values.narrow(
+            -1, sum(list(self.sizes.values())[: list(self.sizes).index(name)]), self.sizes[name]
+        )
 
     def model(self, parameters: Tensor | None = None) -> Model:
         """The law at these parameters ``(..., p)``; by default the candidate's own."""
-        variance, stationarity, nugget, scale, share, shear = (self.part(name, parameters) for name in _NAMES)
+        names = ("variance", "stationarity", "nugget", "scale", "share", "shear")
+        variance, stationarity, nugget, scale, share, shear = (self.part(name, parameters) for name in names)
         stretch = None
         if shear.shape[-1]:
             shear = shear.unflatten(-1, (-1, len(_SHEARS)))
             stretch = _exponential(torch.tensordot(shear, shear.new_tensor(_SHEARS), 1))
-        covariance = Covariance(self.smoothness, scale, nugget[..., 0], share, stretch)
+        covariance = self._covariance(
+            parameters,
+            smoothness=self.smoothness,
+            log_scale=scale,
+            log_nugget=nugget[..., 0],
+            log_share=share,
+            stretch=stretch,
+        )
         return Model(covariance, variance[..., 0].exp(), stationarity[..., 0].exp())
 
-    def local(self, stationarity: float) -> "Candidate":
+    def limits(self, sites: Sites, size: float, longest: float) -> dict[str, tuple[float, float]]:
+        """Of the parts that have any, before logarithms, with ranges up to ``longest`` times ``size``."""
+        weight = float(sites.weights.median())
+        return {
+            "stationarity": _STATIONARITY,
+            "nugget": (LEAST_NUGGET * weight, 1e4 * weight),
+            "scale": (SHORTEST_RANGE * size, longest * size),
+        }
+
+    def local(self, stationarity: float) -> Self:
         """The same, with a variance that may follow the neighbours' roughness."""
         parameters = self.parameters.clone()
         self.part("stationarity", parameters).fill_(math.log(stationarity))
         return replace(self, parameters=parameters, fixed=self.fixed - {"stationarity"})
 
-    def with_directions(self) -> "Candidate":
+    def with_part(self, name: str, start: Tensor) -> Self:
+        """The same, with more parameters to fit."""
+        return replace(
+            self, parameters=torch.cat([self.parameters, start]), sizes=self.sizes | {name: len(start)}
+        )
+
+    def with_directions(self) -> Self:
         """The same, with a stretch for each component to fit."""
-        room = len(_SHEARS) * len(self.smoothness)
-        return replace(self, parameters=torch.nn.functional.pad(self.parameters, (0, room)))
+        return self.with_part("shear", self.parameters.new_zeros(len(_SHEARS) * len(self.smoothness)))
+
+    def _covariance(self, parameters: Tensor | None, **spatial: Any) -> Covariance:
+        return Covariance(**spatial)
 
 
 def maximised(
-    start: Candidate, conditionals: Conditionals, longest: float = LONGEST_RANGE, steps: int = _STEPS
+    start: Candidate,
+    conditionals: Conditionals,
+    longest: float = LONGEST_RANGE,
+    steps: int = _STEPS,
+    gain: float | None = None,
 ) -> Candidate:
-    """The likeliest parameters near ``start``, with ranges up to ``longest`` extents."""
+    """The likeliest parameters near ``start``, with ranges up to ``longest`` extents.
+
+    It stops after ``steps`` evaluations, or once a step promises less than ``gain``.
+    """
     low, high = _bounds(start, conditionals, longest)
     prior = torch.zeros_like(low)
-    start.part("shear", prior).fill_(_SHEAR_PRECISION)
+    for name, precision in _PRECISION.items():
+        start.part(name, prior).fill_(precision)
     best = replace(start, parameters=start.parameters.clamp(low, high), score=math.inf)
     trial = best.parameters
     damping = _DAMPING
@@ -122,7 +163,7 @@ def maximised(
             damping = 8 * damping + 2
         while (step := -axes @ (gradient @ axes / (spectrum.clamp(min=0) + damping))).abs().max() > _LONGEST:
             damping *= 2
-        if -gradient @ step < _GAIN / len(start.smoothness) ** 2:
+        if -gradient @ step < (gain or _GAIN / len(start.smoothness) ** 2):
             break
         trial = (best.parameters + step).clamp(low, high)
     return best
@@ -130,19 +171,13 @@ def maximised(
 
 def extent(x: Tensor) -> float:
     """The root mean square distance of the sites from their centre: 1 for the globe."""
-    return float(x.var(0, correction=0).sum().sqrt())
+    return float(x[:, :3].var(0, correction=0).sum().sqrt())
 
 
 def _bounds(start: Candidate, conditionals: Conditionals, longest: float) -> Tensor:
     size = extent(conditionals.sites.x[: len(conditionals.rows) + 1])
-    weight = float(conditionals.sites.weights.median())
     bounds = start.parameters.new_tensor([-math.inf, math.inf])[:, None].repeat(1, len(start.parameters))
-    limits = {
-        "stationarity": _STATIONARITY,
-        "nugget": (LEAST_NUGGET * weight, 1e4 * weight),
-        "scale": (SHORTEST_RANGE * size, longest * size),
-    }
-    for name, ends in limits.items():
+    for name, ends in start.limits(conditionals.sites, size, longest).items():
         start.part(name, bounds).copy_(bounds.new_tensor(ends).log()[:, None])
     for name in start.fixed:
         start.part(name, bounds).copy_(start.part(name))

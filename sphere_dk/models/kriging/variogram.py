@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sphere_dk.geometry.points import EARTH_RADIUS_KM, to_lonlat
+from sphere_dk.geometry.points import EARTH_RADIUS_KM, tangent_frame, to_lonlat
 from sphere_dk.geometry.sites import nearest
 from sphere_dk.linalg.segment import segment_sum
 from sphere_dk.models.kriging.fitting import Fit
+from sphere_dk.models.kriging.posterior import KrigingPosterior
 from sphere_dk.nn.covariance import Covariance
 
 # Pairs join each of this many sites to its nearest few, among all the sites and among ever fewer.
@@ -44,16 +45,25 @@ def described(fit: Fit) -> dict[str, Any]:
     ]
     if "directions" in fit.forms:
         report["directions"] = _directions(fit.forms["directions"][0].model().covariance, posterior.x)
-    chords, empirical = _empirical(fit)
-    along = torch.nn.functional.pad(chords[:, None], (0, 2))
+    return report | {"variogram": variogram(posterior, covariance, variance, _partners(posterior))}
+
+
+def variogram(
+    posterior: KrigingPosterior, covariance: Covariance, variance: float, others: Tensor
+) -> dict[str, list[float]]:
+    """Of the first map, whose ``variance`` this is. The empirical one pairs the first sites with ``others (t, k)``."""
+    chords, empirical = _empirical(posterior, others)
+    start = posterior.x[:1]
+    headings = torch.nn.functional.pad(tangent_frame(start[0, :3]), (0, start.shape[1] - 3))
     noise = covariance.nugget * (1 / posterior.weights).mean()
-    curve = variance * (1 + noise - covariance(along.new_zeros(1, 3), along)[0])
-    report["variogram"] = {
+    curve = variance * (
+        1 + noise - covariance(start, start + chords[:, None] * headings[:, None]).mean((0, 1))
+    )
+    return {
         "km": (2 * EARTH_RADIUS_KM * (chords / 2).clamp(max=1).asin()).tolist(),
-        "empirical": (empirical * units[0]).tolist(),
+        "empirical": (empirical * posterior.scale[len(posterior.slopes)] ** 2).tolist(),
         "fitted": curve.tolist(),
     }
-    return report
 
 
 def _directions(covariance: Covariance, x: Tensor) -> list[dict[str, float]]:
@@ -73,18 +83,24 @@ def _directions(covariance: Covariance, x: Tensor) -> list[dict[str, float]]:
     ]
 
 
-def _empirical(fit: Fit) -> Tensor:
-    """``(2, classes)``: the mean chord, and half the mean squared difference of the residuals."""
-    posterior = fit.posterior
+def _partners(posterior: KrigingPosterior) -> Tensor:
     x = posterior.x
-    values = posterior.columns[:, len(posterior.slopes)]
     own = torch.arange(min(len(x), _SITES), device=x.device)
     partners = [posterior.patches.nearest(x[own], _PARTNERS + 1)[1]]
     count = len(x)
     while (count := count // _THINNING) > _PARTNERS // 2:
         partners.append(nearest(x[:count] - x[0], x[own] - x[0], min(_PARTNERS, count)))
-    others = torch.cat(partners, 1)
-    distinct = others != own[:, None]
+    return torch.cat(partners, 1)
+
+
+def _empirical(posterior: KrigingPosterior, others: Tensor) -> Tensor:
+    """``(2, classes)``: the mean chord, and half the mean squared difference of the residuals."""
+    x = posterior.x[:, :3]
+    values = posterior.columns[:, len(posterior.slopes)]
+    own = torch.arange(len(others), device=x.device)
+    distinct = (others != own[:, None]) & (others >= 0)
+    if not distinct.any():
+        return x.new_empty(2, 0)
     chords = (x[own, None] - x[others]).norm(dim=2)[distinct].clamp(min=1e-12)
     halves = (values[own, None] - values[others])[distinct] ** 2 / 2
     logs = chords.log() - chords.log().min()

@@ -14,7 +14,7 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from sphere_dk.nn.covariance import Covariance
-from sphere_dk.nn.kriging import ABSENT, ENTRIES, LEAST_NUGGET, Neighbourhoods, krige_each
+from sphere_dk.nn.kriging import ABSENT, ENTRIES, LEAST_NUGGET, krige_each
 
 
 @dataclass(frozen=True)
@@ -138,14 +138,15 @@ class Conditionals:
         noise = self.sites.noise(model.covariance.nugget[:, None], model.variance.detach()[:, None], rows)
         first = torch.zeros_like(values)
         first[:, 0] = 1
-        around = Neighbourhoods(model.covariance, self.sites.x[rows], torch.stack([values, first], 2), noise)
-        solved, precision = around.coefficients.detach().unbind(2)
+        matrix, changed = model.covariance.linearised(self.sites.x[rows], noise)
+        lower = torch.linalg.cholesky_ex(matrix)[0]
+        white = torch.linalg.solve_triangular(lower, torch.stack([values, first], 2), upper=False)
+        solved, precision = torch.linalg.solve_triangular(lower.mT, white, upper=True).unbind(2)
         # With a the weights that make the first site's error and u = K⁻¹y among the others, a change dK
         # moves the error by -u dK a, its variance by a dK a, and the neighbours' y K⁻¹ y by -u dK u.
         a = precision / precision[:, :1]
         u = solved - a * solved[:, :1]
-        both = torch.stack([a, u], 2)
-        change = both.mT @ (around.matrix - around.matrix.detach()) @ both
+        change = changed(torch.stack([a, u], 2))
         squares = (u * values).sum(1).clamp(min=0) - change[:, 1, 1]
         count = (rows[:, 1:] >= 0).sum(1)
         local = (squares + model.stationarity * model.variance) / (count + model.stationarity)

@@ -1,0 +1,1 @@
+"""Kriging where sites also have a time, a height or both."""
