@@ -46,6 +46,7 @@ def usual_step(steps: Times) -> str:
     """The median step as a range spells it, such as ``1mo``."""
     gaps = np.diff(steps.values)
     step = float(np.sort(gaps)[(len(gaps) - 1) // 2]) if gaps.size else 1.0
+    step = float(dated(step, steps.calendar).values) if steps.calendar else step
     months = round(step / 30.4)
     monthly = steps.calendar and months and abs(step - 30.4 * months) < 2.5 + 0.02 * months
     # Steps of exactly 30 days are no months, except in the calendar of 360.

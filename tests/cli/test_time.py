@@ -131,6 +131,11 @@ def test_a_stream_carries_times(fit, stations):
     assert abs(found["mean"] - truth(found.lat, 10)).max() < 1e-6
 
 
+def test_unused_dates_get_a_hint(command, stations):
+    errors = command("fit", "pm.csv", "value=pm", "model=kriging", "holdout=0.001")[2]
+    assert "add time=date" in errors[0]
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [

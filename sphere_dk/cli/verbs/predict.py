@@ -49,7 +49,9 @@ def run(config: DictConfig) -> None:
                 else:
                     sdk.data.write_table(out, sites, fields)
     empty = int((~found).sum())
-    note = f"; {empty:,} without coordinates or outside the model's domain are left empty" if empty else ""
+    axes = model.summary().get("axes")
+    why = " or ".join(axes) if axes else "outside the model's domain"
+    note = f"; {empty:,} without coordinates or {why} are left empty" if empty else ""
     times = f" and {len(layers.times):,} times" if layers and layers.times and len(layers.times) > 1 else ""
     print(f"Wrote mean and std at {sites.lon.size - empty:,} sites{times} to {out}{note}.")
 
