@@ -2,6 +2,7 @@
 
 A workload is an ``.npz`` file of ``x``, ``y``, ``x_new`` and ``y_new``. If it has ``truth``, the field without
 noise, errors are measured from that. If it has ``gaps``, the peers are set up for filling gaps.
+A fourth column of the points is their time.
 """
 
 import argparse
@@ -90,10 +91,16 @@ def _ours(x: np.ndarray, y: np.ndarray, x_new: np.ndarray, name: str) -> Run:
 
     model = getattr(sdk, name)()
     start = perf_counter()
-    model.fit(x, y)
+    model.fit(x[:, :3], y, time=_time(x))
     middle = perf_counter()
-    lower, upper = (end.numpy() for end in model.interval(x_new, kind="observation"))
+    lower, upper = (
+        end.numpy() for end in model.interval(x_new[:, :3], kind="observation", time=_time(x_new))
+    )
     return Run(((lower + upper) / 2, (upper - lower) / 3.92), middle - start, perf_counter() - middle, {})
+
+
+def _time(x: np.ndarray) -> np.ndarray | None:
+    return x[:, 3] if x.shape[1] > 3 else None
 
 
 def _gpboost(x: np.ndarray, y: np.ndarray, x_new: np.ndarray, gaps: bool) -> Run:

@@ -36,7 +36,14 @@ def _gpboost(x: np.ndarray, smoothness: float) -> Any:
     from gpboost import GPModel
 
     kernel = {"cov_function": "gaussian"} if np.isinf(smoothness) else {"cov_fct_shape": smoothness}
-    return GPModel(gp_coords=np.ascontiguousarray(x), gp_approx="vecchia", num_neighbors=30, **kernel)
+    if x.shape[1] > 3:
+        kernel["cov_function"] = "matern_space_time"
+    return GPModel(gp_coords=_coordinates(x), gp_approx="vecchia", num_neighbors=30, **kernel)
+
+
+def _coordinates(x: np.ndarray) -> np.ndarray:
+    """GPBoost takes any time first."""
+    return np.ascontiguousarray(np.c_[x[:, 3:], x[:, :3]])
 
 
 def gpboost_model(x: np.ndarray, y: np.ndarray, smoothness: float) -> Any:
@@ -47,7 +54,9 @@ def gpboost_model(x: np.ndarray, y: np.ndarray, smoothness: float) -> Any:
 
 
 def gpboost_predict(model: Any, x_new: np.ndarray) -> Prediction:
-    result = model.predict(gp_coords_pred=x_new, X_pred=np.ones((len(x_new), 1)), predict_var=True)
+    result = model.predict(
+        gp_coords_pred=_coordinates(x_new), X_pred=np.ones((len(x_new), 1)), predict_var=True
+    )
     return result["mu"], np.sqrt(result["var"])
 
 
@@ -56,16 +65,20 @@ def _patches(x: np.ndarray, y: np.ndarray, most: int) -> tuple[np.ndarray, np.nd
 
     if len(y) <= most:
         return x, y
-    rows = np.unique(cKDTree(x).query(x[:: len(x) // 10], most // 10)[1])
+    scaled = x.copy()
+    scaled[:, 3:] *= x[:, :3].std(0).max() / x[:, 3:].std(0)  # a patch takes a like share of any time
+    rows = np.unique(cKDTree(scaled).query(scaled[:: len(x) // 10], most // 10)[1])
     return x[rows], y[rows]
 
 
 def _every_scale(x: np.ndarray, y: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """About ``most`` values: half in patches at the data's full density, and half spread over all of it."""
-    step = max(2 * len(y) // most, 1)
+    if len(y) <= most:
+        return x, y
+    step = 2 * len(y) // most
     near_x, near_y = _patches(x, y, most // 2)
     rows = np.unique(np.c_[np.r_[near_x, x[::step]], np.r_[near_y, y[::step]]], axis=0)
-    return rows[:, :3], rows[:, 3]
+    return rows[:, :-1], rows[:, -1]
 
 
 def gpboost_smoothness(x: np.ndarray, y: np.ndarray, gaps: bool = False) -> float:
@@ -75,7 +88,7 @@ def gpboost_smoothness(x: np.ndarray, y: np.ndarray, gaps: bool = False) -> floa
     """
     x, y = _every_scale(x, y, _GAP_TRIAL_ROWS) if gaps else _patches(x, y, _TRIAL_ROWS)
     scores = {}
-    for smoothness in (0.5, 1.5, 2.5, np.inf):
+    for smoothness in (0.5, 1.5, 2.5, np.inf)[: 4 if x.shape[1] == 3 else 3]:  # with time it has no ν = ∞
         scores[smoothness] = gpboost_model(x, y, smoothness).get_current_neg_log_likelihood()
         if scores[smoothness] > min(scores.values()):
             break
@@ -94,7 +107,7 @@ def gpboost_from_patches(
     trial = gpboost_model(*_every_scale(x, y, most), smoothness)
     parameters, mean = np.ravel(trial.get_cov_pars()), np.ravel(trial.get_coef())[0]
     result = _gpboost(x, smoothness).predict(
-        y=y - mean, cov_pars=parameters, gp_coords_pred=x_new, predict_var=True
+        y=y - mean, cov_pars=parameters, gp_coords_pred=_coordinates(x_new), predict_var=True
     )
     return mean + result["mu"], np.sqrt(result["var"])
 

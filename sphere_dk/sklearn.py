@@ -10,7 +10,8 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
 import sphere_dk
-from sphere_dk.inference.batch import MIN_SITES
+from sphere_dk.geometry.points import as_float64
+from sphere_dk.inference.batch import MIN_SITES, independent_columns
 from sphere_dk.inference.times import Times, as_times
 
 __all__ = ["SphereRegressor"]
@@ -83,7 +84,7 @@ class SphereRegressor(RegressorMixin, BaseEstimator):
         x, covariates, axes = self._split(rows[:, :-1], self.calendar_)
         model = model_class(self.model)() if isinstance(self.model, str) else copy.deepcopy(self.model)
         # Encoders in a pipeline make columns that sum to 1, and a fold can make one constant.
-        self.covariates_ = _independent(covariates)
+        self.covariates_ = independent_columns(as_float64(covariates), len(rows) - MIN_SITES)
         weights = np.bincount(same.ravel(), given[given != 0])
         self.model_ = model.fit(x, rows[:, -1], weights, covariates[:, self.covariates_], **axes)
         return self
@@ -171,19 +172,3 @@ def _rebuilt(model: Any, changes: dict[str, Any]) -> Any:
     other = kind(**arguments | changes)
     other.metadata = dict(model.metadata)
     return other
-
-
-def _independent(columns: np.ndarray) -> list[int]:
-    """The earliest columns that are neither constant nor combinations of those before, leaving rows to spare."""
-    kept: list[int] = []
-    centred = columns - columns[:1]
-    for at in range(columns.shape[1]):
-        trial = centred[:, [*kept, at]]
-        sizes = np.linalg.norm(trial, axis=0)
-        if (
-            len(kept) < len(columns) - MIN_SITES
-            and sizes.all()
-            and np.linalg.svd(trial / sizes, compute_uv=False)[-1] > 1e-4
-        ):
-            kept.append(at)
-    return kept

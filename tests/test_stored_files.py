@@ -20,9 +20,12 @@ SITES = sdk.to_xyz(lon=[10, 60, 100], lat=[5, -20, 40])
 )
 def test_a_stored_checkpoint_gives_its_stored_predictions(path):
     wanted, model = json.loads(path.with_name("expected.json").read_text())[path.stem], sdk.load(path)
-    np.testing.assert_allclose(np.ravel(model.predict(SITES, return_std=True)), wanted["predict"], rtol=1e-6)
+    at = wanted.get("at", {})
     np.testing.assert_allclose(
-        np.ravel(model.interval(SITES, **wanted["options"])), wanted["interval"], rtol=1e-6
+        np.ravel(model.predict(SITES, return_std=True, **at)), wanted["predict"], rtol=1e-6
+    )
+    np.testing.assert_allclose(
+        np.ravel(model.interval(SITES, **wanted["options"], **at)), wanted["interval"], rtol=1e-6
     )
 
 

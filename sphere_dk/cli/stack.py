@@ -19,12 +19,15 @@ from sphere_dk.data.roles import field_names
 from sphere_dk.data.steps import steps_of, usual_step
 from sphere_dk.data.write import write_layers
 
-# Cells predicted for scattered data over all maps, about half a minute's work; and the fewest in one map.
-_BUDGET = 600_000
+# Cells predicted for scattered data over all maps, about a minute's work. Among a few places many cells share one
+# solve; among more, each needs its own.
+_BUDGET = 400_000
+_DENSE_BUDGET = 80_000
+_FEW_PLACES = 200
 _FEWEST_CELLS = 200
 # Rows of map.png, and the cells of each where the prediction's grid is coarser.
 _SHOWN = 4
-_SHOWN_CELLS = 16_200
+_SHOWN_CELLS = 7200
 # Pillow holds every frame until it writes them.
 _FRAMES = 120
 
@@ -52,7 +55,8 @@ def plan(data: Observations, settings: Settings) -> Plan:
     if data.height is not None and layers.heights is None:
         layers = replace(layers, heights=np.array(float(f"{np.nanmedian(data.height):.3g}")))
     maps = (len(layers.times) if layers.times else 1) * (1 if layers.heights is None else layers.heights.size)
-    most = max(_BUDGET // maps, _FEWEST_CELLS)
+    few = np.unique(data.lon + 1j * data.lat).size <= _FEW_PLACES
+    most = max((_BUDGET if few else _DENSE_BUDGET) // maps, _FEWEST_CELLS)
     grid = covering_grid(data, most)
     cells = Cells(*grid.points())
     return Plan(grid, layers, lambda *_: cells, coarse=cells.lon.size < covering_grid(data).points()[0].size)
@@ -103,7 +107,11 @@ def write_figures(folder: Path, model: Any, data: Observations, plan: Plan, *, a
         suffix = "" if number == 1 else f"-{number}"
         labels = {"title": title + note, "units": units or ""}
         stored = _Frames(folder / "prediction.nc", data, values, keys, plan)
-        frames = stored.finer(model, shown) if plan.coarse else [stored(at) for at in shown]
+        frames = (
+            stored.finer(model, shown)
+            if plan.coarse and np.prod(plan.grid.shape) < _SHOWN_CELLS / 2
+            else [stored(at) for at in shown]
+        )
         stack_map(frames, **labels).savefig(folder / f"map{suffix}.png", dpi="figure")
         if animate:
             animate_maps(folder / f"animation{suffix}.gif", stored, _spread(count, _FRAMES), **labels)

@@ -1,5 +1,6 @@
 """Time and height: further coordinates of a site, kept as columns after those of its point."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,8 @@ from torch import Tensor
 
 from sphere_dk.geometry.points import as_float64
 from sphere_dk.inference.times import as_times
+
+NO_CHANGE = "The values show no change with"
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,12 @@ def with_axes(x: Tensor, time: Any, height: Any, calendar: str | None = None) ->
     given = {name: value for name, value in (("time", time), ("height", height)) if value is not None}
     columns = [_column(value, x, name) for name, value in given.items()]
     return torch.cat([x, *columns], -1) if columns else x, Axes(tuple(given), calendar)
+
+
+def warn_of_unused(names: list[str]) -> None:
+    """Say so, if a fit found no use for some axes."""
+    if names:
+        warnings.warn(f"{NO_CHANGE} {' or '.join(names)}, so neither will the map.", stacklevel=6)
 
 
 def _column(values: Any, x: Tensor, name: str) -> Tensor:

@@ -183,7 +183,7 @@ def _summary(data: Observations, roles: Roles, metrics: dict[str, Any], out: Pat
     model = metrics["model"]
     dropped |= {"outside the domain": model.get("outside"), "moved into the domain": model.get("moved")}
     counts = "".join(f", {count:,} {why}" for why, count in dropped.items() if count)
-    chosen = {key: value for key, value in model.items() if key not in _UNCHOSEN}
+    chosen = {key: value for key, value in model.items() if key not in _UNCHOSEN and value != {}}
     lines = {
         "Fitted": f"{data.name}: {metrics['n_train']:,} values{counts}",
         "Model": ", ".join(f"{key.replace('_', ' ')} {_short(value)}" for key, value in chosen.items()),

@@ -1,7 +1,12 @@
 """Which of the default models are worth their time."""
 
+import warnings
+from collections.abc import Callable
 from typing import Any
 
+from sphere_dk.inference.axes import NO_CHANGE, warn_of_unused
+from sphere_dk.inference.batch import Batch
+from sphere_dk.inference.calibration import multiplier
 from sphere_dk.models.auto.blending import has_gross_errors, has_heavy_tails, screening_pays
 from sphere_dk.models.auto.validation import PATCHES, Recipe, Validation
 from sphere_dk.models.spline.refinement import LARGEST_MESH
@@ -10,11 +15,34 @@ from sphere_dk.models.spline.refinement import LARGEST_MESH
 _NETWORK_ROWS = (1000, 4000)
 # Triangles spent on growing from a patch's size to the empty sphere's, which a fit to all the data saves.
 _RIM_TRIANGLES = 150
+# The 99.7% over the median of the errors' sizes: 4.4 if they are normal, and 11.6 for Student's t on 3 degrees.
+_FAR_ERRORS = 12.0
+# Rows on which screening is tried, where kriging found no change in time.
+_TRIAL_ROWS = 3000
 
 
-def first_candidate(seed: int) -> Recipe:
-    """The model that is always tried."""
-    return _recipe("Kriging", seed=seed)
+def fits_along_axes(
+    data: Batch, fit: Callable[[Recipe, Batch, str], Any], seed: int
+) -> tuple[dict[str, Any], list[str]]:
+    """Kriging of data with a time or a height, by name; and the axes that it finds no use for."""
+    if not data.axes.names:
+        return {}, []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", NO_CHANGE)
+        model = fit(_recipe("Kriging", seed=seed), data, "kriging")
+        fits = {"kriging": model}
+        some = data.sample(_TRIAL_ROWS)
+        # Outliers can hide a change.
+        if _ignored(model) and has_gross_errors(
+            model._evaluate(some.x, some.covariates, False)[0].view_as(some.y)[:, 0] - some.y[:, 0]
+        ):
+            robust = _recipe("Kriging", seed=seed, loss="huber")
+            if len(_ignored(trial := fit(robust, some, "screening"))) < len(_ignored(model)):
+                model = fits["robust kriging"] = (
+                    trial if some is data else fit(robust, data, "robust kriging")
+                )
+    warn_of_unused(ignored := _ignored(model))
+    return fits, ignored
 
 
 def default_candidates(validation: Validation, seed: int, coasts: bool) -> dict[str, Recipe]:
@@ -23,10 +51,14 @@ def default_candidates(validation: Validation, seed: int, coasts: bool) -> dict[
     With ``coasts`` only a spline may win, and kriging just tells whether there are outliers.
     """
     rows = len(validation.data)
-    kriging = first_candidate(seed)
+    kriging = _recipe("Kriging", seed=seed)
     spline = _recipe("SplineSmoother", seed=seed, domain=None)
     if not validation.possible:
         return {"spline": spline} if coasts else {"kriging": kriging}
+    if "robust kriging" in validation.finished:
+        return {"robust kriging": _changed(kriging, loss="huber")}
+    if validation.data.axes.names and not _has_far_errors(validation.finished["kriging"]):
+        return {"kriging": kriging}
     robust = _holds_outliers(validation, kriging)
     name, spline = ("robust spline", _changed(spline, loss="huber")) if robust else ("spline", spline)
     if coasts:
@@ -54,6 +86,15 @@ def default_candidates(validation: Validation, seed: int, coasts: bool) -> dict[
     if robust:
         validation.forgive()
     return recipes
+
+
+def _ignored(model: Any) -> list[str]:
+    return model.summary().get("ignored", [])
+
+
+def _has_far_errors(kriging: Any) -> bool:
+    """Whether a fit's own left-out errors make a trial of screening, which is slow in time, worth while."""
+    return multiplier(0.997, kriging._quantiles) > _FAR_ERRORS * multiplier(0.5, kriging._quantiles)
 
 
 def _holds_outliers(validation: Validation, kriging: Recipe) -> bool:

@@ -12,7 +12,7 @@ from sphere_dk.geometry.points import EARTH_RADIUS_KM
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.calibration import by_depth
 from sphere_dk.models.auto.blending import USUAL, blend_weights, robust_scores, weights_by_depth
-from sphere_dk.models.auto.candidates import default_candidates, first_candidate
+from sphere_dk.models.auto.candidates import default_candidates, fits_along_axes
 from sphere_dk.models.auto.validation import Recipe, Validation, depth
 from sphere_dk.models.checkpoint import model_class, model_name
 from sphere_dk.models.smoother import Smoother
@@ -75,16 +75,11 @@ class AutoSmoother(Smoother):
     def _fit(self, survey: Survey) -> dict[str, Any]:
         data = survey.sample
         fit = partial(self._fitted, survey)
-        first = None
-        if data.axes.names and self._recipes is None:
-            first = fit(first_candidate(self._seed), data, "kriging")
-        # Where the axes carry no information, the models that cannot use them may do better.
-        ignored = first.summary().get("ignored", []) if first else []
-        if len(ignored) == len(data.axes.names):
+        finished, ignored = fits_along_axes(data, fit, self._seed) if self._recipes is None else ({}, [])
+        if len(ignored) == len(data.axes.names):  # then the models that cannot use them may do better
             data = data.without_axes()
         validation = Validation(data, fit, self._seed, patches=self._recipes is None)
-        if first is not None:
-            validation.finished["kriging"] = first
+        validation.finished |= finished
         candidates = self._candidates(validation)
         table = data.x.new_ones(2, 1)
         scores: dict[str, Any] = {}
@@ -102,7 +97,10 @@ class AutoSmoother(Smoother):
         summaries = {name: member.summary() for name, member in zip(weights, members, strict=True)}
         leader = summaries[max(weights, key=lambda name: weights[name])]
         effects = {key: leader[key] for key in ("effects", "effects_std") if key in leader}
-        report = {"chosen": {name: share for name, share in weights.items() if share}, "scores": scores}
+        report: dict[str, Any] = {
+            "chosen": {name: share for name, share in weights.items() if share},
+            "scores": scores,
+        }
         report |= {"ignored": ignored} if ignored else {}
         if self._gaps:
             distances = {"km": (EARTH_RADIUS_KM * table[0].exp()).tolist()}

@@ -12,7 +12,7 @@ from sphere_dk.inference.calibration import widening_table
 from sphere_dk.inference.validation import cut_holes, scored_in_holes
 from sphere_dk.models.kriging import forms
 from sphere_dk.models.kriging.evidence import Evidence, detrended, distinct, standardised, thinned
-from sphere_dk.models.kriging.left_out import SCREENING_ROUNDS, USUAL, calibrated, leave_out, screened
+from sphere_dk.models.kriging.left_out import SCREENING_ROUNDS, calibrated, leave_out, screened
 from sphere_dk.models.kriging.patches import Patches
 from sphere_dk.models.kriging.posterior import KrigingPosterior
 from sphere_dk.models.kriging.search import Candidate, maximised
@@ -23,6 +23,8 @@ _LIKELIHOOD_NEIGHBOURS = 24
 # Leave-one-out errors, and errors in gaps, for calibration.
 _CALIBRATION_ROWS = 8000
 _GAP_ROWS = 1000
+# A point counts as in a gap once it is less well known than this share of the sites, each left out alone.
+_USUAL = 0.9
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,8 @@ def fit_kriging(
     )
     posterior.patches = patches
     if not patches.exact:
-        _measure_gaps(posterior, tried[first].unexplained[trusted], errors[trusted], seed)
+        in_holes = errors_in_holes(posterior, cut_holes(sites.x, seed), _GAP_ROWS)
+        posterior.gaps = widening(*in_holes, tried[first].unexplained[trusted], errors[trusted])
     return Fit(posterior, errors, fits)
 
 
@@ -117,17 +120,19 @@ def tables(sites: Sites, fits: list[Regression], centre: Tensor, scale: Tensor) 
     }
 
 
-def _measure_gaps(
-    posterior: KrigingPosterior, usual_unexplained: Tensor, usual_errors: Tensor, seed: int
-) -> None:
-    """Set the posterior's ``gaps`` from its errors in holes, given the results of leaving out single sites."""
-    hole = cut_holes(posterior.x, seed)
-    rows = scored_in_holes(hole, _GAP_ROWS)
+def errors_in_holes(posterior: KrigingPosterior, hole: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """At some sites in the holes of ``cut_holes``: the unexplained share, and the standardised errors."""
+    rows = scored_in_holes(hole, most)
     rows = rows[posterior.excess[rows] == 0]
-    if not len(rows):
-        return
     linear, values = posterior.columns[rows].tensor_split([len(posterior.slopes)], 1)
+    if not len(rows):
+        return linear[:, 0], values
     mean, signal, noise, unexplained = posterior.restricted(hole < 0).blended(posterior.x[rows], linear, True)
-    errors = (values - mean) / (signal + noise / posterior.weights[rows, None]).sqrt().clamp(min=1e-150)
+    spread = (signal + noise / posterior.weights[rows, None]).sqrt().clamp(min=1e-150)
+    return unexplained[:, 0], (values - mean) / spread
+
+
+def widening(unexplained: Tensor, errors: Tensor, usual_unexplained: Tensor, usual_errors: Tensor) -> Tensor:
+    """A posterior's ``gaps``, from errors in gaps and the results of leaving out single sites."""
     usual = float(usual_errors.abs().quantile(0.95))
-    posterior.gaps = widening_table(unexplained[:, 0], errors, usual_unexplained.quantile(USUAL), usual)
+    return widening_table(unexplained, errors, usual_unexplained.quantile(_USUAL), usual)

@@ -17,8 +17,6 @@ from sphere_dk.nn.kriging import krige_each
 # How many neighbours' worth of belief in one variance for the whole field; chosen from these.
 _STATIONARITY = (math.inf, 128.0, 32.0, 8.0, 2.0)
 SCREENING_ROUNDS = 3
-# A point counts as in a gap once it is less well known than this share of the sites, each left out alone.
-USUAL = 0.9
 
 
 class LeftOut(NamedTuple):

@@ -1,13 +1,13 @@
 """Universal kriging with several scales, from neighbours on every side."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
+from sphere_dk.inference.axes import warn_of_unused
 from sphere_dk.inference.calibration import error_quantiles
 from sphere_dk.inference.robust import check_loss
 from sphere_dk.models.kriging.fitting import fit_kriging
@@ -94,10 +94,7 @@ class Kriging(Smoother):
         used = posterior.frame.names if isinstance(posterior, SpaceTimePosterior) else []
         if ignored := [name for name in data.axes.names if name not in used]:
             report["ignored"] = ignored
-            warnings.warn(
-                f"The values show no change with {' or '.join(ignored)}, so neither will the map.",
-                stacklevel=5,
-            )
+            warn_of_unused(ignored)
         report = {"neighbours": posterior.neighbours} | report | self._given
         effects = effects_report(
             posterior.slopes, posterior.slope_covariance, posterior.variances[0], posterior.scale

@@ -7,7 +7,7 @@ how likely each makes its own sites. Directions and roughness thus vary from pla
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -61,7 +61,7 @@ class KrigingPosterior(Float64Module):
     centre: Tensor
     scale: Tensor
     gaps: Tensor
-    _covariance = Covariance
+    _covariance: ClassVar[Any] = Covariance
 
     def __init__(
         self,

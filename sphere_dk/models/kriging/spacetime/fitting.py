@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.calibration import widening_table
+from sphere_dk.inference.calibration import by_depth
+from sphere_dk.inference.validation import cut_holes
 from sphere_dk.models.kriging.evidence import Evidence, distinct, standardised, thinned
-from sphere_dk.models.kriging.fitting import Fit, tables
+from sphere_dk.models.kriging.fitting import Fit, errors_in_holes, tables, widening
 from sphere_dk.models.kriging.left_out import (
     SCREENING_ROUNDS,
-    USUAL,
     LeftOut,
     calibrated,
     leave_out,
@@ -29,9 +29,9 @@ from sphere_dk.models.kriging.vecchia import Regression
 _LIKELIHOOD = (1500, 2)
 # The first steps take one in this many.
 _SPARSE = 3
-# Errors for calibration: of values left out alone, and of those left out with their whole place.
-_CALIBRATION_ROWS = 2000
-_NEW_PLACE_ROWS = 900
+# Errors for calibration: of values left out alone, and of those left out in holes or with their whole place.
+_CALIBRATION_ROWS = 1500
+_GAP_ROWS = 750
 # Linear terms matter if their Wald statistic is this much above twice their number.
 _WALD = 10.0
 # Points within this chord are one place.
@@ -103,14 +103,23 @@ def fit_spacetime(
     )
     posterior.patches = windows
     if not windows.exact:
-        new = left_out(rows[trusted][:_NEW_PLACE_ROWS], whole_place=True)
-        posterior.gaps = widening_table(
-            new.unexplained,
-            new.errors / new.variances(fitted.variance, windows.neighbours, stationarity).sqrt(),
-            alone.unexplained[trusted].quantile(USUAL),
-            float(errors[trusted].abs().quantile(0.95)),
+        new = left_out(rows[trusted][:_GAP_ROWS], whole_place=True)
+        trials = (
+            (
+                new.unexplained,
+                new.errors / new.variances(fitted.variance, windows.neighbours, stationarity).sqrt(),
+            ),
+            errors_in_holes(posterior, cut_holes(windows.slices(), seed), _GAP_ROWS),
+        )
+        posterior.gaps = _widest(
+            [widening(*each, alone.unexplained[trusted], errors[trusted]) for each in trials]
         )
     return Fit(posterior, errors, {"single": (form, fitted)})
+
+
+def _widest(widenings: list[Tensor]) -> Tensor:
+    knots = torch.cat([table[0] for table in widenings]).unique()
+    return torch.stack([knots, torch.cat([by_depth(table, knots.exp()) for table in widenings]).amax(0)])
 
 
 def _terms_matter(fitted: Regression, count: int) -> bool:

@@ -107,16 +107,21 @@ def refined(start: Candidate, conditionals: Conditionals, frame: Frame, directio
 
 def axes_matter(form: Candidate, few: Conditionals, conditionals: Conditionals) -> bool:
     """Whether the best form for the ``conditionals`` is likelier than one that never changes along the axes."""
-    still = replace(form, parameters=form.parameters.clone(), fixed=form.fixed | {"reach", "drift", "swing"})
+    assert isinstance(form, SpaceTimeCandidate)
+    never = (math.inf,) * len(form.periods)
+    still: Candidate = replace(
+        form,
+        periods=never,
+        parameters=form.parameters.clone(),
+        fixed=form.fixed | {"reach", "drift", "swing"},
+    )
     still.part("reach").fill_(_NEVER)
     still.part("swing").zero_()
     still.part("drift").zero_()
     if "nugget" not in form.fixed:  # what passes at once is noise
         fleeting = (form.part("reach").view(len(form.smoothness), -1) < 0).any(1)
         still.part("nugget").exp_().add_(form.part("share").softmax(0)[fleeting].sum()).log_()
-    still = maximised(
-        replace(still, periods=(math.inf,) * form.sizes["swing"]), few, _LONGEST_COMPONENT, _FIRST_STEPS
-    )
+    still = maximised(still, few, _LONGEST_COMPONENT, _FIRST_STEPS)
     if still.score > maximised(form, few, _LONGEST_COMPONENT, 1).score + _CLEAR_GAIN:
         return True
     return (

@@ -18,12 +18,17 @@ from sphere_dk.models.kriging.vecchia import earlier_neighbours
 
 # Changing any of these numbers changes what stored models predict.
 # What a step of an axis counts as, in spacings of the places: for its own value, for all round, for the place's own.
-_SAME, _ROUND, _OWN = 30.0, 1.5, 0.1
-# A patch holds about this many places, and its set has the own records of more, which its rim may reach.
+_SAME, _ROUND, _OWN = 30.0, 1.5, 0.02
+# What a step of height counts as, where each place has only one.
+_STATION = 0.1
+# A patch holds about this many places, and its set has the own records of this multiple, which its rim may reach.
 _PLACES = 4
-_RECORDS = 8
+_RECORDS = 2
 # Among so few, the first place is always a good share of the reach away; a gap needs this much.
 _GAP = 0.7
+# With no more places than this, patches are large enough to be seen. They hold more, and fade slowly as in a gap.
+_FEW = 1000
+_PLACES_AMONG_FEW = 6
 # Knots fade into each other over this share of the way between them.
 _FADE = 0.1
 # Where the nearest site of the same date is this many spacings away, thinned searches find the hole's far sides.
@@ -58,7 +63,7 @@ class Windows:
         self.neighbours = neighbours
         self.exact = neighbours >= len(sites)
         self._ends = sites.aminmax(dim=0)
-        height = (_ROUND if frame.layered else _OWN,) * (len(frame.names) - 1)
+        height = (_ROUND if frame.layered else _STATION,) * (len(frame.names) - 1)
         self.searches = [
             Search((_ROUND, *height), 0.8),
             Search((_SAME, *height), 1.0),
@@ -71,7 +76,9 @@ class Windows:
 
     @cached_property
     def _places(self) -> Patches:
-        return Patches(distinct_rows(self.sites[:, :3]), len(self.sites) if self.exact else _PLACES, _GAP)
+        places = distinct_rows(self.sites[:, :3])
+        size, gap = (_PLACES_AMONG_FEW, -1.0) if len(places) <= _FEW else (_PLACES, _GAP)
+        return Patches(places, len(places) if self.exact else size, gap)
 
     def cover(self, x: Tensor) -> Cover:
         """The windows of targets ``(m, 3 + k)``."""
@@ -106,7 +113,9 @@ class Windows:
         if self.exact:
             return torch.arange(len(self.sites), device=centres.device).expand(len(centres), -1)
         places = self._places
-        near = places.nearest(centres[:, :3], _RECORDS + places.exact)[1]
+        near = places.nearest(
+            centres[:, :3], places.tree.n if places.exact else _RECORDS * places.neighbours
+        )[1]
         beside = centres[:, None].repeat(1, near.shape[1], 1)
         beside[..., :3] = centres.new_tensor(places.tree.data[near.cpu().numpy()])
         found = [self._nearest(search, beside if search.own else centres) for search in self.searches]
@@ -119,6 +128,10 @@ class Windows:
                 far = self._nearest(same._replace(share=0.4), centres, thinning)
                 found.append(far.masked_fill(calm[:, None], -1))
         return without_repeats(torch.cat([rows.flatten(1) for rows in found], 1))
+
+    def slices(self) -> Tensor:
+        """The sites in a metric whose balls are like clouds: they spread over one date before they reach the next."""
+        return self._image(self.searches[1], self.sites)
 
     def alongside(self, count: int) -> Tensor:
         """For the first sites, others near and far that have nearly their time and height; -1 for those that do not."""
