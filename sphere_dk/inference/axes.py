@@ -63,7 +63,7 @@ def with_axes(x: Tensor, time: Any, height: Any, calendar: str | None = None) ->
         time = times.values
         calendar = times.calendar
     given = {name: value for name, value in (("time", time), ("height", height)) if value is not None}
-    columns = [_column(value, x, name) for name, value in given.items()]
+    columns = [one_for_each(value, x, name) for name, value in given.items()]
     return torch.cat([x, *columns], -1) if columns else x, Axes(tuple(given), calendar)
 
 
@@ -73,7 +73,8 @@ def warn_of_unused(names: list[str]) -> None:
         warnings.warn(f"{NO_CHANGE} {' or '.join(names)}, so neither will the map.", stacklevel=6)
 
 
-def _column(values: Any, x: Tensor, name: str) -> Tensor:
+def one_for_each(values: Any, x: Tensor, name: str) -> Tensor:
+    """``(..., 1)`` from a number for each of the points ``x``, or one for all."""
     values = as_float64(values, name, x.device)
     shape = (*x.shape[:-1], 1)
     if values.numel() == 1:

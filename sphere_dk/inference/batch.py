@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sphere_dk.geometry.points import as_float64, as_points, shuffle_keys
-from sphere_dk.inference.axes import Axes, with_axes
+from sphere_dk.inference.axes import Axes, one_for_each, with_axes
 
 # Two sites fix a slope and leave nothing to estimate the noise from.
 MIN_SITES = 3
@@ -25,6 +25,7 @@ class Batch:
         covariates: ``(n, p)``, with p = 0 if there are none.
         tally: Counts of rows that were dropped or changed on the way, such as ``missing``.
         axes: The sites' time and height, if they have any.
+        exposure: ``(n, 1)``: the trials or the effort behind each value, if they are given.
     """
 
     x: Tensor
@@ -33,6 +34,7 @@ class Batch:
     covariates: Tensor
     tally: dict[str, int] = field(default_factory=dict)
     axes: Axes = field(default_factory=Axes)
+    exposure: Tensor | None = None
 
     @classmethod
     def checked(
@@ -45,8 +47,13 @@ class Batch:
         points: Callable[[Any], Tensor] = as_points,
         time: Any = None,
         height: Any = None,
+        exposure: Any = None,
+        check: Callable[[Tensor, Tensor | None], None] | None = None,
     ) -> "Batch":
-        """From points ``(..., 3)``, values ``(...)`` or ``(..., m)``, and optional weights and covariates."""
+        """From points ``(..., 3)``, values ``(...)`` or ``(..., m)``, and optional weights and covariates.
+
+        ``check`` sees the values and any exposure before a row is dropped, so that it can name one.
+        """
         x, axes = with_axes(points(x), time, height)
         x = x.detach()
         y = per_point(y, x, "y")
@@ -56,21 +63,30 @@ class Batch:
             raise ValueError("y needs at least one number for each point, and weights exactly one.")
         if (weights < 0).any():
             raise ValueError("Some weights are negative; give inverse variances, or 0 to leave a point out.")
-        batch = cls(x.reshape(-1, x.shape[-1]), y, weights[:, 0], covariates, axes=axes)
-        missing = torch.stack([part.isnan().any(1) for part in (batch.x, y, weights, covariates)]).any(0)
+        exposure = None if exposure is None else one_for_each(exposure, x, "exposure").detach().reshape(-1, 1)
+        if check:
+            check(y, exposure)
+        batch = cls(x.reshape(-1, x.shape[-1]), y, weights[:, 0], covariates, axes=axes, exposure=exposure)
+        parts = (batch.x, y, weights, covariates, batch.effort)
+        missing = torch.stack([part.isnan().any(1) for part in parts]).any(0) | (batch.effort[:, 0] == 0)
         kept = ~missing & (batch.weights > 0)
         return replace(batch if kept.all() else batch[kept], tally={"missing": int(missing.sum())})
 
     @classmethod
-    def from_loader(cls, batch: Any, *, points: Callable[[Any], Tensor] = as_points) -> "Batch":
-        """From ``(x, y[, weights[, covariates]])``, or a mapping with those keys, ``time`` and ``height``."""
+    def from_loader(
+        cls, batch: Any, *, points: Callable[[Any], Tensor] = as_points, **options: Any
+    ) -> "Batch":
+        """From ``(x, y[, weights[, covariates]])``, or a mapping of the arguments of :meth:`checked`.
+
+        The ``options`` are its ``check``.
+        """
         if isinstance(batch, Batch):
             return batch
         if isinstance(batch, Mapping) and {"x", "y"} <= set(batch):
-            keys = ("x", "y", "weights", "covariates", "time", "height")
-            return cls.checked(**{key: batch.get(key) for key in keys}, points=points)
+            keys = ("x", "y", "weights", "covariates", "time", "height", "exposure")
+            return cls.checked(**{key: batch.get(key) for key in keys}, points=points, **options)
         if isinstance(batch, Sequence) and 2 <= len(batch) <= 4:
-            return cls.checked(*batch, points=points)
+            return cls.checked(*batch, points=points, **options)
         raise ValueError(
             "A batch must be (x, y), (x, y, weights), (x, y, weights, covariates) or such a dict."
         )
@@ -83,7 +99,14 @@ class Batch:
         if len({batch.axes for batch in batches}) > 1:
             raise ValueError("The batches differ in their time, height or calendar; give them all the same.")
         x, y, weights, covariates = map(torch.cat, zip(*(batch.parts() for batch in batches), strict=True))
-        return cls(x, y, weights, covariates, axes=batches[0].axes)
+        exposed = any(batch.exposure is not None for batch in batches)
+        exposure = torch.cat([batch.effort for batch in batches]) if exposed else None
+        return cls(x, y, weights, covariates, axes=batches[0].axes, exposure=exposure)
+
+    @property
+    def effort(self) -> Tensor:
+        """``(n, 1)``: the exposure, which is 1 unless it is given."""
+        return self.y.new_ones(1, 1).expand(len(self.y), 1) if self.exposure is None else self.exposure
 
     @property
     def points(self) -> Tensor:
@@ -106,7 +129,8 @@ class Batch:
     def to(self, device: torch.device) -> "Batch":
         """The same rows on a device."""
         x, y, weights, covariates = (part.to(device) for part in self.parts())
-        return replace(self, x=x, y=y, weights=weights, covariates=covariates)
+        exposure = None if self.exposure is None else self.exposure.to(device)
+        return replace(self, x=x, y=y, weights=weights, covariates=covariates, exposure=exposure)
 
     def split(self, size: int) -> Iterator["Batch"]:
         """Runs of at most ``size`` rows."""
@@ -136,7 +160,10 @@ class Batch:
         return len(self.x)
 
     def __getitem__(self, rows: Tensor | slice) -> "Batch":
-        return Batch(self.x[rows], self.y[rows], self.weights[rows], self.covariates[rows], axes=self.axes)
+        exposure = None if self.exposure is None else self.exposure[rows]
+        return Batch(
+            self.x[rows], self.y[rows], self.weights[rows], self.covariates[rows], {}, self.axes, exposure
+        )
 
 
 def per_point(values: Any, x: Tensor, name: str) -> Tensor:

@@ -1,7 +1,7 @@
 """The contract of every model that maps values at points: fit, predict, interval."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import torch
@@ -9,15 +9,20 @@ from torch import Tensor
 
 from sphere_dk._float64 import full_precision
 from sphere_dk.geometry.points import as_points
-from sphere_dk.inference.axes import Axes
+from sphere_dk.inference.axes import Axes, one_for_each
 from sphere_dk.inference.batch import Batch, per_point
-from sphere_dk.inference.calibration import multiplier
+from sphere_dk.inference.calibration import check_level
+from sphere_dk.inference.families import family_named
+from sphere_dk.inference.families.family import Belief, Family, Gaussian
+from sphere_dk.inference.families.linked import Linked
 from sphere_dk.models.labelled import gridded_prediction, is_labelled, training_arrays
 from sphere_dk.models.survey import Survey
 from sphere_dk.models.training import OnePassTraining
 
 # Points predicted at a time, so that memory does not grow with the grid.
 _PREDICT_CHUNK = 131_072
+# Points whose quadrature is held at a time.
+_ASKED_CHUNK = 16_384
 
 
 class Smoother(OnePassTraining):
@@ -32,8 +37,9 @@ class Smoother(OnePassTraining):
     # Whether sites may have a time and a height.
     _takes_axes = False
 
-    def __init__(self) -> None:
+    def __init__(self, *, family: str = "gaussian") -> None:
         super().__init__()
+        self._family: Family = family_named(family)
         self._report: dict[str, Any] = {}
         self._quantiles: Tensor | None = None
 
@@ -47,6 +53,7 @@ class Smoother(OnePassTraining):
         progress: Callable[[str], None] | None = None,
         time: Any = None,
         height: Any = None,
+        exposure: Any = None,
     ) -> Self:
         """Fit on the device of ``x``, replacing any earlier fit.
 
@@ -54,19 +61,22 @@ class Smoother(OnePassTraining):
             x: ``(..., 3)`` unit vectors; see :func:`~sphere_dk.to_xyz`. Or a pandas or xarray object with
                 longitudes and latitudes; the other data arguments are then names in it.
             y: ``(...)`` values. A row with a NaN or masked value is dropped and counted.
-            weights: ``(...)``: inversely proportional to each value's noise variance.
+            weights: ``(...)``: inversely proportional to each value's noise variance; with a ``family``, how
+                many times the value counts.
             covariates: ``(..., p)``: further variables that the values depend on.
             progress: Called with a few words at each step.
             time: ``(...)``, or one for all: dates (NumPy, pandas, cftime or ISO text) or plain numbers.
             height: Likewise, numbers in any unit.
+            exposure: Likewise, for a ``family`` of counts or amounts: the number of trials, or the effort.
         """
         labels: dict[str, Any] = {}
         given = {"x": x, "y": y, "weights": weights, "covariates": covariates, "time": time, "height": height}
+        given["exposure"] = exposure
         if is_labelled(x) and isinstance(y, str | None):
             given, labels = training_arrays(given)
         if given["y"] is None:
             raise ValueError("fit needs values y, unless x is a table or a labelled array that holds them.")
-        self._fit_batch(Batch.checked(**given, points=self._points), progress)
+        self._fit_batch(Batch.checked(**given, points=self._points, check=self._family.check), progress)
         self._relabel(labels)
         return self
 
@@ -82,11 +92,15 @@ class Smoother(OnePassTraining):
         """The fitted field at points ``(..., 3)``: float64 of shape ``(...)``, NaN outside the domain.
 
         With ``return_std``, also the standard error of that estimate, which leaves the noise out.
+        With a ``family`` both are on the data's scale, for unit exposure.
         A model fitted with ``time`` or ``height`` needs them here too, for each point or for all.
         The result is differentiable in ``x`` and ``covariates`` if they require a gradient.
         """
-        parts = self._evaluate(self._sites(x, time, height), covariates, return_std)
-        return (parts[0], parts[1].sqrt()) if return_std else parts[0]
+        sites = self._sites(x, time, height)
+        if not return_std and isinstance(self._family, Gaussian):
+            return self._evaluate(sites, covariates, False)[0]
+        mean, std = self._asked(self._family.moments, sites, covariates)
+        return (mean, std) if return_std else mean
 
     def predict_grid(
         self,
@@ -120,6 +134,7 @@ class Smoother(OnePassTraining):
         weights: Any = None,
         time: Any = None,
         height: Any = None,
+        exposure: Any = None,
     ) -> tuple[Tensor, Tensor]:
         """Lower and upper bounds at each point.
 
@@ -130,19 +145,41 @@ class Smoother(OnePassTraining):
             covariates: As in :meth:`fit`.
             weights: The new observations' weights; by default the mean of those fitted.
             time: As in :meth:`predict`, and so is ``height``.
+            exposure: The new observations', by default 1. The field's bounds are multiplied by it.
         """
         if kind not in ("field", "observation"):
             raise ValueError(f"kind must be 'field' or 'observation', not {kind!r}.")
-        width = multiplier(level, self._quantiles if kind == "observation" else None)
-        mean, variance, noise = self._evaluate(self._sites(x, time, height), covariates, True)
-        if kind == "observation":
-            if weights is None:
-                weights = self._report["mean_weight"]
-            else:
-                weights = per_point(weights, self._points(x), "weights").to(mean.device)
-                weights = weights.view(mean.shape if self._report["maps"] == 1 else (*mean.shape[:-1], 1))
-            variance = variance + noise / weights
-        return mean - width * variance.sqrt(), mean + width * variance.sqrt()
+        check_level(level)
+
+        def bounds(belief: Belief) -> Sequence[Tensor]:
+            if kind == "observation":
+                return self._family.interval(belief, level)
+            return [end * belief.exposure for end in self._family.field_interval(belief, level)]
+
+        weights = weights if kind == "observation" else None
+        lower, upper = self._asked(bounds, self._sites(x, time, height), covariates, weights, exposure)
+        return lower, upper
+
+    def log_prob(
+        self,
+        x: Any,
+        y: Any,
+        covariates: Any = None,
+        *,
+        weights: Any = None,
+        time: Any = None,
+        height: Any = None,
+        exposure: Any = None,
+    ) -> Tensor:
+        """The log probability of each new value ``y (...)``, with the field integrated out; NaN where ``y`` is.
+
+        It is a density's for continuous values, per degree for angles, and a mass's for counts and exact zeros or
+        ones. Gaussian values have the normal law with their 95% interval. The other arguments are :meth:`interval`'s.
+        """
+        sites = self._sites(x, time, height)
+        return self._asked(
+            lambda *given: [self._family.log_prob(*given)], sites, covariates, weights, exposure, y
+        )[0]
 
     def summary(self) -> dict[str, Any]:
         """What was fitted and chosen, as plain values: ``observations``, ``missing`` and the model's own."""
@@ -161,6 +198,7 @@ class Smoother(OnePassTraining):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self._report = state.get("report", {})
         self._quantiles = state.get("quantiles")
+        self._family = family_named(self._family.name, self._report.get("parameters"))
         if state:
             self._restore(state["fit"])
             self.to(self.device)
@@ -174,7 +212,9 @@ class Smoother(OnePassTraining):
         return Axes.of(self._report).sites(self._points(x), time, height)
 
     def _received(self, batch: Any) -> Batch:
-        return self._accepted(Batch.from_loader(batch, points=self._points)).to(self.device)
+        return self._accepted(Batch.from_loader(batch, points=self._points, check=self._family.check)).to(
+            self.device
+        )
 
     def _accepted(self, batch: Batch) -> Batch:
         if batch.axes.names and not self._takes_axes:
@@ -182,7 +222,7 @@ class Smoother(OnePassTraining):
                 f"{type(self).__name__} cannot use {' or '.join(batch.axes.names)}; "
                 "use Kriging (model=kriging), AutoSmoother or DeepKriging."
             )
-        return self._admit(batch)
+        return self._admit(self._family.prepared(batch))
 
     def _fit_batch(self, batch: Batch, progress: Callable[[str], None] | None = None) -> Self:
         batch = self._accepted(batch)
@@ -207,15 +247,18 @@ class Smoother(OnePassTraining):
             warnings.warn(f"{outside:,} observations lie outside the domain and are left out.", stacklevel=3)
         with torch.no_grad(), full_precision(sample.x):
             self._report = survey.report() | self._fit(survey)
+        if not isinstance(self._family, Gaussian):
+            self._report |= {"maps": 1, "family": self._family.name, "parameters": self._family.parameters}
 
     def _fit(self, survey: Survey) -> dict[str, Any]:
-        """Fit to the surveyed data, set ``_quantiles``, and return what was chosen."""
+        """Fit to the surveyed data, set ``_quantiles`` or a linked ``_family``, and return what was chosen."""
         raise NotImplementedError
 
     def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
         """The mean ``(n, m)`` and, with ``errors``, its variance and that of noise of weight 1.
 
-        ``x`` has the columns that the fitted batches had, any time and height among them.
+        ``x`` has the columns that the fitted batches had, any time and height among them. With a linked family
+        the results are on the link's scale, and the noise's is not used.
         """
         raise NotImplementedError
 
@@ -234,6 +277,34 @@ class Smoother(OnePassTraining):
     def _evaluate(self, x: Tensor, covariates: Any, errors: bool) -> list[Tensor]:
         parts = self._in_chunks(lambda points, given: self._predict(points, given, errors), x, covariates)
         return [part.squeeze(-1) for part in parts]
+
+    def _asked(
+        self,
+        question: Callable[..., Sequence[Tensor]],
+        x: Tensor,
+        covariates: Any,
+        weights: Any = None,
+        exposure: Any = None,
+        y: Any = None,
+    ) -> list[Tensor]:
+        """The answers to a ``question`` about the :class:`Belief` at :meth:`_sites`, and about any values ``y``."""
+        if weights is not None and isinstance(self._family, Linked):
+            raise ValueError(f"With family={self._family.name} a new value has no weight; drop weights=.")
+        values = [] if y is None else [per_point(y, x, "y")]
+        if values and values[0].shape[1] != self._report["maps"]:
+            raise ValueError(f"y needs {self._report['maps']} values for each point, as in the fit.")
+        effort = one_for_each(1 if exposure is None else exposure, x, "exposure").reshape(-1, 1)
+        self._family.check(values[0] if values else effort * torch.nan, None if exposure is None else effort)
+        weights = self._report["mean_weight"] if weights is None else per_point(weights, x, "weights")
+        parts = self._in_chunks(lambda points, given: self._predict(points, given, True), x, covariates)
+        mean, variance, noise = (part.reshape(-1, part.shape[-1]) for part in parts)
+        columns = (part.split(_ASKED_CHUNK) for part in (mean, variance, noise / weights, effort, *values))
+        with full_precision(mean):
+            answers = [
+                question(Belief(*part[:4], self._quantiles), *part[4:]) for part in zip(*columns, strict=True)
+            ]
+        joined = map(torch.cat, zip(*answers, strict=True))
+        return [part.view(*x.shape[:-1], part.shape[1]).squeeze(-1) for part in joined]
 
     def _in_chunks(
         self, compute: Callable[[Tensor, Tensor], tuple[Tensor, ...]], x: Tensor, covariates: Any

@@ -18,7 +18,7 @@ class OnePassTraining(StoredModel):
     """A trainer's steps fill a survey, and the end of its first epoch fits the model to it.
 
     Batches are ``(x, y)``, ``(x, y, weights)``, ``(x, y, weights, covariates)`` or a dict with those keys,
-    which may also have ``time`` and ``height``.
+    which may also have ``time``, ``height`` and ``exposure``.
     """
 
     _survey: Survey | None = None

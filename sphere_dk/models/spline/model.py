@@ -115,6 +115,7 @@ class SplineSmoother(Smoother):
         weights: Any = None,
         time: Any = None,
         height: Any = None,
+        exposure: Any = None,
     ) -> tuple[Tensor, Tensor]:
         """Lower and upper bounds: for the ``"field"`` or a new ``"observation"``, as for every model.
 
@@ -122,7 +123,14 @@ class SplineSmoother(Smoother):
         """
         if kind not in ("bootstrap", "percentile"):
             return super().interval(
-                x, level, kind, covariates=covariates, weights=weights, time=time, height=height
+                x,
+                level,
+                kind,
+                covariates=covariates,
+                weights=weights,
+                time=time,
+                height=height,
+                exposure=exposure,
             )
         width = multiplier(level)
         fits = self._bootstrapped(self._sites(x, time, height), covariates)
