@@ -28,20 +28,20 @@ NAMES = {
     ),
 }
 ARGUMENTS = {
-    "AutoSmoother": ("models domain seed"),
+    "AutoSmoother": ("models domain seed family"),
     "BayesSmoother": ("degree manifold axis symmetry order truncation remainder scale diffuse"),
     "DeepKriging": (
         "basis num_basis loss quantile num_knots hidden weight_decay learning_rate epochs "
-        "batch_size validation published seed"
+        "batch_size validation published seed family"
     ),
     "FunctionalGLS": ("degree memory link horizon"),
-    "Kriging": ("neighbours smoothness scale nugget loss seed"),
+    "Kriging": ("neighbours smoothness scale nugget loss seed family"),
     "ManifoldSpline": ("order degree strength manifold"),
     "MeanCorridor": ("mesh domain method period planar seed"),
     "Mesh": ("vertices triangles"),
     "SplineSmoother": (
         "mesh domain degree smoothness strength loss space energy folds bootstrap undersmooth "
-        "tolerance_km seed"
+        "tolerance_km seed family"
     ),
     "histospline": ("x bins strength"),
     "load": ("path"),

@@ -301,7 +301,8 @@ class Smoother(OnePassTraining):
         columns = (part.split(_ASKED_CHUNK) for part in (mean, variance, noise / weights, effort, *values))
         with full_precision(mean):
             answers = [
-                question(Belief(*part[:4], self._quantiles), *part[4:]) for part in zip(*columns, strict=True)
+                question(Belief(*part[:4])._replace(quantiles=self._quantiles), *part[4:])
+                for part in zip(*columns, strict=True)
             ]
         joined = map(torch.cat, zip(*answers, strict=True))
         return [part.view(*x.shape[:-1], part.shape[1]).squeeze(-1) for part in joined]

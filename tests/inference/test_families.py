@@ -27,15 +27,22 @@ def likelihood(name, y, f, exposure):
     if name == "tweedie":
         rate, shape, scale = tweedie_parts(mean)
         parts = np.arange(1, 400)[:, None]
-        return (stats.poisson.pmf(parts, rate) * stats.gamma.pdf(y, parts * shape, 0, scale)).sum(0) if y else np.exp(-rate)
+        terms = stats.poisson.pmf(parts, rate) * stats.gamma.pdf(y or 1, parts * shape, 0, scale)
+        return terms.sum(0) if y else np.exp(-rate)
     if name == "fraction":
         law, share = stats.norm(f, 0.3**0.5), 0.1 + 0.8 * y
-        return {0: law.cdf(logit(0.1)), 1: law.sf(logit(0.9))}.get(y, law.pdf(logit(share)) * 0.8 / (share * (1 - share)))
+        return {0: law.cdf(logit(0.1)), 1: law.sf(logit(0.9))}.get(
+            y, law.pdf(logit(share)) * 0.8 / (share * (1 - share))
+        )
     if name == "binomial":
         return stats.binom.pmf(y, exposure, expit(f))
     if name == "gamma":
         return stats.gamma.pdf(y, 1 / 1.5, 0, 1.5 * mean)
-    return stats.poisson.pmf(y, mean) if name == "poisson" else stats.nbinom.pmf(y, 1 / 0.7, 1 / (1 + 0.7 * mean))
+    return (
+        stats.poisson.pmf(y, mean)
+        if name == "poisson"
+        else stats.nbinom.pmf(y, 1 / 0.7, 1 / (1 + 0.7 * mean))
+    )
 
 
 def draw(name, f, exposure, rng):
@@ -64,8 +71,13 @@ CASES = [(-3, 2.0, 1), (0.5, 0.01, 4), (1, 1.0, 300)]
 def test_the_probability_is_the_integral_of_scipys(name, mean, variance, exposure):
     rng, family = np.random.default_rng(0), family_named(name, PARAMETERS.get(name))
     f = mean + variance**0.5 * np.linspace(-7, 7, 1501)
-    y = np.quantile(draw(name, rng.normal(mean, variance**0.5, 200), exposure, rng), [0, 0.6, 1], method="nearest")
-    wanted = [likelihood(name, each, f, exposure) @ stats.norm.pdf(f, mean, variance**0.5) * (f[1] - f[0]) for each in y]
+    y = np.quantile(
+        draw(name, rng.normal(mean, variance**0.5, 200), exposure, rng), [0, 0.6, 1], method="nearest"
+    )
+    wanted = [
+        likelihood(name, each, f, exposure) @ stats.norm.pdf(f, mean, variance**0.5) * (f[1] - f[0])
+        for each in y
+    ]
     found = family.log_prob(belief(mean, variance, exposure, 3), torch.tensor(y)[:, None])
     np.testing.assert_allclose(found[:, 0], np.log(wanted), atol=2e-3)
 
@@ -77,7 +89,9 @@ def test_means_bounds_and_chances_are_those_of_draws(name, mean, variance, expos
     rng, family = np.random.default_rng(1), family_named(name, PARAMETERS.get(name))
     y = draw(name, rng.normal(mean, variance**0.5, 200_000), exposure, rng)
     one = belief(mean, variance, exposure)
-    assert exposure * float(family.moments(one)[0]) == pytest.approx(y.mean(), abs=4 * y.std() / len(y) ** 0.5)
+    assert exposure * float(family.moments(one)[0]) == pytest.approx(
+        y.mean(), abs=4 * y.std() / len(y) ** 0.5
+    )
     for end, level in zip(family.interval(one, 0.9), (0.05, 0.95), strict=True):
         shares = (y < float(end)).mean(), (y <= float(end)).mean()
         assert shares[0] - 0.004 < level < shares[1] + 0.004
@@ -90,20 +104,29 @@ def test_the_slopes_are_derivatives(name):
     f = torch.from_numpy(rng.normal(0, 2, 50)).requires_grad_()
     y, exposure = torch.from_numpy(draw(name, f.detach().numpy(), 3, rng)), torch.tensor(3.0).double()
     first = torch.autograd.grad(family.kernel(y, f, exposure).sum(), f, create_graph=True)[0]
-    torch.testing.assert_close(family.slopes(y, f, exposure), (first, -torch.autograd.grad(first.sum(), f)[0]))
+    torch.testing.assert_close(
+        family.slopes(y, f, exposure), (first, -torch.autograd.grad(first.sum(), f)[0])
+    )
 
 
 @pytest.mark.parametrize("deviation", [10, 100])
 def test_an_angle_has_the_wrapped_normal_law(deviation):
     y = np.random.default_rng(3).normal(350, deviation, 100_000)
     vectors = torch.tensor(np.c_[np.cos(np.radians(y)), np.sin(np.radians(y))])
-    parts = vectors.mean(0, keepdim=True), torch.zeros(1, 2).double(), vectors.var(0, keepdim=True), torch.ones(1, 1)
+    parts = (
+        vectors.mean(0, keepdim=True),
+        torch.zeros(1, 2).double(),
+        vectors.var(0, keepdim=True),
+        torch.ones(1, 1),
+    )
     family, known = family_named("angle"), Belief(*parts)
     lower, upper = map(float, family.interval(known, 0.9))
     assert np.mean((y - lower) % 360 < upper - lower) == pytest.approx(0.9, abs=0.005)
     degrees = np.arange(360.0)
     wanted = stats.norm.pdf(degrees[:, None] + 360 * np.arange(-3, 5), 350, deviation).sum(1)
-    np.testing.assert_allclose(family.log_prob(known, torch.tensor(degrees)[:, None]).exp()[:, 0], wanted, atol=3e-4)
+    np.testing.assert_allclose(
+        family.log_prob(known, torch.tensor(degrees)[:, None]).exp()[:, 0], wanted, atol=3e-4
+    )
 
 
 @pytest.mark.parametrize(

@@ -144,6 +144,13 @@ def best_parameters(family: Linked, start: Linked, y: Tensor, belief: Belief) ->
     return changed(minimize(loss, logs, method="L-BFGS-B", bounds=bounds, options=options).x)
 
 
+def left_out_log_prob(family: Linked, rows: Batch, belief: Belief) -> Tensor:
+    """``(n, 1)``: of rows that a closed-form model has fitted, each as if it had not."""
+    known = belief.mean, belief.variance
+    working = Working(1, family, rows, None, 0, (-math.inf, math.inf), known)
+    return family.log_prob(_left_out(working.sample, *known, rows.effort), rows.y)
+
+
 def _left_out(working: Batch, mean: Tensor, variance: Tensor, exposure: Tensor) -> Belief:
     """What the other rows say of the field at each."""
     own = (working.weights[:, None] * variance).clamp(max=_OWN)

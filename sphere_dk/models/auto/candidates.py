@@ -19,6 +19,8 @@ _RIM_TRIANGLES = 150
 _FAR_ERRORS = 12.0
 # Rows on which screening is tried, where kriging found no change in time.
 _TRIAL_ROWS = 3000
+# Fewer counts or shares cannot show that a spline is better.
+_LEAST_SPLINE_ROWS = 2000
 
 
 def fits_along_axes(
@@ -85,6 +87,14 @@ def default_candidates(validation: Validation, seed: int, coasts: bool) -> dict[
         validation.favoured = "network" if robust else None
     if robust:
         validation.forgive()
+    return recipes
+
+
+def linked_candidates(data: Batch, seed: int, coasts: bool) -> dict[str, Recipe]:
+    """The default models for a linked family, the safest first."""
+    recipes = {} if coasts else {"kriging": _recipe("Kriging", seed=seed)}
+    if coasts or not (data.axes.names or len(data) < _LEAST_SPLINE_ROWS):
+        recipes["spline"] = _recipe("SplineSmoother", seed=seed, domain=None)
     return recipes
 
 

@@ -1,7 +1,7 @@
 """The default model: try several on held-out values, and blend the best."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,9 +11,11 @@ from torch import Tensor, nn
 from sphere_dk.geometry.points import EARTH_RADIUS_KM
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.calibration import by_depth
+from sphere_dk.inference.families.linked import Linked
 from sphere_dk.models.auto.blending import USUAL, blend_weights, robust_scores, weights_by_depth
-from sphere_dk.models.auto.candidates import default_candidates, fits_along_axes
-from sphere_dk.models.auto.validation import Recipe, Validation, depth
+from sphere_dk.models.auto.candidates import default_candidates, fits_along_axes, linked_candidates
+from sphere_dk.models.auto.likeliest import by_holding_out, by_leaving_out
+from sphere_dk.models.auto.validation import Recipe, Validation, depth, in_patches
 from sphere_dk.models.checkpoint import model_class, model_name
 from sphere_dk.models.smoother import Smoother
 from sphere_dk.models.spline.region import Region
@@ -39,23 +41,41 @@ class AutoSmoother(Smoother):
             for 1,000 to 4,000 values with fronts, peaks or outliers, :class:`DeepKriging`.
         domain: As for :class:`SplineSmoother`. Only models that honour a domain then take part.
         seed: Of the split and the default models.
+        family: The values' law, for all the models: see :doc:`/families`. With a link, one model is chosen, and the
+            ``scores`` are mean negative log probabilities.
     """
 
     _takes_axes = True
 
-    def __init__(self, models: Sequence[Any] | None = None, domain: Any = None, *, seed: int = 0) -> None:
-        super().__init__()
+    def __init__(
+        self,
+        models: Sequence[Any] | None = None,
+        domain: Any = None,
+        *,
+        seed: int = 0,
+        family: str = "gaussian",
+    ) -> None:
+        super().__init__(family=family)
         self._region = Region(None, domain, None)
         self._domain = self._region.arguments["domain"]
         recipes = None if models is None else [_recipe(model) for model in models]
-        self._remember(models=recipes, domain=self._domain, seed=seed)
+        self._remember(models=recipes, domain=self._domain, seed=seed, family=family)
+        for recipe in recipes or ():
+            if recipe["arguments"].get("family", family) not in ("gaussian", family):
+                raise ValueError(
+                    f"The models must share a family; give family={recipe['arguments']['family']!r} to AutoSmoother."
+                )
+        if recipes is not None and isinstance(self._family, Linked):
+            recipes = [
+                r for r in recipes if "family" in inspect.signature(model_class(r["model"])).parameters
+            ]
         if recipes is not None and domain is not None:
             recipes = [
                 r for r in recipes if "domain" in inspect.signature(model_class(r["model"])).parameters
             ]
         if recipes == []:
             raise ValueError(
-                "No model is left to choose from; give some, and with a domain a SplineSmoother."
+                "No model is left to choose from; give some, and with a domain or a family a SplineSmoother."
             )
         self._recipes = recipes
         self._seed = seed
@@ -75,6 +95,8 @@ class AutoSmoother(Smoother):
     def _fit(self, survey: Survey) -> dict[str, Any]:
         data = survey.sample
         fit = partial(self._fitted, survey)
+        if isinstance(self._family, Linked):
+            return self._fit_linked(data, fit)
         finished, ignored = fits_along_axes(data, fit, self._seed) if self._recipes is None else ({}, [])
         if len(ignored) == len(data.axes.names):  # then the models that cannot use them may do better
             data = data.without_axes()
@@ -94,18 +116,30 @@ class AutoSmoother(Smoother):
         self._gaps = {"table": table, "sites": data.points} if table[1:].diff().any() else {}
         weights = dict(zip(names, self._weights, strict=True))
         self._quantiles = _blended(self._weights, [member._quantiles for member in members])
-        summaries = {name: member.summary() for name, member in zip(weights, members, strict=True)}
-        leader = summaries[max(weights, key=lambda name: weights[name])]
-        effects = {key: leader[key] for key in ("effects", "effects_std") if key in leader}
-        report: dict[str, Any] = {
-            "chosen": {name: share for name, share in weights.items() if share},
-            "scores": scores,
-        }
-        report |= {"ignored": ignored} if ignored else {}
+        report = _described(weights, members, scores) | ({"ignored": ignored} if ignored else {})
         if self._gaps:
             distances = {"km": (EARTH_RADIUS_KM * table[0].exp()).tolist()}
             report["in_gaps"] = distances | dict(zip(names, table[1:].tolist(), strict=True))
-        return report | {"members": summaries} | effects
+        return report
+
+    def _fit_linked(self, data: Batch, fit: Callable[[Recipe, Batch, str], Any]) -> dict[str, Any]:
+        own = self._recipes is None
+        recipes = linked_candidates(data, self._seed, self._domain is not None) if own else self._given(data)
+        name = next(iter(recipes))
+        scores: dict[str, float] = {}
+        finished = {}
+        if len(recipes) > 1 and own:
+            part = in_patches(data)
+            models = {name: fit(recipe, part, name) for name, recipe in recipes.items()}
+            name, scores = by_leaving_out(models, part)
+            finished = models if part is data else {}
+        elif len(recipes) > 1 and (validation := Validation(data, fit, self._seed, patches=False)).possible:
+            name, scores = by_holding_out(validation, recipes)
+        member = finished.get(name) or fit(recipes[name], data, name)
+        self._members = nn.ModuleList([member])
+        self._family = member._family
+        report = _described({name: 1.0}, [member], scores)
+        return report | {key: value for key, value in member.summary().items() if key == "ignored"}
 
     def _judged(self, validation: Validation, names: list[str]) -> tuple[Tensor, dict[str, Any]]:
         """The table of weights, and the scores beside the data."""
@@ -139,29 +173,37 @@ class AutoSmoother(Smoother):
         """The models to choose among, entered in the validation if there is a choice."""
         if self._recipes is None:
             return default_candidates(validation, self._seed, coasts=self._domain is not None)
-        axes = validation.data.axes.names
-        recipes = [r for r in self._recipes if not axes or model_class(r["model"])._takes_axes]
+        candidates = self._given(validation.data)
+        if validation.possible and len(candidates) > 1:
+            for name, recipe in candidates.items():
+                validation.enter(name, recipe)
+        return candidates
+
+    def _given(self, data: Batch) -> dict[str, Recipe]:
+        """The user's models that can take the data, by name."""
+        axes = data.axes.names
+        recipes = [r for r in self._recipes or () if not axes or model_class(r["model"])._takes_axes]
         if not recipes:
             raise ValueError(
                 f"None of these models can use {' or '.join(axes)}; add Kriging() or DeepKriging()."
             )
         names = [recipe["model"] for recipe in recipes]
         labels = (f"{name} {at + 1}" if names.count(name) > 1 else name for at, name in enumerate(names))
-        candidates = dict(zip(labels, recipes, strict=True))
-        if validation.possible and len(candidates) > 1:
-            for name, recipe in candidates.items():
-                validation.enter(name, recipe)
-        return candidates
+        return dict(zip(labels, recipes, strict=True))
 
     def _fitted(self, survey: Survey, recipe: Recipe, data: Batch, label: str) -> Any:
         arguments = recipe["arguments"]
         if self._domain is not None and "domain" in arguments:
             arguments = arguments | {"domain": self._domain}
+        if "family" in arguments or isinstance(self._family, Linked):  # angles arrive as two Gaussian maps
+            arguments = arguments | {
+                "family": self._family.name if isinstance(self._family, Linked) else "gaussian"
+            }
         model = model_class(recipe["model"])(**arguments)
         return model._fit_batch(data, lambda stage: survey.progress(f"{label}: {stage}"))
 
     def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
-        if len(self._report.get("ignored", ())) == len(self._report.get("axes", ())):
+        if self._recipes is None and self._report.get("ignored") == self._report.get("axes"):
             x = x[:, :3]
         weights: Any = self._weights
         if not self._gaps:
@@ -189,6 +231,14 @@ class AutoSmoother(Smoother):
         self._members = nn.ModuleList(model_class(r["model"])(**r["arguments"]) for r in state["members"])
         self._weights = state["weights"]
         self._gaps = state.get("gaps", {})
+
+
+def _described(weights: dict[str, float], members: Sequence[Any], scores: dict[str, float]) -> dict[str, Any]:
+    summaries = {name: member.summary() for name, member in zip(weights, members, strict=True)}
+    leader = summaries[max(weights, key=lambda name: weights[name])]
+    effects = {key: leader[key] for key in ("effects", "effects_std") if key in leader}
+    chosen = {name: share for name, share in weights.items() if share}
+    return {"chosen": chosen, "scores": scores, "members": summaries} | effects
 
 
 def _where_wanted(member: Any, wanted: Tensor, x: Tensor, covariates: Tensor, errors: bool) -> list[Tensor]:

@@ -41,6 +41,7 @@ class Validation:
     Attributes:
         possible: Whether there are enough sites to hold any out.
         share: Of the data that takes part.
+        held: The values held out one by one.
         errors: By name, ``(n,)``: on the values held out one by one.
         gap_errors: Likewise in holes, for the models that did not see those.
         finished: By name, the models that need no second fit.
@@ -53,7 +54,7 @@ class Validation:
     ) -> None:
         self.data = data
         self._fit = fit
-        part = _patches(data) if patches and len(data) > _LARGE else data
+        part = in_patches(data) if patches else data
         self.share = len(part) / len(data)
         x = _balanced(part)
         keys = site_keys(x, seed)
@@ -65,10 +66,10 @@ class Validation:
         self._train = part[~alone & (hole < 0)]
         offsets = x - x[0]
         clear = (hole[nearest(offsets, offsets[alone], min(_CLEAR, len(part)))] < 0).all(1)
-        self._held = part[alone][clear]
+        self.held = part[alone][clear]
         self._hidden = part[scored_in_holes(hole, _HOLE_ROWS)]
         enough = len(data) >= _LEAST_ROWS and len(self._train.points.unique(dim=0)) >= MIN_SITES
-        self.possible = enough and len(self._held) > 0
+        self.possible = enough and len(self.held) > 0
         self.errors: dict[str, Tensor] = {}
         self.gap_errors: dict[str, Tensor] = {}
         self.finished: dict[str, Any] = {}
@@ -77,14 +78,18 @@ class Validation:
 
     def depths(self) -> tuple[Tensor, Tensor]:
         """The chord to the nearest fitted site: for the values held out alone, and for each of ``gap_errors``."""
-        alone, hidden = (depth(self._train.points, rows.points) for rows in (self._held, self._hidden))
+        alone, hidden = (depth(self._train.points, rows.points) for rows in (self.held, self._hidden))
         return alone, hidden.repeat_interleave(self.data.y.shape[1])
 
     def enter(self, name: str, recipe: Recipe) -> None:
         """Fit a model to the training rows, and score it."""
+        self._score(name, self.trial(name, recipe))
+
+    def trial(self, name: str, recipe: Recipe) -> Any:
+        """A model fitted to the training rows."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the final fit gives any warning once
-            self._score(name, self._fit(recipe, self._train, f"trying {name}"))
+            return self._fit(recipe, self._train, f"trying {name}")
 
     def enter_kriging(self, name: str, recipe: Recipe) -> dict[str, Any]:
         """Fit kriging to all the data, and return its summary. Its covariance is scored on the training rows."""
@@ -96,7 +101,7 @@ class Validation:
     def enter_network(self, name: str, recipe: Recipe) -> None:
         """Fit a network to all the data. It holds out the same single sites, so that one fit serves."""
         self.finished[name] = model = self._fit(recipe, self.data, name)
-        self.errors[name] = self._errors(self._held, model._unseen)
+        self.errors[name] = self._errors(self.held, model._unseen)
 
     def forgive(self) -> None:
         """Drop the values that every model misses grossly: as outliers they would only add chance."""
@@ -107,7 +112,7 @@ class Validation:
         def predict(x: Tensor, covariates: Tensor) -> Tensor:
             return model._evaluate(x, covariates, False)[0]
 
-        self.errors[name] = self._errors(self._held, predict)
+        self.errors[name] = self._errors(self.held, predict)
         self.gap_errors[name] = self._errors(self._hidden, predict)
 
     def _errors(self, held: Batch, predict: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
@@ -131,7 +136,10 @@ def _balanced(data: Batch) -> Tensor:
     return torch.cat([data.points, (data.x[:, 3:] - centre) / scale * data.points.std(0).max()], 1)
 
 
-def _patches(data: Batch) -> Batch:
+def in_patches(data: Batch) -> Batch:
+    """The data or, if it is large, a few patches of it."""
+    if len(data) <= _LARGE:
+        return data
     x = _balanced(data)
     centres = x[shuffle_keys(x).topk(PATCHES).indices]
     return data[nearest(x - x[0], centres - x[0], _PATCH_ROWS).unique()]

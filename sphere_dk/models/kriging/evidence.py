@@ -26,6 +26,7 @@ class Evidence:
         most: How many of those a covariance is chosen with; the regression takes all.
         sample: The number of conditionals, and the power that grades them.
         even: Whether a random sample is wanted beside the graded one.
+        within: As for :func:`regression`.
     """
 
     def __init__(
@@ -36,9 +37,11 @@ class Evidence:
         most: int | None = None,
         sample: tuple[int, int] = _SAMPLE,
         even: bool = True,
+        within: Tensor | None = None,
     ) -> None:
         self.sites = sites
         self.most = most
+        self.within = within
         self.graded = _graded(sites, *sample)
         self.even = _graded(sites, sample[0], 1) if even else self.graded
         self.rows = torch.cat([self.even, self.graded]).unique()
@@ -48,7 +51,7 @@ class Evidence:
 
     def regression(self, form: Candidate) -> Regression:
         """The linear terms and the variance, under a covariance."""
-        return regression(form.model(), self.sites, self.rows, self.near, self.repeats)
+        return regression(form.model(), self.sites, self.rows, self.near, self.repeats, self.within)
 
     def conditionals(self, rows: Tensor, fitted: Regression) -> Conditionals:
         """Of the residuals from the linear terms."""

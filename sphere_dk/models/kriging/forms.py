@@ -14,13 +14,15 @@ _COMPONENTS = (1.5, 0.5, 1.5)
 # The finest starts at this many spacings of the sites.
 _FINEST = 3.0
 # Smooth components carry slopes over their range, so that is at most this many extents.
-_LONGEST_COMPONENT = 4.0
+LONGEST_COMPONENT = 4.0
 # A parameter must lower -2 log L by this much to be kept: Akaike's rule.
 _PRICE = 2.0
 # The stationarity that a search starts from.
 _STATIONARITY = 8.0
 # Evaluations for a form that starts near its best.
 _FEW_STEPS = 6
+# Where the two ranges of a field on a link's scale start, over a single one's.
+_TWO_SCALES = (0.1, 1.0)
 
 
 def first_guess(sites: Sites, given: dict[str, float]) -> Candidate:
@@ -61,18 +63,18 @@ def richer(base: Candidate, conditionals: Conditionals, given: dict[str, float])
     spacing = max(spacing, SHORTEST_RANGE * size)  # sites that differ only in their covariates coincide
     scales = torch.linspace(
         math.log(2 * _FINEST * spacing),
-        math.log(_LONGEST_COMPONENT * size),
+        math.log(LONGEST_COMPONENT * size),
         len(_COMPONENTS),
         device=x.device,
     )
     smoothness = tuple(given.get("smoothness", each) for each in _COMPONENTS)
     nugget = given.get("nugget", noise + 1e-6 * float(conditionals.sites.weights.median()))
     start = Candidate.at(smoothness, scales.double().exp(), nugget, set(base.fixed - {"share"}))
-    several = _local(start, conditionals, _LONGEST_COMPONENT)
+    several = _local(start, conditionals, LONGEST_COMPONENT)
     longest = LONGEST_RANGE
     if _pays(several, best, _PRICE):
         best = several
-        longest = _LONGEST_COMPONENT
+        longest = LONGEST_COMPONENT
     forms = {"scales": best}
     directed = maximised(best.with_directions(), conditionals, longest, _FEW_STEPS)
     if _pays(directed, best, _PRICE / 2):  # each patch will still judge them for itself
@@ -82,6 +84,34 @@ def richer(base: Candidate, conditionals: Conditionals, given: dict[str, float])
         start = Candidate.at((0.5,), x.new_tensor([LONGEST_RANGE * size]), nugget / LONGEST_RANGE, fixed)
         forms["linear"] = maximised(start, conditionals, steps=_FEW_STEPS)
     return forms
+
+
+def for_working_values(start: Candidate, conditionals: Conditionals, given: dict[str, float]) -> Candidate:
+    """From a rough single Matérn with known noise: the likeliest ν, a second scale and directions, where they pay."""
+
+    def best_near(form: Candidate) -> Candidate:
+        return maximised(form, conditionals, LONGEST_COMPONENT, _FEW_STEPS, _PRICE / 4)
+
+    best = rough = best_near(start)
+    for smoothness in () if "smoothness" in given else SMOOTHNESS[1:3]:
+        form = replace(best, smoothness=(smoothness,), parameters=best.parameters.clone())
+        form.part("scale").sub_(0 if "scale" in given else math.log(2) / smoothness)
+        if not (form := best_near(form)).score < best.score:
+            break
+        best = form
+    if "scale" in given:
+        return best
+    scales = rough.part("scale").exp().clamp(max=extent(conditionals.sites.x)) * rough.parameters.new_tensor(
+        _TWO_SCALES
+    )
+    pair = Candidate.at(
+        tuple(given.get("smoothness", each) for each in _COMPONENTS[1:]), scales, 1, {"stationarity"}
+    )
+    pair.part("variance").copy_(best.part("variance"))
+    pair.part("share").mul_(0.5)
+    if _pays(pair := best_near(pair.with_known_noise()), best, _PRICE):
+        best = pair
+    return directed if _pays(directed := best_near(best.with_directions()), best, _PRICE / 2) else best
 
 
 def _local(start: Candidate, conditionals: Conditionals, longest: float, *steps: int) -> Candidate:

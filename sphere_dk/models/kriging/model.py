@@ -9,8 +9,10 @@ from torch import Tensor
 
 from sphere_dk.inference.axes import warn_of_unused
 from sphere_dk.inference.calibration import error_quantiles
+from sphere_dk.inference.families.linked import Linked
 from sphere_dk.inference.robust import check_loss
 from sphere_dk.models.kriging.fitting import fit_kriging
+from sphere_dk.models.kriging.linked import fit_linked
 from sphere_dk.models.kriging.posterior import KrigingPosterior
 from sphere_dk.models.kriging.released import PointwisePosterior
 from sphere_dk.models.kriging.spacetime import description
@@ -47,6 +49,7 @@ class Kriging(Smoother):
         nugget: The noise variance at weight 1 over the signal's. Fitted unless given.
         loss: ``"squared"``, or ``"huber"`` to discount values that their neighbours contradict.
         seed: Of the order in which the likelihood takes the sites.
+        family: The values' law: see :doc:`/families`. The covariance is then that of the field on the link's scale.
     """
 
     _takes_axes = True
@@ -60,13 +63,18 @@ class Kriging(Smoother):
         loss: str = "squared",
         *,
         seed: int = 0,
+        family: str = "gaussian",
     ) -> None:
-        super().__init__()
+        super().__init__(family=family)
         given = {"smoothness": smoothness, "scale": scale, "nugget": nugget}
-        self._remember(neighbours=neighbours, **given, loss=loss, seed=seed)
+        self._remember(neighbours=neighbours, **given, loss=loss, seed=seed, family=family)
         if not isinstance(self.hparams["neighbours"], int) or neighbours < 1:
             raise ValueError(f"neighbours must be a whole number from 1, not {neighbours!r}.")
         check_loss(loss)
+        if isinstance(self._family, Linked) and (loss != "squared" or nugget is not None):
+            raise ValueError(
+                f"family={family} brings its own noise; drop loss= and nugget=, or use family=gaussian."
+            )
         if smoothness is not None:
             check_smoothness(smoothness)
         for name, value in (("scale", scale), ("nugget", nugget)):
@@ -83,14 +91,15 @@ class Kriging(Smoother):
                 f"{neighbours:,} neighbours is past the limit of {MAX_NEIGHBOURS:,}; 30 to 100 suffice."
             )
         data = survey.sample
-        options = neighbours, self._given, robust, self.hparams["seed"], survey.progress
-        if fit := fit_spacetime(data, *options):
-            report = description.described(fit)
+        seed = self.hparams["seed"]
+        if isinstance(self._family, Linked):
+            fit, self._family = fit_linked(data, self._family, neighbours, self._given, seed, survey.progress)
         else:
-            fit = fit_kriging(data.without_axes(), *options)
-            report = described(fit)
+            options = neighbours, self._given, robust, seed, survey.progress
+            fit = fit_spacetime(data, *options) or fit_kriging(data.without_axes(), *options)
         self._posterior = posterior = fit.posterior
         self._quantiles = error_quantiles(fit.errors)
+        report = (description.described if isinstance(posterior, SpaceTimePosterior) else described)(fit)
         used = posterior.frame.names if isinstance(posterior, SpaceTimePosterior) else []
         if ignored := [name for name in data.axes.names if name not in used]:
             report["ignored"] = ignored

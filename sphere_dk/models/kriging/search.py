@@ -23,6 +23,8 @@ SHORTEST_RANGE = 1e-4
 LONGEST_RANGE = 30.0
 # Stationarity from one neighbour's worth of belief in one variance to so many that nothing else counts.
 _STATIONARITY = (1.0, 1e5)
+# Of a field on a link's scale.
+_LINK_VARIANCE = (1e-4, 300.0)
 # An orthogonal basis of the traceless symmetric matrices, whose exponentials stretch space and keep volume.
 _SHEARS = (
     ((1, 0, 0), (0, -1, 0), (0, 0, 0)),
@@ -45,6 +47,7 @@ class Candidate:
         sizes: The name and the length of each part.
         fixed: The names of those that are not fitted.
         score: -2 log L, once it is known.
+        known_noise: Whether noise of weight 1 has variance 1, so that the nugget follows from the variance.
     """
 
     smoothness: tuple[float, ...]
@@ -52,6 +55,7 @@ class Candidate:
     sizes: dict[str, int]
     fixed: frozenset[str]
     score: float = math.inf
+    known_noise: bool = False
 
     @classmethod
     def at(cls, smoothness: tuple[float, ...], scales: Tensor, nugget: float, fixed: set[str]) -> Self:
@@ -83,7 +87,7 @@ class Candidate:
             parameters,
             smoothness=self.smoothness,
             log_scale=scale,
-            log_nugget=nugget[..., 0],
+            log_nugget=(-variance if self.known_noise else nugget)[..., 0],
             log_share=share,
             stretch=stretch,
         )
@@ -92,7 +96,7 @@ class Candidate:
     def limits(self, sites: Sites, size: float, longest: float) -> dict[str, tuple[float, float]]:
         """Of the parts that have any, before logarithms, with ranges up to ``longest`` times ``size``."""
         weight = float(sites.weights.median())
-        return {
+        return ({"variance": _LINK_VARIANCE} if self.known_noise else {}) | {
             "stationarity": _STATIONARITY,
             "nugget": (LEAST_NUGGET * weight, 1e4 * weight),
             "scale": (SHORTEST_RANGE * size, longest * size),
@@ -103,6 +107,10 @@ class Candidate:
         parameters = self.parameters.clone()
         self.part("stationarity", parameters).fill_(math.log(stationarity))
         return replace(self, parameters=parameters, fixed=self.fixed - {"stationarity"})
+
+    def with_known_noise(self) -> Self:
+        """The same, for working values."""
+        return replace(self, known_noise=True, fixed=self.fixed | {"nugget"})
 
     def with_part(self, name: str, start: Tensor) -> Self:
         """The same, with more parameters to fit."""
@@ -140,7 +148,7 @@ def maximised(
         errors, log_variance, shift, widen = conditionals(start.model, trial)
         white = errors * (-log_variance / 2).exp()
         shift = shift * (-log_variance / 2).exp()[:, None]
-        if "stationarity" in start.fixed:  # then the best variance is known
+        if "stationarity" in start.fixed and not start.known_noise:  # then the best variance is known
             ratio = white.square().mean().clamp(min=1e-30)
             trial = trial.clone()
             start.part("variance", trial).add_(ratio.log()).clamp_(min=math.log(1e-60))

@@ -28,12 +28,14 @@ def described(fit: Fit) -> dict[str, Any]:
     units = posterior.scale[len(posterior.slopes) :] ** 2
     form, fitted = fit.forms["single"]
     single = form.model().covariance
-    report = {
-        "smoothness": single.smoothness[0],
-        "scale": float(single.scales),
-        "nugget": float(single.nugget),
-        "variance": (fitted.variance * units).squeeze().tolist(),
-    }
+    report: dict[str, Any] = {}
+    if not form.known_noise:
+        report = {
+            "smoothness": single.smoothness[0],
+            "scale": float(single.scales),
+            "nugget": float(single.nugget),
+            "variance": (fitted.variance * units).squeeze().tolist(),
+        }
     form, fitted = fit.forms.get("scales", fit.forms["single"])
     covariance = form.model().covariance
     variance = float(fitted.variance[0] * units[0])
@@ -43,8 +45,10 @@ def described(fit: Fit) -> dict[str, Any]:
             zip(covariance.scales.tolist(), covariance.smoothness, covariance.shares.tolist(), strict=True)
         )
     ]
-    if "directions" in fit.forms:
-        report["directions"] = _directions(fit.forms["directions"][0].model().covariance, posterior.x)
+    if (directed := fit.forms.get("directions", (form,))[0].model().covariance).stretch is not None:
+        report["directions"] = _directions(directed, posterior.x)
+    if form.known_noise:  # working values are too noisy for an empirical variogram
+        return report
     return report | {"variogram": variogram(posterior, covariance, variance, _partners(posterior))}
 
 

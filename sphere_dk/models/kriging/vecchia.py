@@ -81,16 +81,24 @@ def earlier_neighbours(x: Tensor, rows: Tensor, count: int) -> Tensor:
     return torch.from_numpy(near).to(x.device)
 
 
-def regression(model: Model, sites: Sites, rows: Tensor, near: Tensor, repeats: Tensor) -> Regression:
-    """From the conditionals of ``rows`` on ``near``, and contrasts ``(r, m)`` among values at one site."""
+def regression(
+    model: Model, sites: Sites, rows: Tensor, near: Tensor, repeats: Tensor, within: Tensor | None = None
+) -> Regression:
+    """From the conditionals of ``rows`` on ``near``, and contrasts ``(r, m)`` among values at one site.
+
+    Where the noise is known, so is the variance, and ``within`` is the Gram matrix of the whitened contrasts of all
+    the columns within sites.
+    """
     covariance = model.covariance
     q = sites.columns.shape[1] - repeats.shape[1]
     noise = sites.noise(covariance.nugget, model.variance, torch.arange(len(sites.x), device=rows.device))
     mean, unexplained, _ = krige_each(covariance, sites.x, sites.columns, noise, sites.x[rows], near)
     errors = (sites.columns[rows] - mean) / (unexplained + noise[rows]).sqrt()[:, None]
-    gram = errors[:, :q].T @ errors
+    gram = errors[:, :q].T @ errors + (0 if within is None else model.variance * within[:q])
     inverse = torch.linalg.inv(gram[:, :q] + 1e-12 * torch.eye(q, dtype=gram.dtype, device=gram.device))
     slopes = inverse @ gram[:, q:]
+    if within is not None:
+        return Regression(slopes, inverse, model.variance[None])
     errors = torch.cat([errors[:, q:] - errors[:, :q] @ slopes, repeats / covariance.nugget.sqrt()])
     return Regression(slopes, inverse, errors.square().sum(0) / max(len(errors) - q, 1))
 

@@ -31,7 +31,7 @@ def described(fit: Fit) -> dict[str, Any]:
             form.smoothness, ranges.tolist(), covariance.shares.tolist(), reach.tolist(), strict=True
         )
     ]
-    report: dict[str, Any] = {"components": components, "nugget": float(covariance.nugget)}
+    report: dict[str, Any] = {"components": components}
     if "time" in frame.names:
         report["cycles"] = [period * float(frame.step[3]) for period in frame.periods]
         for component, period in zip(components[::-1], report["cycles"][::-1], strict=False):
@@ -46,6 +46,9 @@ def described(fit: Fit) -> dict[str, Any]:
             "east_km": float(velocity @ east),
             "north_km": float(velocity @ torch.linalg.cross(site, east)),
         }
+    if form.known_noise:
+        return report
     return report | {
-        "variogram": variogram(posterior, covariance, variance, posterior.patches.alongside(_SITES))
+        "nugget": float(covariance.nugget),
+        "variogram": variogram(posterior, covariance, variance, posterior.patches.alongside(_SITES)),
     }

@@ -78,7 +78,7 @@ def fit_spacetime(
             ]
             sites = screened(sites, every.errors, spread)
     conditionals = evidence.conditionals(evidence.graded, fitted)
-    form = forms.refined(form, conditionals, frame, "scale" not in given)
+    form = forms.refined(forms.enriched(form, frame, "scale" not in given), conditionals)
     if not (
         _terms_matter(fitted, len(frame.terms))
         or forms.axes_matter(form, evidence.conditionals(evidence.graded[::_SPARSE], fitted), conditionals)

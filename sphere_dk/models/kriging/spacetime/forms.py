@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sphere_dk.models.kriging.forms import LONGEST_COMPONENT
 from sphere_dk.models.kriging.search import Candidate, extent, maximised
 from sphere_dk.models.kriging.spacetime.covariance import SpaceTimeCovariance
 from sphere_dk.models.kriging.spacetime.frame import Frame
@@ -22,7 +23,6 @@ _CYCLE = (1.5, 0.8, 1.5)
 _REACH = (0.02, 1e4)
 # The logarithm of a range over which nothing changes.
 _NEVER = 40.0
-_LONGEST_COMPONENT = 4.0
 _STATIONARITY = 8.0
 # The most evaluations of the likelihood, and a gain in -2 log L too small to change the predictions.
 _FIRST_STEPS = 4
@@ -88,21 +88,19 @@ def first_guess(sites: Sites, frame: Frame, given: dict[str, float]) -> Candidat
 
 def settled(start: Candidate, conditionals: Conditionals) -> Candidate:
     """A few stationary steps, which bring the variance and the shares near their best."""
-    return maximised(start, conditionals, _LONGEST_COMPONENT, _FIRST_STEPS)
+    return maximised(start, conditionals, LONGEST_COMPONENT, _FIRST_STEPS)
 
 
-def refined(start: Candidate, conditionals: Conditionals, frame: Frame, directions: bool) -> Candidate:
-    """The likeliest covariance, with a drift, directions, and a variance that follows the local roughness."""
-    start = start.local(_STATIONARITY)
+def enriched(form: Candidate, frame: Frame, directions: bool) -> Candidate:
+    """The same, with a drift and directions to fit."""
     if "time" in frame.names:
-        start = start.with_part("drift", start.parameters.new_zeros(3 * len(start.smoothness)))
-    return maximised(
-        start.with_directions() if directions else start,
-        conditionals,
-        _LONGEST_COMPONENT,
-        _STEPS,
-        _SMALL_GAIN,
-    )
+        form = form.with_part("drift", form.parameters.new_zeros(3 * len(form.smoothness)))
+    return form.with_directions() if directions else form
+
+
+def refined(start: Candidate, conditionals: Conditionals) -> Candidate:
+    """The likeliest covariance, with a variance that follows the local roughness."""
+    return maximised(start.local(_STATIONARITY), conditionals, LONGEST_COMPONENT, _STEPS, _SMALL_GAIN)
 
 
 def axes_matter(form: Candidate, few: Conditionals, conditionals: Conditionals) -> bool:
@@ -121,9 +119,9 @@ def axes_matter(form: Candidate, few: Conditionals, conditionals: Conditionals) 
     if "nugget" not in form.fixed:  # what passes at once is noise
         fleeting = (form.part("reach").view(len(form.smoothness), -1) < 0).any(1)
         still.part("nugget").exp_().add_(form.part("share").softmax(0)[fleeting].sum()).log_()
-    still = maximised(still, few, _LONGEST_COMPONENT, _FIRST_STEPS)
-    if still.score > maximised(form, few, _LONGEST_COMPONENT, 1).score + _CLEAR_GAIN:
+    still = maximised(still, few, LONGEST_COMPONENT, _FIRST_STEPS)
+    if still.score > maximised(form, few, LONGEST_COMPONENT, 1).score + _CLEAR_GAIN:
         return True
     return (
-        maximised(still, conditionals, _LONGEST_COMPONENT, _STEPS, _SMALL_GAIN / 5).score > form.score + _GAIN
+        maximised(still, conditionals, LONGEST_COMPONENT, _STEPS, _SMALL_GAIN / 5).score > form.score + _GAIN
     )
