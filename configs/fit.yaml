@@ -10,6 +10,8 @@ defaults:
 value: null       # the variable or column to fit; a list, as in 'value=[a,b]', shares one fit
 covariates: []    # variables with a linear effect, as in 'covariates=[depth,day]'
 weights: null     # a variable inversely proportional to each value's noise variance
+family: gaussian  # or binomial, poisson, negative_binomial, gamma, tweedie, fraction, angle
+exposure: null    # with a family of counts or amounts: the variable with the trials, or the effort
 time: null        # the column or dimension of dates or plain numbers, for a field that changes in time
 height: null      # the column or dimension of heights or depths
 domain: null      # a GeoJSON file; mask (the grid's cells with values); or data

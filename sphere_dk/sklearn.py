@@ -24,6 +24,7 @@ class SphereRegressor(RegressorMixin, BaseEstimator):
 
     Args:
         model: A model's name, such as ``"SplineSmoother"``, or an unfitted model, which is copied.
+            With a ``family``, values have unit exposure, and predictions are means on the data's scale.
             A search sets its arguments as ``model__neighbours`` and so on.
         lon: The column of ``X`` that holds degrees east: its position, or its name in a table.
         lat: Likewise for degrees north.
@@ -83,6 +84,8 @@ class SphereRegressor(RegressorMixin, BaseEstimator):
         rows, same = np.unique(np.c_[X, y][given != 0], axis=0, return_inverse=True)
         x, covariates, axes = self._split(rows[:, :-1], self.calendar_)
         model = model_class(self.model)() if isinstance(self.model, str) else copy.deepcopy(self.model)
+        if family := getattr(model, "_family", None):  # here the rows still have the caller's order
+            family.check(as_float64(np.where(given != 0, y, np.nan))[:, None], None)
         # Encoders in a pipeline make columns that sum to 1, and a fold can make one constant.
         self.covariates_ = independent_columns(as_float64(covariates), len(rows) - MIN_SITES)
         weights = np.bincount(same.ravel(), given[given != 0])

@@ -26,15 +26,18 @@ _READER = "sphere_dk.data.read_observations"
 def read_data(settings: Settings) -> tuple[Observations, Roles, Any]:
     """All the rows that ``fit`` is given, their roles and None; or a sample, the roles and the stream of all."""
     single = {
-        key: next(iter(names(settings.get(key))), None) for key in ("weights", "time", "height", "groups")
+        key: next(iter(names(settings.get(key))), None)
+        for key in ("weights", "time", "height", "groups", "exposure")
     }
-    roles = Roles(names(settings["value"]), names(settings["covariates"]), **single)
+    roles = Roles(
+        names(settings["value"]), names(settings["covariates"]), family=family_of(settings), **single
+    )
     source = settings["data"]
     if "path" not in source:
-        roles = replace(roles, time=None, height=None, groups=None)  # a sweep has been warned
+        roles = replace(roles, time=None, height=None, groups=None, exposure=None)  # a sweep has been warned
         if roles.columns:
             raise ValueError("The simulated field has one variable; covariates and weights need a file.")
-        return build(source), roles, None
+        return roles.checked(build(source), "The simulated field"), roles, None
     paths = _files(source["path"])
     wanted = settings["stream"]
     streamable = source["_target_"] == _READER
@@ -48,7 +51,7 @@ def read_data(settings: Settings) -> tuple[Observations, Roles, Any]:
         if len(paths) > 1:
             from sphere_dk.data.stacks import read_joined
 
-            return read_joined(paths, **options), roles, None
+            return read_joined(paths, roles.checked, **options), roles, None
     elif len(paths) > 1 or wanted or (wanted is None and streamable and _bytes(paths[0]) > _LARGE_BYTES):
         from sphere_dk.data.streaming.parts import parts_of
         from sphere_dk.data.streaming.stream import SAMPLE_ROWS, open_stream
@@ -58,7 +61,12 @@ def read_data(settings: Settings) -> tuple[Observations, Roles, Any]:
             most = None if wanted is False else SAMPLE_ROWS
             sample, stream = open_stream(parts, roles, seed=settings["seed"], most=most, **options)
             return sample, roles, stream
-    return build(source | roles.options | {"path": str(paths[0])}), roles, None
+    return roles.checked(build(source | roles.options | {"path": str(paths[0])}), paths[0]), roles, None
+
+
+def family_of(settings: Settings) -> Any:
+    """The ``family`` setting, which the configs of earlier releases lack."""
+    return "gaussian" if settings.get("family") is None else settings["family"]
 
 
 def reader_options(settings: Settings) -> dict[str, Any]:

@@ -23,7 +23,11 @@ _SIMULATION = ("length", "memory", "effect", "seed")
 # Arguments that a verb supplies itself, and the setting that it takes them from.
 _SUPPLIED = {
     "corridor": {"model.period": "seasonal", "model.domain": "domain"},
-    "fit": {"data.columns": "covariates", **{f"data.{key}": key for key in ("time", "height", "groups")}},
+    "fit": {
+        "data.columns": "covariates",
+        "model.family": "family",
+        **{f"data.{key}": key for key in ("time", "height", "groups")},
+    },
 }
 _SUPPLIED_TO_LOGGERS = {"logger.save_dir": "out", "logger.dir": "out"}
 
@@ -112,7 +116,7 @@ def _idle(verb: Verb, given: dict[str, Any], typed: set[str]) -> Faults:
             if given.get(key) is not None and given[key] is not False and not given.get(axis):
                 yield key, f"without {axis}; name its column or dimension with {axis}="
     if verb.name == "fit" and "path" not in given["data"]:
-        for key in (*_READER, "stream", "time", "height", "groups"):
+        for key in (*_READER, "stream", "time", "height", "groups", "exposure"):
             if given.get(key) not in (None, False):
                 yield key, "on simulated data; drop it, or name a file"
     if "simulation" in given:

@@ -83,6 +83,7 @@ def write_map(
     maps = [(data.long_name or data.name, data.units, data.values)]
     maps += [(name, None, data.columns[name]) for name in model.metadata["others"]]
     note = ", covariates at their means" if model.metadata["covariates"] else ""
+    family = model.summary().get("family", "gaussian")
     lon, lat, shape = map_axes(data)
     fine = len(shape) == 2 and min(shape) > 1 and data.values.size > _FINE_GRID and not note
     for number, ((title, units, values), keys) in enumerate(zip(maps, field_names(model), strict=True), 1):
@@ -95,7 +96,14 @@ def write_map(
 
         fit = (predicted[keys[0]], predicted[keys[1]]) if fine else predict
         figure = fit_map(
-            lon, lat, values.reshape(shape), fit, title=title + note, units=units or "", fill=fill
+            lon,
+            lat,
+            values.reshape(shape),
+            fit,
+            title=title + note,
+            units=units or "",
+            fill=fill,
+            family=family,
         )
         figure.savefig(folder / ("map.png" if number == 1 else f"map-{number}.png"), dpi="figure")
 

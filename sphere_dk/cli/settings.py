@@ -35,7 +35,9 @@ _RULES: dict[str, tuple[Any, str]] = {
     "select": (lambda v: v is None or isinstance(v, dict), "written as in 'select={level:850}'"),
     "out": (lambda v: isinstance(v, str) and v != "", "a path"),
     "weights": (lambda v: not isinstance(v, dict | ListConfig) or len(v) <= 1, "one name"),
-    **dict.fromkeys(("time", "height", "groups"), (lambda v: v is None or type(v) in (str, int), "one name")),
+    **dict.fromkeys(
+        ("time", "height", "groups", "exposure"), (lambda v: v is None or type(v) in (str, int), "one name")
+    ),
     **dict.fromkeys(
         ("times", "heights"),
         (lambda v: not isinstance(v, dict | bool) and v not in ("", []), "one value, a list, or first:last"),
@@ -100,10 +102,11 @@ def build(node: Settings, **extra: Any) -> Any:
     return target(**keywords, **extra)
 
 
-def build_model(node: Settings, domain: Any) -> Any:
+def build_model(node: Settings, domain: Any, family: str = "gaussian") -> Any:
     """The model of a config, on a domain if there is one."""
     from hydra.utils import get_object
 
+    node = node if family == "gaussian" else node | {"family": family}
     if domain is None:
         return build(node)
     if "domain" in node:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -64,8 +64,8 @@ def plan(data: Observations, settings: Settings) -> Plan:
 
 def write_prediction(
     folder: Path, model: Any, data: Observations, plan: Plan, step: Callable[[str], None]
-) -> None:
-    """``prediction.nc``, and a note of any choice that was made for it."""
+) -> np.ndarray:
+    """``prediction.nc``, and a note of any choice that was made for it. Returns each time's extreme means."""
     times = plan.layers.times
     heights = plan.layers.heights
     if data.grid is None:
@@ -79,12 +79,16 @@ def write_prediction(
                 f"prediction.nc has {' × '.join(map(str, plan.grid.shape))} cells{span}{level}{finer}.",
             )
 
+    extremes = []
+
     def steps() -> Iterator[dict[str, np.ndarray]]:
         for number, fields in enumerate(predict_layers(model, plan.layers, plan.source), 1):
             step(f"{number} of {len(times) if times else 1}")
+            extremes.append([end.reduce(fields["mean"], None) for end in (np.fmin, np.fmax)])
             yield fields
 
     write_layers(folder / "prediction.nc", plan.grid, plan.layers, steps(), **labels_of(model))
+    return np.array(extremes)
 
 
 def write_figures(folder: Path, model: Any, data: Observations, plan: Plan, *, animate: bool) -> None:
@@ -96,6 +100,7 @@ def write_figures(folder: Path, model: Any, data: Observations, plan: Plan, *, a
     note = ", covariates at their means" if model.metadata["covariates"] and data.grid is None else ""
     if layers.times and layers.heights is not None:
         note += f", at {layers.height_name} {layers.heights.flat[0]:g}"
+    family = model.summary().get("family", "gaussian")
     shown = _spread(count, _SHOWN)
     if animate and count > _FRAMES:
         say("note", f"animation.gif shows {_FRAMES} of the {count:,} times; choose others with times=.")
@@ -105,8 +110,8 @@ def write_figures(folder: Path, model: Any, data: Observations, plan: Plan, *, a
         zip(variables, field_names(model), strict=True), 1
     ):
         suffix = "" if number == 1 else f"-{number}"
-        labels = {"title": title + note, "units": units or ""}
-        stored = _Frames(folder / "prediction.nc", data, values, keys, plan)
+        labels = {"title": title + note, "units": units or "", "family": family}
+        stored = _Frames(folder / "prediction.nc", data, values, keys, plan, family == "angle")
         frames = (
             stored.finer(model, shown)
             if plan.coarse and np.prod(plan.grid.shape) < _SHOWN_CELLS / 2
@@ -130,6 +135,7 @@ class _Frames:
     values: np.ndarray
     keys: tuple[str, str]
     plan: Plan
+    cyclic: bool
 
     def __call__(self, at: int) -> Any:
         import xarray as xr
@@ -170,8 +176,14 @@ class _Frames:
         label = self._dates[at] if self._dates else label
         fields = (mean.reshape(grid.shape), std.reshape(grid.shape))
         if data.grid is not None and data.cells is not None:
-            image = cell_means(data.cells[rows], self.values[rows], mean.size).reshape(grid.shape)
-            return Frame(label, grid.lon, grid.lat, *fields, image)
+            average = partial(cell_means, data.cells[rows], size=mean.size)
+            values = self.values[rows]
+            if self.cyclic:
+                sine, cosine = (average(part(np.radians(values))) for part in (np.sin, np.cos))
+                image = np.degrees(np.arctan2(sine, cosine)) % 360
+            else:
+                image = average(values)
+            return Frame(label, grid.lon, grid.lat, *fields, image.reshape(grid.shape))
         return Frame(label, grid.lon, grid.lat, *fields, (data.lon[rows], data.lat[rows], self.values[rows]))
 
     @cached_property

@@ -22,6 +22,7 @@ from sphere_dk.data.atomic import atomic_file
 _SHOWN = (
     "rmse",
     "mae",
+    "log_prob",
     "crps",
     "interval_score",
     "coverage95",

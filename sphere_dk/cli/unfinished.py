@@ -20,7 +20,7 @@ from sphere_dk.data.roles import axis_columns
 # Settings that leave the fitted model as it is.
 _INCIDENTAL = ("out", "overwrite", "resume", "logger")
 # Settings that the configs of earlier releases lack.
-_OPTIONAL = ("time", "height", "groups", "times", "heights", "animate")
+_OPTIONAL = ("time", "height", "groups", "times", "heights", "animate", "family", "exposure")
 
 
 @contextmanager
@@ -81,7 +81,9 @@ def finished_metrics(out: Path, settings: Settings) -> dict[str, Any] | None:
 
 def _essential(settings: Settings) -> Settings:
     trainer = {key: value for key, value in settings.get("trainer", {}).items() if key != "timeout_hours"}
-    unset = [key for key in _OPTIONAL if not settings.get(key)]
+    unset = [
+        key for key in _OPTIONAL if not settings.get(key) or (key, settings[key]) == ("family", "gaussian")
+    ]
     return {key: value for key, value in settings.items() if key not in (*_INCIDENTAL, *unset)} | {
         "trainer": trainer
     }

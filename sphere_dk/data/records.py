@@ -46,6 +46,8 @@ class Observations:
         cells: Each row's index in its map, in that case. Rows that hold nothing are then left out.
         omitted: How many those are.
         undated: A table's column of dates, if its sites repeat and no time was asked for.
+        standard_name: CF's, if the input gives one.
+        lines: A table's own label for each row: in a text file, its line.
     """
 
     lon: np.ndarray
@@ -65,6 +67,8 @@ class Observations:
     cells: np.ndarray | None = None
     omitted: int = 0
     undated: str | None = None
+    standard_name: str | None = None
+    lines: "pd.Index | None" = None
 
 
 @dataclass(frozen=True, eq=False)

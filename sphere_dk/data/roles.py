@@ -1,7 +1,7 @@
 """From a file's variables to the arguments of a model's ``fit``, and from the model back to fields."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,12 @@ class Roles:
     time: str | None = None
     height: str | None = None
     groups: str | None = None
+    exposure: str | None = None
+    family: str = "gaussian"
 
     def __post_init__(self) -> None:
+        if self.exposure in (*self.values, *self.covariates, self.weights or ""):
+            raise ValueError(f"{self.exposure!r} is the exposure, and has another role too; drop one.")
         named = [*self.values[:1], *self.columns]
         if repeated := {name for name in named if named.count(name) > 1}:
             raise ValueError(
@@ -37,7 +41,7 @@ class Roles:
     @property
     def columns(self) -> list[str]:
         """The variables besides the first map."""
-        return [*self.values[1:], *self.covariates, *([self.weights] if self.weights else [])]
+        return [*self.values[1:], *self.covariates, *filter(None, (self.weights, self.exposure))]
 
     @property
     def options(self) -> dict[str, Any]:
@@ -49,11 +53,47 @@ class Roles:
         """Those of time, height and groups that are named."""
         return {role: name for role in ("time", "height", "groups") if (name := getattr(self, role))}
 
+    def checked(self, data: Observations, source: object = None) -> Observations:
+        """The data, unless the family cannot have one of its values. The error names the ``source`` and its row."""
+        if self.family == "gaussian" and not self.exposure:
+            return data
+        import torch
+
+        from sphere_dk.inference.families import family_named
+
+        def place(at: int) -> str:
+            if data.lines is not None:
+                return f"row {data.lines[at]}"
+            when = (
+                f", time {data.time[[at]].labels()[0]}"
+                if data.time and np.isfinite(data.time.values[at])
+                else ""
+            )
+            return f"the cell at lon {data.lon[at]:g}, lat {data.lat[at]:g}{when}"
+
+        values = np.column_stack([data.values, *(data.columns[name] for name in self.values[1:])])
+        exposure = torch.tensor(data.columns[self.exposure][:, None]) if self.exposure else None
+        try:
+            family_named(self.family).check(torch.from_numpy(values), exposure, place)
+        except ValueError as error:
+            raise ValueError(f"{source}: {error}" if source else str(error)) from None
+        return data
+
+    def as_mapped(self, data: Observations) -> Observations:
+        """The data on the scale of a model's mean: for unit exposure, and so labelled; or angles in 0..360."""
+        if self.family == "angle":
+            return replace(data, values=data.values % 360)
+        if not self.exposure:
+            return data
+        exposure = data.columns[self.exposure]
+        name = (data.long_name or data.name) + (f" ({data.units})" if data.units else "")
+        values = data.values / np.where(exposure > 0, exposure, np.nan)
+        return replace(data, values=values, long_name=f"{name} per unit of {self.exposure}", units=None)
+
     def usable(self, data: Observations) -> np.ndarray:
         """The first map's values, NaN where anything a fit needs is missing."""
         gaps = [np.isnan(column) for column in (*data.columns.values(), *axis_columns(data).values())]
-        if self.weights:
-            gaps.append(data.columns[self.weights] == 0)
+        gaps += [data.columns[name] == 0 for name in (self.weights, self.exposure) if name]
         return np.where(np.any(gaps, 0), np.nan, data.values)
 
     def take(self, data: Observations, rows: np.ndarray) -> dict[str, Any]:
@@ -63,18 +103,31 @@ class Roles:
         others = [data.columns[name][rows] for name in self.values[1:]]
         covariates = [data.columns[name][rows] for name in self.covariates]
         axes = {role: getattr(data, role)[rows] for role in axis_columns(data)}
-        return axes | {
-            "x": to_xyz(lon=data.lon[rows], lat=data.lat[rows]),
-            "y": np.column_stack([data.values[rows], *others]) if others else data.values[rows],
-            "weights": data.columns[self.weights][rows] if self.weights else None,
-            "covariates": np.column_stack(covariates) if covariates else None,
-        }
+        exposure = {"exposure": data.columns[self.exposure][rows]} if self.exposure else {}
+        return (
+            axes
+            | exposure
+            | {
+                "x": to_xyz(lon=data.lon[rows], lat=data.lat[rows]),
+                "y": np.column_stack([data.values[rows], *others]) if others else data.values[rows],
+                "weights": data.columns[self.weights][rows] if self.weights else None,
+                "covariates": np.column_stack(covariates) if covariates else None,
+            }
+        )
 
     def metadata(self, data: Observations, rows: np.ndarray) -> dict[str, Any]:
         """What a checkpoint must know of the file, given the rows that were fitted."""
         means = {name: float(data.columns[name][rows].mean()) for name in self.covariates}
-        labels = {"name": data.name, "long_name": data.long_name, "units": data.units}
-        return labels | {"others": list(self.values[1:]), "covariates": means} | self.axis_metadata(data)
+        return (
+            self.labels(data)
+            | {"others": list(self.values[1:]), "covariates": means}
+            | self.axis_metadata(data)
+        )
+
+    def labels(self, data: Observations) -> dict[str, Any]:
+        """The name and units of a model's mean."""
+        mapped = self.as_mapped(data)
+        return {"name": mapped.name, "long_name": mapped.long_name, "units": mapped.units}
 
     def axis_metadata(self, data: Observations) -> dict[str, Any]:
         """The names of time and height, the usual step of the one and the median of the other."""

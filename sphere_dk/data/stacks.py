@@ -1,6 +1,6 @@
 """Several files as one set of observations: a day each, say."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,10 @@ from sphere_dk.inference.times import Times, as_times
 _ROWS = ("lon", "lat", "values", "height", "groups", "cells")
 
 
-def read_joined(paths: Sequence[Path], **options: Any) -> Observations:
-    """All the rows of the files, on their grid if they share one. Options are those of the reader."""
+def read_joined(
+    paths: Sequence[Path], check: Callable[[Observations, Path], object] | None = None, **options: Any
+) -> Observations:
+    """All the rows of the files, on their grid if they share one. ``check`` sees each; options are the reader's."""
     parts: list[Observations] = []
     steps = []
     empty = None
@@ -29,6 +31,8 @@ def read_joined(paths: Sequence[Path], **options: Any) -> Observations:
             continue
         first = parts[0] if parts else part
         check_alike(path, part, first)
+        if check:
+            check(part, path)
         parts.append(replace(part, grid=first.grid if _same_grid(part, first) else None))
         steps.append(part.layers.times if part.layers else None)
     if not parts:
@@ -50,6 +54,7 @@ def read_joined(paths: Sequence[Path], **options: Any) -> Observations:
         columns={key: _joined([part.columns[key] for part in parts]) for key in first.columns},
         grid=grid,
         stamp=None,
+        lines=None,
         time=times,
         layers=stacked if all(layers) else None,
         unplaced=sum(part.unplaced for part in parts),

@@ -16,24 +16,49 @@ def score(
     *,
     weights: Any = None,
     covariates: Any = None,
+    exposure: Any = None,
+    time: Any = None,
+    height: Any = None,
     others: Sequence[str] = (),
-    **axes: Any,
-) -> dict[str, Any]:
-    """Errors at held-out points ``(n, 3)``, and scores of the 95% interval for their values ``y``.
+    seed: int = 0,
+) -> tuple[dict[str, Any], np.ndarray]:
+    """Scores of held-out values ``y`` at points ``(n, 3)``, and their probability integral transforms.
 
-    The keys are those of :func:`score_intervals`. ``axes`` are the points' ``time`` and ``height``.
-    Of several maps ``(n, k)`` the figures are the first's; those of the ``others`` stand under their names.
+    The keys are those of :func:`score_intervals`, and the mean ``log_prob``. With a family, errors are those of the
+    mean times the exposure, round the circle for angles, and there is no ``crps``.
+    The transforms are uniform if the model is right: a value that has a mass draws its own from within that.
+    Of several maps ``(n, k)`` both are the first's; the scores of the ``others`` stand under their names.
     """
-    ends = model.interval(x, _LEVEL, "observation", covariates=covariates, weights=weights, **axes)
-    lower, upper = (end.reshape(len(y), -1).cpu().numpy() for end in ends)
-    inside = ~np.isnan(lower[:, 0])
+    family = model._family
+
+    def question(belief: Any, values: Any) -> list[Any]:
+        mean = family.moments(belief)[0] * belief.exposure
+        return [
+            *family.interval(belief, _LEVEL),
+            mean,
+            family.log_prob(belief, values),
+            *family.below(belief, values),
+        ]
+
+    # Where a weight says how often a value counts in the fit, a new value has none.
+    weights = weights if family.name in ("gaussian", "angle") else None
+    answers = model._asked(question, model._sites(x, time, height), covariates, weights, exposure, y)
+    parts = [np.asarray(y).reshape(len(y), -1), *(part.reshape(len(y), -1).cpu().numpy() for part in answers)]
+    inside = ~np.isnan(parts[1][:, 0])
     if not inside.any():
         raise ValueError("No held-out value lies in the domain; check the domain, or raise holdout.")
-    lower, upper, values = (part[inside] for part in (lower, upper, np.asarray(y).reshape(lower.shape)))
-    figures = score_intervals(values, lower, upper)
+    values, lower, upper, mean, log_prob, less, at_most = (part[inside] for part in parts)
+    if family.name == "angle":
+        values = mean + (values - mean + 180) % 360 - 180
+    figures = score_intervals(values, lower, upper) | {"log_prob": log_prob.mean(0)}
+    if family.name != "gaussian":
+        figures |= _errors(mean - values)
+        del figures["crps"]
     first, *rest = ({key: float(row[at]) for key, row in figures.items()} for at in range(values.shape[1]))
     extra = {"n_holdout_outside": int((~inside).sum())} if not inside.all() else {}
-    return first | extra | ({"others": dict(zip(others, rest, strict=True))} if others else {})
+    named = {"others": dict(zip(others, rest, strict=True))} if others else {}
+    transforms = less + np.random.default_rng([seed, len(y)]).random(less.shape) * (at_most - less)
+    return first | extra | named, transforms[:, 0].clip(0, 1)
 
 
 def score_intervals(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> dict[str, np.ndarray]:
@@ -47,13 +72,15 @@ def score_intervals(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) ->
     width = upper - lower
     miss = np.maximum(lower - values, 0) + np.maximum(values - upper, 0)
     std = width / (2 * ndtri((1 + _LEVEL) / 2))
-    return {
-        "rmse": np.sqrt(np.mean(error**2, 0)),
-        "mae": np.mean(np.abs(error), 0),
+    return _errors(error) | {
         "coverage95": np.mean((lower <= values) & (values <= upper), 0),
         "crps": np.mean(_normal_crps(error, std), 0),
         "interval_score": np.mean(width + 2 / (1 - _LEVEL) * miss, 0),
     }
+
+
+def _errors(error: np.ndarray) -> dict[str, np.ndarray]:
+    return {"rmse": np.sqrt(np.mean(error**2, 0)), "mae": np.mean(np.abs(error), 0)}
 
 
 def _normal_crps(error: np.ndarray, std: np.ndarray) -> np.ndarray:

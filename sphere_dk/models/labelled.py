@@ -28,20 +28,26 @@ def training_arrays(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, An
     axes = {role: given[role] for role in ("time", "height") if given[role] is not None}
     if not all(isinstance(name, str) for name in axes.values()):
         raise ValueError("With a table or a labelled array, give time and height by their names in it.")
+    exposure = given["exposure"] if isinstance(given["exposure"], str) else None
+    if exposure is None and np.ndim(given["exposure"]):
+        raise ValueError(
+            "With a table or a labelled array, give exposure by its name in it, or as one number."
+        )
     read = (
         sphere_dk.data.observations_from_xarray
         if hasattr(source, "coords")
         else sphere_dk.data.observations_from_frame
     )
-    data = read(source, value=value, columns=[*names, *([weights] if weights else [])], **axes)
+    data = read(source, value=value, columns=[*names, *filter(None, (weights, exposure))], **axes)
     if data.undated:
         warnings.warn(time_hint(data, repr(data.undated)), stacklevel=3)
     columns = [data.columns[name] for name in names]
-    metadata = {"name": data.name, "long_name": data.long_name, "units": data.units}
+    roles = Roles(**axes, exposure=exposure)
+    metadata = roles.labels(data)
     metadata["covariates"] = {
         name: float(np.nanmean(column)) for name, column in zip(names, columns, strict=True)
     }
-    metadata |= Roles(**axes).axis_metadata(data)
+    metadata |= roles.axis_metadata(data)
     arrays = {
         "x": to_xyz(lon=data.lon, lat=data.lat),
         "y": data.values,
@@ -49,6 +55,7 @@ def training_arrays(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, An
         "covariates": np.column_stack(columns) if columns else None,
         "time": data.time,
         "height": data.height,
+        "exposure": data.columns[exposure] if exposure else given["exposure"],
     }
     return given | arrays, metadata
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import LogNorm, Normalize, PowerNorm
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from sphere_dk.plot.text import LABEL_POINTS, plain_text
@@ -21,6 +21,8 @@ _BALANCE = 1 / 3
 _LOG_RATIO = 10.0
 # A range below this share of the values is rounding error.
 _FLAT = 1e-12
+# Dark at north, so that no direction looks like a blank or missing cell there.
+_CYCLIC = "twilight_shifted"
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,20 @@ class Scale:
             high = max(-low, high)
             low = -high
         return cls(cmap, Normalize(low, high), _extend(low, high, values, *others))
+
+    @classmethod
+    def for_family(cls, family: str, values: np.ndarray, mean: np.ndarray) -> Self:
+        """As :meth:`for_values`, within a family's range: cyclic for angles, and by square roots for skewed amounts."""
+        if family == "gaussian":
+            return cls.for_values(values, mean)
+        if family == "angle":
+            return cls(_CYCLIC, Normalize(0, 360), "neither")
+        low, high = _limits(values)
+        shares = family in ("binomial", "fraction")
+        high = min(high, 1) if shares else high
+        skewed = not shares and (values < low + (high - low) / 5).sum() > (values >= low).sum() / 2
+        norm = PowerNorm(0.5, low, high) if skewed else Normalize(low, high)
+        return cls("viridis", norm, _extend(low, high, values, mean))
 
     @classmethod
     def for_effects(cls, values: np.ndarray) -> Self:
@@ -74,6 +90,11 @@ class Scale:
             axis.set_major_locator(LogLocator(subs=(1, 3) if high < 300 * low else (1,)))
             axis.set_major_formatter(StrMethodFormatter("{x:g}"))
             axis.set_minor_formatter(NullFormatter())
+        elif self.cmap == _CYCLIC:
+            axis.set_ticks(range(0, 361, 90))
+        elif isinstance(self.norm, PowerNorm):
+            axis.set_ticks([float(f"{tick:.1g}") for tick in self.norm.inverse(np.linspace(0, 0.8, 5))])
+            axis.set_major_formatter(StrMethodFormatter("{x:g}"))
         else:
             axes.locator_params(nbins=5 if horizontal else 7)
         axis.get_offset_text().set_fontsize(LABEL_POINTS)

@@ -32,6 +32,7 @@ def fit_map(
     title: str = "",
     units: str = "",
     fill: bool = False,
+    family: str = "gaussian",
 ) -> Figure:
     """Three equal-area maps: the data, the fit on the same colour scale, and its standard error.
 
@@ -44,11 +45,17 @@ def fit_map(
         title: Plain text above the maps.
         units: Plain text beside the colour bars.
         fill: Show the fit on a grid's missing cells too.
+        family: The model's, which chooses the colour scale. Give ``values`` for unit exposure.
 
     Returns:
         A figure that pyplot does not know of; write it with ``savefig``.
     """
     lon, lat, values = (np.asarray(part, dtype=float) for part in (lon, lat, values))
+    if family != "gaussian":  # the families load torch
+        from sphere_dk.inference.families import family_named
+
+        family_named(family)
+    values = values % 360 if family == "angle" else values
     gridded = values.shape == (lat.size, lon.size)
     if not gridded and not values.shape == lon.shape == lat.shape:
         raise ValueError(
@@ -70,7 +77,7 @@ def fit_map(
     mean, std = np.full((2, *shown.shape), np.nan)
     if callable(predict):
         stride = int(np.clip(np.sqrt(shown.sum() / (_PIXELS_PER_VALUE * known.sum())), 1, _MAX_STRIDE))
-        mean, std = sampled(view, shown, predict, stride)
+        mean, std = sampled(view, shown, predict, stride, cyclic=family == "angle")
     elif gridded:
         mean[shown], std[shown] = (np.ravel(part)[cells[shown]] for part in predict)
     else:
@@ -79,7 +86,7 @@ def fit_map(
     figure, axes, bars, stacked = _layout(view.aspect, title)
     names = ("(a) Data", "(b) Fit", "(c) Standard error")
     panels = [Panel(place, view, name) for place, name in zip(axes, names, strict=True)]
-    scale = Scale.for_values(values, mean)
+    scale = Scale.for_family(family, values, mean)
     error_scale = Scale.for_errors(std)
     if gridded:
         panels[0].missing(covered)

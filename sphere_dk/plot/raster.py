@@ -28,11 +28,16 @@ def grid_cells(view: View, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
 
 
 def sampled(
-    view: View, shown: np.ndarray, fields: Callable[[np.ndarray, np.ndarray], Any], stride: int
+    view: View,
+    shown: np.ndarray,
+    fields: Callable[[np.ndarray, np.ndarray], Any],
+    stride: int,
+    cyclic: bool = False,
 ) -> np.ndarray:
     """Two smooth ``fields`` of longitude and latitude at the ``shown`` pixels, ``(2, rows, columns)``.
 
     They are computed at every ``stride``-th pixel and interpolated, but exactly along any edge of NaN.
+    If ``cyclic``, the first is in degrees and is interpolated round the circle.
     """
     images = np.full((2, *shown.shape), np.nan)
     lattice = np.zeros_like(shown)
@@ -46,7 +51,16 @@ def sampled(
     if stride > 1:
         near = maximum_filter(np.isfinite(images[0]), 2 * stride + 1)
         at = np.indices(shown.shape) / stride
-        between = [map_coordinates(image[::stride, ::stride], at, order=1, cval=np.nan) for image in images]
+
+        def spread(image: np.ndarray) -> np.ndarray:
+            return map_coordinates(image[::stride, ::stride], at, order=1, cval=np.nan)
+
+        first = (
+            np.angle(spread(np.exp(1j * np.radians(images[0]))), deg=True) % 360
+            if cyclic
+            else spread(images[0])
+        )
+        between = [first, spread(images[1])]
         images = np.where(lattice | ~shown, images, between)
         compute(shown & near & np.isnan(images[0]))
     return images

@@ -44,9 +44,11 @@ class Frame:
     data: np.ndarray | tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def stack_map(frames: Sequence[Frame], *, title: str = "", units: str = "") -> Figure:
+def stack_map(
+    frames: Sequence[Frame], *, title: str = "", units: str = "", family: str = "gaussian"
+) -> Figure:
     """A row of maps for each frame, on common colour scales. The frames share a grid."""
-    sheet = _Sheet(frames, len(frames), title, units, _DPI)
+    sheet = _Sheet(frames, len(frames), title, units, family, _DPI)
     for row, frame in enumerate(frames):
         sheet.draw(row, frame)
     return sheet.figure
@@ -59,9 +61,10 @@ def animate_maps(
     *,
     title: str = "",
     units: str = "",
+    family: str = "gaussian",
 ) -> None:
     """Write a GIF of the ``frame`` of each step, on common colour scales. Each is asked for twice, not kept."""
-    sheet = _Sheet(map(frame, steps), 1, title, units, _ANIMATION_DPI)
+    sheet = _Sheet(map(frame, steps), 1, title, units, family, _ANIMATION_DPI)
     canvas = FigureCanvasAgg(sheet.figure)
     canvas.draw()
 
@@ -82,7 +85,9 @@ def animate_maps(
 class _Sheet:
     """Rows of three panels, with a view and scales that suit all the frames. Lengths are in inches."""
 
-    def __init__(self, frames: Iterable[Frame], rows: int, title: str, units: str, dpi: int) -> None:
+    def __init__(
+        self, frames: Iterable[Frame], rows: int, title: str, units: str, family: str, dpi: int
+    ) -> None:
         samples = []
         ever = np.array(False)
         for frame in frames:
@@ -90,7 +95,7 @@ class _Sheet:
             samples.append([_sample(part) for part in (values, frame.mean, frame.std)])
             ever = ever | np.isfinite(frame.mean)
         values, mean, std = map(np.concatenate, zip(*samples, strict=True))
-        self.scale = Scale.for_values(values if values.size > 1 else mean, mean)
+        self.scale = Scale.for_family(family, values if values.size > 1 else mean, mean)
         self.errors = Scale.for_errors(std)
         lon, lat = np.meshgrid(frame.lon, frame.lat) if frame.lon.ndim == 1 else (frame.lon, frame.lat)
         placed = np.flatnonzero(np.isfinite(lon + lat))

@@ -1,5 +1,6 @@
 """``sphere-dk fit``: from a file of values to a run's folder."""
 
+import inspect
 import shlex
 import warnings
 from pathlib import Path
@@ -11,44 +12,21 @@ from omegaconf import DictConfig
 
 import sphere_dk as sdk
 from sphere_dk.cli import history, run_folder, stack, unfinished
-from sphere_dk.cli.inputs import domain_choice, read_data
+from sphere_dk.cli.hints import family_hint
+from sphere_dk.cli.inputs import domain_choice, family_of, read_data
 from sphere_dk.cli.messages import say
 from sphere_dk.cli.progress import Progress
 from sphere_dk.cli.settings import Settings, build_model, destination, job_path, resolve
+from sphere_dk.cli.summary import fit_summary, kriging_of
 from sphere_dk.cli.trainer.devices import outside_rank, use_device, world_size
 from sphere_dk.data.atomic import atomic_folder
 from sphere_dk.data.grid import domain_of
-from sphere_dk.data.records import Observations
-from sphere_dk.data.roles import Roles, time_hint
+from sphere_dk.data.roles import time_hint
 from sphere_dk.data.stacks import as_one_map
 from sphere_dk.data.streaming.batches import InMemory
+from sphere_dk.inference.families import family_named
 from sphere_dk.inference.holdout import blocked_split, grouped_split, split
 from sphere_dk.inference.scores import score
-
-# Entries of a model's summary that describe its input, not what the fit chose.
-_UNCHOSEN = (
-    "observations",
-    "missing",
-    "maps",
-    "covariates",
-    "mean_weight",
-    "outside",
-    "moved",
-    "effects",
-    "effects_std",
-    "members",
-    "truncations",
-    "trials",
-    "components",
-    "directions",
-    "variogram",
-    "in_gaps",
-    "axes",
-    "calendar",
-    "cycles",
-    "drift",
-    "ignored",
-)
 
 
 def run(config: DictConfig) -> float | None:
@@ -102,7 +80,7 @@ def run(config: DictConfig) -> float | None:
     source = stream.holding_out(held) if stream and sampled else roles.take(data, train)
     with Progress(phases=3) as progress, unfinished.workspace(out, clear=not helping) as work:
         with progress.phase("fit"):
-            model = build_model(settings["model"], domain)
+            model = build_model(settings["model"], domain, roles.family)
             trained = _trains_network(model, source, settings)
             checkpoint = unfinished.checkpoint_in(work, settings, data) if trained else None
             logs = unfinished.logs_in(work, checkpoint)
@@ -119,22 +97,33 @@ def run(config: DictConfig) -> float | None:
                 model.metadata.update(roles.metadata(data, train))
                 model.save(folder / "model.ckpt")
                 if held.size:
-                    metrics |= score(model, **roles.take(data, held), others=roles.values[1:])
+                    figures, transforms = score(
+                        model, **roles.take(data, held), others=roles.values[1:], seed=settings["seed"]
+                    )
+                    metrics |= figures
                 if plan:
-                    stack.write_prediction(folder, model, data, plan, progress.step)
+                    means = stack.write_prediction(folder, model, data, plan, progress.step)
                 else:
                     fields = run_folder.write_prediction(folder, model, data, fill=settings["fill"])
+                    means = fields["mean"]
             with progress.phase("map"):
+                mapped = roles.as_mapped(data)
                 if plan:
-                    stack.write_figures(folder, model, data, plan, animate=bool(settings.get("animate")))
+                    stack.write_figures(folder, model, mapped, plan, animate=bool(settings.get("animate")))
                 else:
-                    run_folder.write_map(folder, model, data, fields, fill=settings["fill"])
-                if kriging := _kriging(model.summary()):
+                    run_folder.write_map(folder, model, mapped, fields, fill=settings["fill"])
+                if kriging := kriging_of(model.summary()):
                     sdk.plot.variogram_plot(**kriging["variogram"]).savefig(folder / "variogram.png")
+                if held.size:
+                    from sphere_dk.plot.curves import calibration_plot
+
+                    calibration_plot(transforms).savefig(folder / "calibration.png")
             metrics |= {"model": model.summary(), "seconds": progress.seconds}
             run_folder.write_record(folder, settings, metrics, logger)
             unfinished.move_logs(logs, folder)
-    print(_summary(data, roles, metrics, out))
+    if "family" not in metrics["model"] and "path" in settings["data"] and (hint := family_hint(data, means)):
+        say("note", hint)
+    print(fit_summary(data, roles, metrics, out))
     return metrics.get("rmse")
 
 
@@ -142,6 +131,13 @@ def _check_combination(settings: Settings) -> None:
     """Refuse settings that exclude each other, before any file is read."""
     if settings.get("groups") and settings["blocks"]:
         raise ValueError("groups and blocks are two ways to hold values out; drop one.")
+    if (family := family_named(family_of(settings)).name) != "gaussian":
+        target = settings["model"]["_target_"]
+        if "family" not in inspect.signature(get_object(target)).parameters:
+            raise ValueError(
+                f"{target.rpartition('.')[2]} cannot use family={family}; "
+                "use model=auto, kriging, spline or deepkriging."
+            )
     if axes := " and ".join(f"{key}=" for key in ("time", "height") if settings.get(key)):
         if settings["domain"] is not None:
             raise ValueError(f"domain= is for splines, which cannot use {axes}; drop one of the two.")
@@ -176,54 +172,3 @@ def _fit(
     if not in_memory and isinstance(model, sdk.Kriging | sdk.AutoSmoother):
         warnings.warn("This model keeps every row in memory; model=spline does not.", stacklevel=2)
     train(model, InMemory(source) if in_memory else source, settings, checkpoint, logger, progress.step)
-
-
-def _summary(data: Observations, roles: Roles, metrics: dict[str, Any], out: Path) -> str:
-    dropped = {"missing": metrics["n_missing"], "without coordinates": metrics["n_unplaced"]}
-    model = metrics["model"]
-    dropped |= {"outside the domain": model.get("outside"), "moved into the domain": model.get("moved")}
-    counts = "".join(f", {count:,} {why}" for why, count in dropped.items() if count)
-    chosen = {key: value for key, value in model.items() if key not in _UNCHOSEN and value != {}}
-    lines = {
-        "Fitted": f"{data.name}: {metrics['n_train']:,} values{counts}",
-        "Model": ", ".join(f"{key.replace('_', ' ')} {_short(value)}" for key, value in chosen.items()),
-    }
-    if kriging := _kriging(model):
-        days = " days" if model.get("calendar") else " in time"
-        spans = {"range_km": " km", "range_time": days, "range_height": " in height"}
-        lines["Ranges"] = ", ".join(
-            " × ".join(f"{float(_short(part[key])):,g}{unit}" for key, unit in spans.items() if part.get(key))
-            for part in kriging["components"]
-        )
-        if kriging.get("cycles"):
-            lines["Cycles"] = ", ".join(f"{_short(period)}{days}" for period in kriging["cycles"])
-        if kriging.get("ignored"):
-            lines["Unused"] = f"{' and '.join(kriging['ignored'])}, in which kriging found no information"
-    if "effects" in model:
-        effects = zip(roles.covariates, model["effects"], model["effects_std"], strict=True)
-        lines["Effects"] = ", ".join(
-            f"{name} {_short(size)} ± {_short(error)}" for name, size, error in effects
-        )
-    if "rmse" in metrics:
-        units = f" {data.units}" if data.units else ""
-        whole = f" in {metrics['n_holdout_groups']:,} whole groups" if roles.groups else ""
-        lines["Held out"] = (
-            f"{metrics['n_holdout']:,} values{whole}: RMSE {metrics['rmse']:.4g}{units}, MAE {metrics['mae']:.4g}, "
-            f"CRPS {metrics['crps']:.4g}, interval score {metrics['interval_score']:.4g}, "
-            f"{metrics['coverage95']:.1%} inside the 95% interval"
-        )
-    return run_folder.report(lines, out)
-
-
-def _kriging(summary: dict[str, Any]) -> dict[str, Any] | None:
-    """The summary of the model or of its member that is kriging, if there is one."""
-    members = summary["members"].values() if "chosen" in summary else [summary]
-    return next((member for member in members if "variogram" in member), None)
-
-
-def _short(value: Any) -> str:
-    if isinstance(value, dict):
-        return "(" + ", ".join(f"{key} {_short(item)}" for key, item in value.items()) + ")"
-    if isinstance(value, list):
-        return " / ".join(map(_short, value))
-    return f"{value:.3g}" if isinstance(value, float) else str(value)

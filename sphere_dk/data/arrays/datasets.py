@@ -77,6 +77,7 @@ def observations_from_xarray(
         name=name,
         long_name=attribute(variable, "long_name") or None,
         units=attribute(variable, "units") or None,
+        standard_name=attribute(variable, "standard_name") or None,
         grid=grid,
         unplaced=int((~placed).sum()),
         stamp=stamp(single, name, axes, dims) if grid is None else None,

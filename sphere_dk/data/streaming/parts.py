@@ -38,6 +38,16 @@ class Part:
     dim: str = ""
     header: bytes = b""
 
+    @property
+    def label(self) -> str:
+        """How an error that names a row names the part."""
+        starts = {"text": f"byte {self.start:,}", "parquet": f"row group {self.start}"}
+        return (
+            f"{self.path}, counting its rows from {starts[self.kind]}"
+            if self.kind in starts
+            else str(self.path)
+        )
+
     def read(self, **options: Any) -> Observations:
         """Options are those of ``read_observations``. A part without values raises ``NothingFound``."""
         if self.kind == "whole":
@@ -56,7 +66,7 @@ class Part:
 
             with naming(self.path), ParquetFile(self.path) as table:
                 return observations_from_frame(table.read_row_group(self.start).to_pandas(), **options)
-        with naming(f"{self.path}, counting its rows from byte {self.start:,}"), self.path.open("rb") as file:
+        with naming(self.label), self.path.open("rb") as file:
             file.seek(self.start)
             text = decode(self.header + file.read(self.stop - self.start))
             frame = parse_table(text, options.get("lon"), options.get("lat"), as_text=False)

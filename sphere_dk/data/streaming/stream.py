@@ -71,8 +71,9 @@ def open_stream(
         except NothingFound as error:  # a band of land, or a file of other dates
             empty = empty or str(error)
             continue
-        first = first or replace(data, grid=None, stamp=None, layers=None, cells=None, omitted=0)
+        first = first or replace(data, grid=None, stamp=None, layers=None, cells=None, omitted=0, lines=None)
         check_alike(part.path, data, first)
+        roles.checked(data, part.label)
         if data.time and first.time and data.time.calendar != first.time.calendar:
             raise ValueError(f"{part.path} has another calendar than an earlier file; drop stream=true.")
         rows = np.flatnonzero(~np.isnan(roles.usable(data)))

@@ -58,6 +58,7 @@ def observations_from_frame(
         units=units_of(frame, name),
         unplaced=int((~placed).sum()),
         undated=None if time else unused_dates(frame, east[placed], north[placed], {*taken, name}),
+        lines=frame.index,
         **_further(frame, further, axes, missing),
     )
 
