@@ -18,9 +18,9 @@ _FLAT = 1e-7
 
 
 def best_strength(
-    problem: Problem, score: Callable[[Solution], float], start: float | None = None
+    problem: Problem, score: Callable[[Solution], float], start: float | None = None, flat: float = _FLAT
 ) -> Solution:
-    """The solution at the strength that minimises ``score``."""
+    """The solution at the strength that minimises ``score``, to within about ``flat``."""
 
     def evaluate(strength: float) -> tuple[float, Solution | None]:
         try:
@@ -30,7 +30,7 @@ def best_strength(
             return math.inf, None
 
     balance = problem.balance()
-    return minimise(evaluate, start or balance, *problem.bounds(), flat=_FLAT) or Solution(problem, balance)
+    return minimise(evaluate, start or balance, *problem.bounds(), flat=flat) or Solution(problem, balance)
 
 
 def cross_validation(space: SplineSpace, folds: Sequence[Sums], penalty: Tensor) -> Callable[[float], float]:
@@ -55,11 +55,11 @@ def cross_validation(space: SplineSpace, folds: Sequence[Sums], penalty: Tensor)
 
 
 def fit_evenly(
-    space: SplineSpace, folds: Sequence[Sums], energy: str, strength: str | float
+    space: SplineSpace, folds: Sequence[Sums], energy: str, strength: str | float, known: bool = False
 ) -> tuple[Solution, float]:
     """The fit, and a score that compares spaces: log CV if there are folds, else log GCV."""
     penalty = space.pieces.roughness(energy)
-    problem = Problem(space, sum(folds[1:], folds[0]), penalty)
+    problem = Problem(space, sum(folds[1:], folds[0]), penalty, known)
     error = cross_validation(space, folds, penalty) if len(folds) > 1 else None
 
     def score(solution: Solution) -> float:

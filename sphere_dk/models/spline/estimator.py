@@ -100,9 +100,13 @@ class Fit:
 
 
 class Estimator:
-    """Sums for each candidate space on one mesh, and the fit that follows from them."""
+    """Sums for each candidate space on one mesh, and the fit that follows from them.
 
-    def __init__(self, mesh: Mesh, settings: Settings, device: torch.device) -> None:
+    ``known`` is as for :class:`~sphere_dk.models.spline.penalised.Problem`.
+    """
+
+    def __init__(self, mesh: Mesh, settings: Settings, device: torch.device, known: bool = False) -> None:
+        self.known = known
         self.mesh = mesh
         self.settings = settings
         self.spaces = [SplineSpace(mesh, d, settings.smoothness, settings.kind) for d in settings.degrees]
@@ -137,14 +141,18 @@ class Estimator:
         settings = self.settings
         fits = []
         for space, accumulator in zip(self.spaces, self.accumulators, strict=True):
-            sums, centre, scale = accumulator.pool(processes).standardised()
+            sums, centre, scale = accumulator.pool(processes).standardised(self.known)
             gaps = Gaps()
             score = 0.0
             if not settings.adaptive:
-                strength = "gcv" if settings.strength == "auto" else settings.strength
+                strength = (
+                    ("reml" if self.known else "gcv") if settings.strength == "auto" else settings.strength
+                )
                 energy = settings.energy_for(space.pieces.polynomials.degrees[0])
                 prior = None
-                solution, score = fit_evenly(space, sums.split(accumulator.folds), energy, strength)
+                solution, score = fit_evenly(
+                    space, sums.split(accumulator.folds), energy, strength, self.known
+                )
             elif adapt:
                 prior, problem, noise = tuning.adapt(space, sums, prior)
                 if sample is not None:

@@ -9,9 +9,11 @@ from torch import Tensor
 from sphere_dk.geometry.mesh import Mesh
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.calibration import error_quantiles, leave_one_out_errors, multiplier
+from sphere_dk.inference.families.linked import Linked
 from sphere_dk.models.smoother import Smoother, effects_report
 from sphere_dk.models.spline.bootstrap import wild_bootstrap
 from sphere_dk.models.spline.estimator import Estimator, Fit, Settings, clipped
+from sphere_dk.models.spline.linked import fit_linked
 from sphere_dk.models.spline.posterior import SplineMean, SplinePosterior
 from sphere_dk.models.spline.refinement import choose_mesh, rule_of_thumb
 from sphere_dk.models.spline.region import Region
@@ -48,6 +50,8 @@ class SplineSmoother(Smoother):
             default makes its intervals about 1.8 times as wide; 1 is the paper's Algorithm 1 as printed.
         tolerance_km: How far outside the domain an observation may lie and still count.
         seed: Of the folds and the bootstrap.
+        family: The law of the values: ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``,
+            ``"gamma"``, ``"tweedie"``, ``"fraction"`` or ``"angle"``.
 
     Examples:
         >>> from sphere_dk.data.simulate import random_points
@@ -75,13 +79,18 @@ class SplineSmoother(Smoother):
         undersmooth: float = 100.0,
         tolerance_km: float | None = None,
         seed: int = 0,
+        family: str = "gaussian",
     ) -> None:
-        super().__init__()
+        super().__init__(family=family)
         self._settings = Settings(
             degree, smoothness, strength, loss, space, energy, folds, bootstrap, undersmooth, seed
         )
+        if loss != "squared" and isinstance(self._family, Linked):
+            raise ValueError(f"family={family} has its own loss; drop loss={loss!r}, or use family=gaussian.")
+        if bootstrap and family != "gaussian":
+            raise ValueError(f"The bootstrap needs family=gaussian, not {family}; drop bootstrap=.")
         self._region = Region(mesh, domain, tolerance_km)
-        self._remember(**self._region.arguments, **asdict(self._settings))
+        self._remember(**self._region.arguments, **asdict(self._settings), family=family)
         self._planar = self._region.planar
         self._posterior: SplinePosterior | None = None
         self._replicates: SplineMean | None = None
@@ -148,12 +157,16 @@ class SplineSmoother(Smoother):
         """On a given mesh the sums are taken in the first pass, so the data need not be read twice."""
         if self._running:  # the spaces of a given mesh serve every fit
             self._running.reset(self.device)
-        elif self._region.fixed is not None:
+        elif self._region.fixed is not None and not isinstance(self._family, Linked):
             self._running = Estimator(self._region.fixed, self._settings, self.device)
         return Survey(self._capacity, again, summed_by=self._running.add if self._running else None)
 
     def _fit(self, survey: Survey) -> dict[str, Any]:
         settings = self._settings
+        if isinstance(self._family, Linked):
+            fit, self._family = fit_linked(self._family, survey, self._region, settings)
+            self._posterior = fit.posterior
+            return _described(fit)
         estimator = self._running
         if settings.bootstrap and survey.sample.y.shape[1] > 1:
             raise ValueError("The bootstrap takes one map at a time; pass one column of y.")

@@ -25,10 +25,14 @@ _RESOLUTION = 1e-12
 
 
 class Problem:
-    """The normal equations for one space, one set of sums and one penalty ``(T, size, size)``."""
+    """The normal equations for one space, one set of sums and one penalty ``(T, size, size)``.
 
-    def __init__(self, space: SplineSpace, sums: Sums, penalty: Tensor) -> None:
+    If the noise is ``known``, its variance is one over the weight, and is not estimated.
+    """
+
+    def __init__(self, space: SplineSpace, sums: Sums, penalty: Tensor, known: bool = False) -> None:
         self.space = space
+        self.known = known
         self.sums = sums
         self.penalty = penalty
         diagonal = penalty.diagonal(dim1=1, dim2=2)
@@ -131,22 +135,30 @@ class Solution:
     @cached_property
     def noise(self) -> Tensor:
         """``(m,)``: the noise variance of each map, for unit weight."""
+        if self.problem.known:
+            return torch.ones_like(self.objective)
         total = torch.maximum(self.residual.sum(0), self.problem.floor)
         return total / max(self.problem.count - self.freedom, 0.1)
 
     @cached_property
     def local_noise(self) -> Tensor:
         """``(V, m)``: the noise variance at each vertex."""
+        if self.problem.known:
+            return self.noise.repeat(len(self.problem.space.mesh.vertices), 1)
         freedom = self.problem.sums.count - self.leverage
         return local_noise(self.problem.space.mesh, self.residual, freedom, self.noise)
 
     def gcv(self) -> float:
-        """The logarithm of generalised cross-validation, averaged over the maps."""
+        """The logarithm of generalised cross-validation, averaged over the maps; Mallows' Cp for known noise."""
         count = self.problem.count
+        if self.problem.known:
+            return (float(self.residual.sum(0).mean()) + 2 * self.freedom) / count
         return float(self.noise.log().mean()) + math.log(count / max(count - self.freedom, 1e-3))
 
     def reml(self, rank: int) -> float:
         """-2 log of the restricted likelihood of one map, up to a constant, for a penalty of that rank."""
+        if self.problem.known:
+            return float(self.objective.mean() + self.logdet) - rank * math.log(self.strength)
         residual_freedom = max(self.problem.count - (len(self.values) - rank) - len(self.slopes), 1)
         return float(residual_freedom * self.objective.log().mean() + self.logdet) - rank * math.log(
             self.strength

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from sphere_dk.geometry.mesh import Mesh, graded_mesh, remeshed
 from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.inference.batch import Batch
 from sphere_dk.models.spline.estimator import Estimator, Settings
 from sphere_dk.models.spline.noise import pooled
+from sphere_dk.models.spline.penalised import Solution
 from sphere_dk.models.spline.posterior import SplinePosterior
 from sphere_dk.models.spline.smoothness import SMALL_MESH, Prior, adapted
 
@@ -51,8 +53,7 @@ def choose_mesh(
         robust: Whether to use Huber's loss.
         progress: Told of each step.
     """
-    size = min(_FIRST, triangles or _FIRST)
-    mesh = restrict(graded_mesh(sample.x, size))
+    mesh, size = first_mesh(sample.x, triangles, restrict)
     robust_fit = None
     prior: Prior | None = None
     shuffled = sample if len(sample) <= _TRIAL_ROWS else sample[shuffle_keys(sample.x).argsort()]
@@ -70,21 +71,38 @@ def choose_mesh(
             fit = estimator.fit(start, adapt=False)
         assert fit.prior is not None
         prior = adapted(fit.prior, fit.solution)
-        sums = fit.solution.problem.sums
-        demand = torch.maximum(prior.demand(sums), pooled(mesh, fit.solution.leverage))
+        share = shares(prior, fit.solution, count / len(rows))
         del fit, estimator
 
-        more = count / len(rows)
-        share = _TRIANGLES_PER_FREEDOM[prior.order] * more ** (1 / prior.order) * demand
-        share = torch.minimum(share, _TRIANGLES_PER_POINT * more * pooled(mesh, sums.count))
-        wanted = triangles or min(int(share.sum()), LARGEST_MESH)
-        if wanted <= (size if triangles else _LEAST_GROWTH * size):
+        if (growth := next_size(share, size, triangles)) is None:
             return mesh, prior, robust_fit
-        last = wanted <= _GROWTH * size
-        size = min(wanted, int(_GROWTH * size))
+        size, last = growth
         mesh = restrict(remeshed(mesh, share, size))
         if size > SMALL_MESH and last:
             return mesh, prior, robust_fit
+
+
+def first_mesh(x: Tensor, triangles: int | None, restrict: Callable[[Mesh], Mesh]) -> tuple[Mesh, int]:
+    """The mesh to start from, and the size that it was asked to have."""
+    size = min(_FIRST, triangles or _FIRST)
+    return restrict(graded_mesh(x, size)), size
+
+
+def shares(prior: Prior, solution: Solution, more: float = 1.0) -> Tensor:
+    """``(T,)``: the triangles that a fit wants in each of its own, given ``more`` times its rows."""
+    mesh = prior.mesh
+    sums = solution.problem.sums
+    demand = torch.maximum(prior.demand(sums), pooled(mesh, solution.leverage))
+    share = _TRIANGLES_PER_FREEDOM[prior.order] * more ** (1 / prior.order) * demand
+    return torch.minimum(share, _TRIANGLES_PER_POINT * more * pooled(mesh, sums.count))
+
+
+def next_size(share: Tensor, size: int, triangles: int | None) -> tuple[int, bool] | None:
+    """The size of the next mesh and whether that is all that is wanted; None if this one will do."""
+    wanted = triangles or min(int(share.sum()), LARGEST_MESH)
+    if wanted <= (size if triangles else _LEAST_GROWTH * size):
+        return None
+    return min(wanted, int(_GROWTH * size)), wanted <= _GROWTH * size
 
 
 def rule_of_thumb(count: int, degree: int) -> int:

@@ -25,7 +25,7 @@ ORDERS = (2, 3, 4, 5)
 SMALL_MESH = 1500
 # A fit that uses more than these shares of its space is limited by the mesh, not the penalty, and
 # says nothing about the order: a higher one is not accepted, or not even tried.
-_RESOLVED = 0.5
+RESOLVED = 0.5
 _SATURATED = 0.75
 # A higher order extrapolates more boldly, so it must gain this much in n log GCV: half a parameter.
 _MARGIN = 1.0
@@ -59,9 +59,9 @@ class Prior:
         ]
         return space.pieces.energy(self.strengths.new_tensor(weights))
 
-    def problem(self, space: SplineSpace, sums: Sums) -> Problem:
+    def problem(self, space: SplineSpace, sums: Sums, known: bool = False) -> Problem:
         """The normal equations under this prior, to be solved at strength 1."""
-        return Problem(space, sums, self.penalty(space).mul_(self.strengths[:, None, None]))
+        return Problem(space, sums, self.penalty(space).mul_(self.strengths[:, None, None]), known)
 
     def on(self, mesh: Mesh) -> "Prior":
         """The same choice on another mesh."""
@@ -87,7 +87,7 @@ def adapt(space: SplineSpace, sums: Sums, prior: Prior | None) -> tuple[Prior, P
     prior = (prior or adapted(*_choose_prior(space, sums))).on(space.mesh)
     problem = prior.problem(space, sums)
     solution = Solution(problem, 1.0)
-    strengths = _updated(prior, solution)
+    strengths = updated(prior, solution)
     noise = float(solution.noise.mean())
     problem.reweight(strengths / prior.strengths)
     return replace(prior, strengths=strengths), problem, noise
@@ -106,7 +106,7 @@ def adapted(prior: Prior, solution: Solution) -> Prior:
 
     A thin plate's κ is raised until its variance, noise / (4π λ κ²), is no more than the data's.
     """
-    strengths = _updated(prior, solution)
+    strengths = updated(prior, solution)
     sums = solution.problem.sums
     if prior.order > 2:
         return replace(prior, strengths=strengths)
@@ -128,7 +128,7 @@ def _choose_prior(space: SplineSpace, sums: Sums) -> tuple[Prior, Solution]:
             start = float(prior.demand(sums).sum() / best[0].demand(sums).sum()) ** order
         solution = best_strength(problem, Solution.gcv, start)
         used = solution.freedom / space.dimension
-        if best and (solution.gcv() >= best[1].gcv() - _MARGIN / problem.count or used > _RESOLVED):
+        if best and (solution.gcv() >= best[1].gcv() - _MARGIN / problem.count or used > RESOLVED):
             break
         best = replace(prior, strengths=ones * solution.strength), solution
         if used > _SATURATED:
@@ -137,7 +137,7 @@ def _choose_prior(space: SplineSpace, sums: Sums) -> tuple[Prior, Solution]:
     return best
 
 
-def _updated(prior: Prior, solution: Solution) -> Tensor:
+def updated(prior: Prior, solution: Solution) -> Tensor:
     """One step of the local fixed point: weaker where the fit spent much energy, stronger where little."""
     mesh = prior.mesh
     freedom = pooled(mesh, solution.leverage)

@@ -157,12 +157,17 @@ class Accumulator:
         self.offset = offset
         return self
 
-    def standardised(self) -> tuple[Sums, Tensor, Tensor]:
-        """Sums in which covariates and maps have mean 0 and variance 1, and their centres and scales."""
+    def standardised(self, known: bool = False) -> tuple[Sums, Tensor, Tensor]:
+        """Sums in which covariates and maps have mean 0 and variance 1, and their centres and scales.
+
+        Maps whose noise is ``known`` keep their scale, and so does that noise.
+        """
         if self.sums is None or not self.sums.count.any():
             raise ValueError("No observation lies on the mesh; check the coordinates against the domain.")
         centre, scale = self.sums.centre_and_scale()
-        sums = self.sums.rescaled(centre, scale)
         q = self.sums.linear.shape[1]
+        if known:
+            scale[q:] = 1
+        sums = self.sums.rescaled(centre, scale)
         check_independent(sums.linear.sum(0)[:, :q])
         return sums, self.offset + centre, scale
