@@ -7,6 +7,7 @@ The field's standard deviation has the improper prior p(σ) = σ, which keeps it
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 
@@ -28,8 +29,9 @@ _NEAR = 5.0
 # The share of a triangle's departure from the typical strength that outlasts a step. With all of it,
 # the steps would end by following the noise.
 _MEMORY = 0.5
-# The most that one step changes the typical strength by.
-_STRIDE = 10.0
+# The most that one step changes the typical strength's logarithm by, and the most that it is lengthened by.
+_STRIDE = 1.5
+_GAIN = 10.0
 
 
 def likeliest(space: SplineSpace, sums: Sums, start: Prior | None) -> Prior:
@@ -68,14 +70,26 @@ def likeliest(space: SplineSpace, sums: Sums, start: Prior | None) -> Prior:
     return tried[order, rung][1] if score(order, rung) < math.inf or not start else start
 
 
-def moved(prior: Prior, solution: Solution) -> Prior:
-    """One step of the fixed point, for the typical strength and for each triangle's departure from it."""
+class Pace(NamedTuple):
+    """The last step of the typical strength's logarithm: the fixed point's own, and the factor put on it."""
+
+    pull: float = 0.0
+    gain: float = 2.0
+
+
+def moved(prior: Prior, solution: Solution, pace: Pace) -> tuple[Prior, Pace]:
+    """One step of the fixed point, for the typical strength and for each triangle's departure from it.
+
+    Where each value says little the plain steps creep, so they are lengthened as in the secant method.
+    """
     sums = solution.problem.sums
-    ratio = (solution.freedom - len(solution.slopes)) / (float(solution.energy.sum()) + 1)
+    pull = math.log(max(solution.freedom - len(solution.slopes), 1e-3) / (float(solution.energy.sum()) + 1))
+    gain = pace.gain / max(1 - pull / pace.pull, 0.5) if pace.pull else pace.gain
+    gain = min(max(gain, 1.0), _GAIN)
     typical = typical_strength(prior.strengths, sums)
     local = updated(prior, solution) / (prior.strengths / typical) ** (1 - _MEMORY)
-    typical *= min(max(ratio, 1 / _STRIDE), _STRIDE)
-    return replace(prior, strengths=local * typical / typical_strength(local, sums))
+    typical *= math.exp(min(max(gain * pull, -_STRIDE), _STRIDE))
+    return replace(prior, strengths=local * typical / typical_strength(local, sums)), Pace(pull, gain)
 
 
 def _scored(space: SplineSpace, sums: Sums, prior: Prior, near: Prior | None) -> tuple[float, Prior]:

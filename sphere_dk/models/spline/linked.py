@@ -1,6 +1,7 @@
 """The spline's part in Newton's method: each step fits working values, and moves the mesh and the prior."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 
 from sphere_dk.geometry.mesh import Mesh, remeshed
@@ -8,7 +9,7 @@ from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.families.linked import Linked
 from sphere_dk.inference.families.newton import Field, Working, newton
 from sphere_dk.models.spline.estimator import Estimator, Fit, Settings
-from sphere_dk.models.spline.evidence import likeliest, moved
+from sphere_dk.models.spline.evidence import Pace, likeliest, moved
 from sphere_dk.models.spline.penalised import Solution
 from sphere_dk.models.spline.posterior import SplinePosterior
 from sphere_dk.models.spline.refinement import first_mesh, next_size, rule_of_thumb, shares
@@ -21,6 +22,9 @@ from sphere_dk.models.survey import Survey
 # since the last may have hidden a higher order.
 _SEARCHES = (1, 4)
 _CROWDED = 8
+# The posterior leaves out detail finer than the mesh, and doubt about the prior. On simulated fields that is this
+# share of a thin plate's standard error, and less at higher orders.
+_WIDENING = 0.1
 
 
 def fit_linked(family: Linked, survey: Survey, region: Region, settings: Settings) -> tuple[Fit, Linked]:
@@ -34,7 +38,17 @@ def fit_linked(family: Linked, survey: Survey, region: Region, settings: Setting
     steps = _Steps(survey, region, settings, mesh)
     family = newton(family, survey.sample, survey.count, steps).family
     assert steps.fit is not None
-    return steps.fit, family
+    return _widened(steps.fit), family
+
+
+def _widened(fit: Fit) -> Fit:
+    if fit.prior is None:
+        return fit
+    posterior = fit.posterior
+    table = posterior.scale.new_tensor([[0], [1 + _WIDENING / (fit.prior.order - 1)]])
+    return replace(
+        fit, posterior=SplinePosterior.of(fit.solution, posterior.centre, posterior.scale, widening=table)
+    )
 
 
 class _Steps:
@@ -55,6 +69,7 @@ class _Steps:
             mesh, self._size = first_mesh(survey.sample.x, region.triangles, self._restrict)
         self._estimator = Estimator(mesh, settings, self._device, known=True)
         self._prior: Prior | None = None
+        self._pace = Pace()
 
     def __call__(self, working: Working) -> Field:
         self.fit = None  # only one factorisation is held at a time
@@ -81,7 +96,7 @@ class _Steps:
             sums, centre, scale = estimator.accumulators[0].pool(self._survey.team).standardised(known=True)
             prior = self._chosen(sums, search)
             solution = Solution(prior.problem(estimator.spaces[0], sums, known=True), 1.0)
-            self._prior = moved(prior, solution)
+            self._prior, self._pace = moved(prior, solution, self._pace)
             share = shares(prior, solution)
             if self._size is None or (growth := next_size(share, self._size, self._triangles)) is None:
                 return Fit(solution, SplinePosterior.of(solution, centre, scale), prior, 0.0)
@@ -95,5 +110,6 @@ class _Steps:
         space = self._estimator.spaces[0]
         prior = self._prior and self._prior.on(space.mesh)
         if prior is None or (search and len(space.mesh) <= SMALL_MESH):
+            self._pace = Pace(gain=self._pace.gain)
             return likeliest(space, sums, prior)
         return prior
