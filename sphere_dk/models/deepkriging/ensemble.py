@@ -40,7 +40,7 @@ class Ensemble(nn.Module):
 
     def state(self) -> dict[str, Any]:
         """Plain containers for :meth:`from_state`."""
-        plans = plain([asdict(plan) for plan in self.plans])
+        plans = plain([{k: v for k, v in asdict(plan).items() if k != "likelihood"} for plan in self.plans])
         return {"plans": plans, "weights": dict(self.state_dict())}
 
     @classmethod

@@ -57,20 +57,23 @@ class HeldOutErrors:
         held_mean: Tensor,
         sites: Tensor,
         nearby: tuple[Tensor, Tensor] | None = None,
+        most_noise: float | None = None,
     ) -> tuple["HeldOutErrors", Tensor]:
         """From predictions ``(n,)`` at trained and at held-out rows; with the table for ``multiplier``.
 
         ``nearby`` is the chord from the first held-out rows to another site, and the prediction there; by default
-        that is the nearest held-out row.
+        that is the nearest held-out row. ``most_noise`` is given for working values: it limits the noise's share,
+        and their noise is no part of the spread that errors grow to.
         """
         weight = float(held.weights.mean())
         residuals = held.y[:, 0] - held_mean
         squares = capped(residuals**2 * held.weights / weight)
         inside = capped((seen.y[:, 0] - seen_mean) ** 2 * seen.weights / weight).mean()
         # For a linear smoother, the noise is the geometric mean of the in-sample and held-out variances.
-        share = float((inside / squares.mean().clamp(min=1e-300)).sqrt().clamp(*_NOISE_SHARE))
+        ratio = inside / squares.mean().clamp(min=1e-300)
+        share = float(ratio.sqrt().clamp(_NOISE_SHARE[0], most_noise or _NOISE_SHARE[1]))
 
-        variance = float(seen_mean.var(correction=0) + squares.mean())
+        variance = float(seen_mean.var(correction=0) + (1 - share if most_noise else 1) * squares.mean())
         reach = float((sites - sites.mean(0)).norm(dim=1).mean())
         if nearby is None and len(held) > 1:
             lags, others = query(cKDTree(held.x.cpu().numpy()), held.x, 2)

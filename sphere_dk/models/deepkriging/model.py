@@ -6,13 +6,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from sphere_dk.inference.batch import Batch
+from sphere_dk.inference.families import family_named
 from sphere_dk.inference.validation import VALIDATION
 from sphere_dk.models.checkpoint import plain
 from sphere_dk.models.deepkriging.descent import descend
 from sphere_dk.models.deepkriging.features import Basis, basis_state
+from sphere_dk.models.deepkriging.likelihood import marked
 from sphere_dk.models.deepkriging.network import seeded
 from sphere_dk.models.deepkriging.settings import Settings
 from sphere_dk.models.deepkriging.study import FittedNetwork, Study
@@ -43,6 +46,8 @@ class DeepKriging(NetworkTraining):
         published: The paper's configuration: random knots, raw features and values, wide layers with batch
             normalisation, and no training on the held-out rows. The arguments above still override it.
         seed: Of the split, the initial weights and the batches.
+        family: The law of the values, as for :class:`~sphere_dk.SplineSmoother`. Any but ``"gaussian"`` has
+            its own loss.
 
     Attributes:
         network: The layers that are trained, on standardised features and values.
@@ -73,16 +78,19 @@ class DeepKriging(NetworkTraining):
         validation: float = VALIDATION,
         published: bool = False,
         seed: int = 0,
+        family: str = "gaussian",
     ) -> None:
         sizes = (num_knots, hidden, weight_decay, learning_rate, epochs, batch_size)
-        super().__init__(Settings(*plain((num_basis, loss, quantile, *sizes, validation, published, seed))))
+        super().__init__(
+            Settings(*plain((num_basis, loss, quantile, *sizes, validation, published, seed, family)))
+        )
         stored = basis if basis is None or isinstance(basis, dict) else basis_state(basis)
         self._remember(basis=stored, **asdict(self._settings))
         # After fit(): the held-out sites' mean, from before the last steps took them in.
         self._unseen: Callable[[Tensor, Tensor], Tensor] | None = None
 
     def _admit(self, batch: Batch) -> Batch:
-        if batch.y.shape[1] != 1:
+        if batch.y.shape[1] != 1 and self._family.name != "angle":
             raise ValueError(f"DeepKriging fits one map at a time, not {batch.y.shape[1]}; pass one column.")
         return batch
 
@@ -103,12 +111,14 @@ class DeepKriging(NetworkTraining):
             if not self._settings.published:
                 study.learn_held_rows(steps)
                 self._fitted.network.load_state_dict(network.state_dict())
+        self._family = family_named(self._family.name, report.get("parameters"))
         return report
 
     def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
         assert self._fitted is not None
-        parts = self._fitted.mean(x, covariates), *(self._fitted.errors(x) if errors else ())
-        return tuple(part[:, None] for part in parts)
+        maps = marked(covariates) if self._family.name == "angle" else [covariates]
+        mean = torch.stack([self._fitted.mean(x, given) for given in maps], 1)
+        return mean, *(part[:, None].expand_as(mean) for part in (self._fitted.errors(x) if errors else ()))
 
     def _state(self) -> dict[str, Any]:
         assert self._fitted is not None

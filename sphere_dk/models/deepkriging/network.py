@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from sphere_dk.models.deepkriging.likelihood import Likelihood
 
 # The share of the steps after which real peaks are fitted well enough not to pass for outliers.
 _SHAPED = 0.25
@@ -34,6 +36,7 @@ class Plan:
             network near a smoothing spline, which suits rough fields; decay lets it sharpen fronts and peaks.
         gross: If not 0, larger residuals stop pulling once the field has taken shape. Huber's loss alone
             only slows a network's learning of each outlier.
+        likelihood: Takes the place of ``loss``, and has its own targets. It serves training, and is not stored.
     """
 
     inputs: int
@@ -49,6 +52,7 @@ class Plan:
     penalty: float = 0.0
     gross: float = 0.0
     skip: int = 0
+    likelihood: Likelihood | None = field(default=None, compare=False)
 
     @property
     def columns(self) -> slice:
@@ -73,6 +77,8 @@ class Plan:
 
     def losses(self, mean: Tensor, y: Tensor, weights: Tensor, done: float = 0.0) -> Tensor:
         """``(n,)``: the loss of each weighted residual, when a share ``done`` of the training is over."""
+        if self.likelihood:
+            return weights * self.likelihood.losses(mean, y)
         residual = (y - mean.to(y.dtype)) * weights.sqrt()
         if self.gross and done > _SHAPED:
             residual = residual.clamp(-self.gross, self.gross)

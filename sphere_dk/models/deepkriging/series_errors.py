@@ -47,6 +47,7 @@ class SeriesErrors:
         sites: Tensor,
         features: Features,
         network: nn.Module,
+        most_noise: float | None = None,
     ) -> tuple[Self, Tensor]:
         """As :meth:`HeldOutErrors.measured`, given also what made the predictions."""
         assert features.axes is not None
@@ -65,7 +66,7 @@ class SeriesErrors:
         there = features.units[0] + features.units[1] * network(features(moved, held.covariates[:_ROWS]))
         at_sites = Batch(held.points.clone(), y[:, None], held.weights, held.covariates)
         known, quantiles = HeldOutErrors.measured(
-            seen, seen_mean, at_sites, held_mean, sites, (chords[:_ROWS, -1], there)
+            seen, seen_mean, at_sites, held_mean, sites, (chords[:_ROWS, -1], there), most_noise
         )
         if excess:  # as Student's t widens an interval whose variance comes from few sites
             excess += (1 + excess) * 2 / len(held.points[new >= 0.5].unique(dim=0))

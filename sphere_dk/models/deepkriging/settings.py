@@ -14,6 +14,7 @@ from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.robust import THRESHOLD
 from sphere_dk.inference.validation import site_keys
 from sphere_dk.models.deepkriging.features import Basis, Features, robust_spread
+from sphere_dk.models.deepkriging.likelihood import Likelihood
 from sphere_dk.models.deepkriging.network import Plan
 from sphere_dk.models.deepkriging.series import AxisFeatures
 from sphere_dk.nn import MRTS, SplineBasis
@@ -49,11 +50,15 @@ class Settings:
     validation: float
     published: bool
     seed: int
+    family: str = "gaussian"
     published_sizes: ClassVar[Sequence[int]] = (10, 50, 100, 150, 200, 1000)
 
     def __post_init__(self) -> None:
         if self.loss not in LOSSES:
             raise ValueError(f"loss must be 'huber', 'squared' or 'quantile', not {self.loss!r}.")
+        if self.family != "gaussian" and (self.loss != "huber" or self.published):
+            given = "published=True" if self.published else f"loss={self.loss!r}"
+            raise ValueError(f"family={self.family} has its own loss; drop {given}, or use family=gaussian.")
         for name in ("quantile", "validation"):
             if not isinstance(value := getattr(self, name), Real) or not 0 < float(value) < 1:
                 raise ValueError(f"{name} must lie between 0 and 1, not {value!r}.")
@@ -73,10 +78,12 @@ class Settings:
 class Rows:
     """Observations as a ``network.Table``, with features kept if they fit in memory."""
 
-    def __init__(self, features: Features, data: Batch, mean_weight: float) -> None:
+    def __init__(
+        self, features: Features, data: Batch, mean_weight: float, likelihood: Likelihood | None
+    ) -> None:
         self.features = features
         self.data = data
-        self.y = features.standardised(data.y)
+        self.y = likelihood.targets(data) if likelihood else features.standardised(data.y)
         self.weights = (data.weights / mean_weight).float()
         fits = 4 * len(data) * features.width <= _CACHE_BYTES
         self._kept = features(data.x, data.covariates, torch.float32) if fits else None
@@ -120,7 +127,7 @@ def make_features(
     return Features.raw(basis, data, axes) if settings.published else Features.of(basis, data, axes)
 
 
-def first_plan(features: Features, data: Batch, settings: Settings) -> Plan:
+def first_plan(features: Features, data: Batch, settings: Settings, likelihood: Likelihood | None) -> Plan:
     """The settings that are not searched for, sized to the training rows."""
     n = len(data)
     published = settings.published
@@ -144,15 +151,18 @@ def first_plan(features: Features, data: Batch, settings: Settings) -> Plan:
         learning_rate=settings.learning_rate or (5e-3 if published else 1e-2),
         steps=steps,
         batch_size=batch_size,
-        loss=settings.loss,
-        threshold=THRESHOLD if published else LENIENCE * _threshold(features, data),
+        loss=settings.loss if settings.family == "gaussian" else "squared",
+        threshold=THRESHOLD if published else LENIENCE * _threshold(features, data, likelihood),
         quantile=settings.quantile,
         published=published,
+        likelihood=likelihood,
     )
 
 
-def _threshold(features: Features, data: Batch) -> float:
+def _threshold(features: Features, data: Batch, likelihood: Likelihood | None) -> float:
     """Huber's δ, from the differences between neighbours: about the size of a fair prediction's error."""
+    if likelihood:
+        return THRESHOLD * math.sqrt(likelihood.noise)
     y = features.standardised(data.y)
     own = slice(None, None, math.ceil(len(data) / _PAIRS))
     centred = data.points - data.points[0]

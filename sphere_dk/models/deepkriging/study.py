@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from sphere_dk.inference.batch import Batch
+from sphere_dk.inference.families import family_named
+from sphere_dk.inference.families.linked import Linked
 from sphere_dk.inference.validation import VALIDATION
 from sphere_dk.models.deepkriging.descent import descend
 from sphere_dk.models.deepkriging.ensemble import Ensemble
 from sphere_dk.models.deepkriging.features import ENTRIES, Features, basis_from_state
 from sphere_dk.models.deepkriging.held_out import HeldOutErrors
+from sphere_dk.models.deepkriging.likelihood import Likelihood, one_map
 from sphere_dk.models.deepkriging.network import evaluate
 from sphere_dk.models.deepkriging.series import AxisFeatures, Split
 from sphere_dk.models.deepkriging.series_errors import SeriesErrors
@@ -84,7 +87,7 @@ class Study:
         most_steps: int | None = None,
     ) -> "Study":
         """Split the data, unless validation rows are ``given``; build the features; and run the trials."""
-        data = survey.sample
+        data = one_map(survey.sample)
         axes = AxisFeatures.of(data) if data.axes.names else None
         seed = settings.seed
         split = Split.of(data.x, axes, settings.validation, seed) if given is None else Split(axes, seed)
@@ -94,16 +97,21 @@ class Study:
         count = int(out.sum())
         survey.progress("computing features")
         features = make_features(basis_from_state(basis) if basis else None, data, settings, axes)
-        plan = first_plan(features, data[count:], settings)
+        likelihood = None
+        if isinstance(family := family_named(settings.family), Linked):
+            likelihood = Likelihood.of(family, data)
+            features.units = data.y.new_tensor([likelihood.centre, likelihood.spread])
+        plan = first_plan(features, data[count:], settings, likelihood)
         plan = replace(plan, steps=min(plan.steps, most_steps or plan.steps))
         if given is not None:
+            given = one_map(given)
             if not len(given) or given.covariates.shape[1] != data.covariates.shape[1]:
                 raise ValueError(
                     "The validation loader needs values, and the covariates of the training one."
                 )
             data = Batch.joined([given, data])
             count = len(given)
-        table = Rows(features, data, survey.weight / survey.count)
+        table = Rows(features, data, survey.weight / survey.count, likelihood)
         held, rows = torch.arange(len(data), device=data.x.device).tensor_split([count])
         return cls(table, rows, held, split, choose(table, rows, held, plan, settings, survey.progress))
 
@@ -139,31 +147,31 @@ class Study:
         plan = self.choice.judge
         seen = self.rows[:_SEEN_ROWS]
         centre, spread = table.features.units
-        means = [evaluate(network, plan, table, rows)[0].double() for rows in (seen, self.held)]
-        residuals = (
-            table.data[seen],
-            centre + spread * means[0],
-            table.data[self.held],
-            centre + spread * means[1],
-        )
+        means = [
+            centre + spread * evaluate(network, plan, table, rows)[0].double() for rows in (seen, self.held)
+        ]
+        data = [table.data[seen], held := table.data[self.held]]
+        most_noise = None
+        if likelihood := plan.likelihood:
+            data = list(map(likelihood.working, data, means))
+            most_noise = likelihood.most_noise(data[1], means[1])
+        residuals = data[0], means[0], data[1], means[1]
         sites = table.data.points[self.rows[:_SITES]]
         network = copy.deepcopy(network).double().eval().requires_grad_(False)
         features = table.features.first(network.inputs)
         errors: HeldOutErrors | SeriesErrors
         if features.axes:
-            errors, quantiles = SeriesErrors.measured(*residuals, sites, features, network)
+            errors, quantiles = SeriesErrors.measured(*residuals, sites, features, network, most_noise)
         else:
-            errors, quantiles = HeldOutErrors.measured(*residuals, sites)
+            errors, quantiles = HeldOutErrors.measured(*residuals, sites, None, most_noise)
         fitted = FittedNetwork(features, network, errors)
         members = [described(plan, table) for plan in network.plans]
-        return (
-            fitted,
-            quantiles,
-            members[0]
-            | {
-                "members": members,
-                "validation_rows": len(self.held),
-                "validation_loss": loss,
-                "trials": self.choice.trials,
-            },
-        )
+        report: dict[str, Any] = members[0] | {
+            "members": members,
+            "validation_rows": len(self.held),
+            "validation_loss": loss,
+            "trials": self.choice.trials,
+        }
+        if likelihood:
+            report["parameters"] = likelihood.parameters(held, means[1], errors(held.x)[0])
+        return fitted, quantiles, report

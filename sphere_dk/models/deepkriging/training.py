@@ -10,9 +10,11 @@ from torch import Tensor
 
 from sphere_dk._float64 import full_precision
 from sphere_dk.inference.batch import Batch
+from sphere_dk.inference.families import family_named
 from sphere_dk.models.checkpoint import StoredModel, solving_device
 from sphere_dk.models.deepkriging.descent import PUBLISHED_PATIENCE, Descent
 from sphere_dk.models.deepkriging.ensemble import Ensemble
+from sphere_dk.models.deepkriging.likelihood import one_map
 from sphere_dk.models.deepkriging.network import seeded
 from sphere_dk.models.deepkriging.optimiser import Optimiser
 from sphere_dk.models.deepkriging.settings import Settings
@@ -28,7 +30,7 @@ class NetworkTraining(Smoother):
     """Trains the network that a study chose, and keeps its best epoch as the fit."""
 
     def __init__(self, settings: Settings) -> None:
-        super().__init__()
+        super().__init__(family=settings.family)
         self._settings = settings
         self.network: Ensemble | None = None
         self._study: Study | None = None
@@ -68,6 +70,8 @@ class NetworkTraining(Smoother):
             torch.default_generator.manual_seed(self._settings.seed)
             self.network = Ensemble(study.choice.ensemble.plans).to(device)
             self._fitted, self._quantiles, report = study.calibrated(self.network, math.inf)
+            if self._family.name != "gaussian":
+                report = {"maps": 1, "family": self._family.name, "parameters": {}} | report
             self._report = survey.report() | report
         self._stepped = False
         self._epoch_fit = None
@@ -89,6 +93,7 @@ class NetworkTraining(Smoother):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         assert self._study is not None and self.network is not None
+        batch = one_map(batch)
         # Held-out rows are masked, since dropping them would read their count back from the device.
         trained = ~self._study.split.held(batch.x)
         losses = self.network.losses(*self._rows(batch), self.global_step / self._steps)
@@ -99,7 +104,7 @@ class NetworkTraining(Smoother):
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         assert self.network is not None
         if len(batch):
-            features, y, weights = self._rows(batch)
+            features, y, weights = self._rows(one_map(batch))
             losses = self.network.plans[0].losses(self.network(features), y, weights)
             self.log("val_loss", losses.mean(), batch_size=len(batch), sync_dist=True)
 
@@ -140,6 +145,7 @@ class NetworkTraining(Smoother):
     def _check_fitted(self) -> None:
         super()._check_fitted()
         self._catch_up()
+        self._family = family_named(self._family.name, self._report.get("parameters"))
         if self._report["validation_loss"] == math.inf:
             warnings.warn(
                 "This network is untrained: it took no step or diverged. Train it, or load a later checkpoint.",
@@ -166,7 +172,7 @@ class NetworkTraining(Smoother):
         limit = self.trainer.limit_train_batches
         with seeded(self._settings.seed, device):
             for batch in islice(loader, limit if isinstance(limit, int) else None):
-                survey.add(self._admit(Batch.from_loader(batch).to(device)))
+                survey.add(self._accepted(Batch.from_loader(batch, check=self._family.check).to(device)))
                 count += 1
         return survey, count
 
@@ -176,4 +182,5 @@ class NetworkTraining(Smoother):
         features = self._fitted.features.to(batch.x.device)
         weights = (batch.weights / self._report["mean_weight"]).float()
         inputs = features(batch.x, batch.covariates, next(self.parameters()).dtype)
-        return inputs, features.standardised(batch.y), weights
+        likelihood = self._study.choice.judge.likelihood if self._study else None
+        return inputs, likelihood.targets(batch) if likelihood else features.standardised(batch.y), weights

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor, nn
 
 from sphere_dk.inference.robust import GROSS, THRESHOLD
@@ -97,7 +96,7 @@ def described(plan: Plan, table: Rows) -> dict[str, object]:
 class _Trial:
     network: nn.Module
     step: int
-    errors: Tensor
+    mean: Tensor
 
 
 class _Trials:
@@ -121,19 +120,22 @@ class _Trials:
         self._progress = progress
         self._weights = table.weights[held]
 
-    def errors(self, plan: Plan) -> Tensor:
-        """``(h,)``: the plan's predictions less the held-out values."""
+    def mean(self, plan: Plan) -> Tensor:
+        """``(h,)``: the plan's predictions at the held-out rows."""
         if plan not in self.tried:
             self._progress(f"training trial network {len(self.tried) + 1}")
             network = plan.network().to(self.rows.device)
             step = descend(network, replace(plan, steps=self._steps), self.table, self.rows, self.held)[1]
             mean = evaluate(network, plan, self.table, self.held)[0].double()
-            self.tried[plan] = _Trial(network, step, mean - self.table.y[self.held])
-        return self.tried[plan].errors
+            self.tried[plan] = _Trial(network, step, mean)
+        return self.tried[plan].mean
+
+    def errors(self, plan: Plan) -> Tensor:
+        """Those less the held-out values."""
+        return self.mean(plan) - self.table.y[self.held]
 
     def loss(self, plan: Plan) -> float:
-        errors = self.errors(plan)
-        losses = self.judge.losses(errors, torch.zeros_like(errors), self._weights)
+        losses = self.judge.losses(self.mean(plan), self.table.y[self.held].double(), self._weights)
         return float(losses.mean().nan_to_num(math.inf))
 
     def forgive(self, outliers: Tensor) -> None:
@@ -150,7 +152,7 @@ def _search(trials: _Trials, inputs: Sequence[int], settings: Settings, full: bo
     deep = replace(trials.judge, inputs=inputs[0])
     if axes := trials.table.features.axes:  # time is read only as finely as helps
         deep = min((replace(deep, skip=skip) for skip in axes.skips), key=trials.loss)
-    if settings.loss == "huber":
+    if deep.loss == "huber":
         strict = deep.threshold / LENIENCE
         gross = max(GROSS * strict / THRESHOLD, _LEAST_GROSS)
         if (trials.errors(deep).abs() > 2 * gross).any():
