@@ -4,7 +4,9 @@ The field's normal error on the link's scale is integrated out on a fine grid, w
 """
 
 import shutil
+import signal
 import subprocess
+import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import perf_counter, process_time
@@ -75,6 +77,7 @@ def mgcv(method: str, family: str, train: Arrays, test: Arrays) -> Scored:
     """REML, with up to 200 functions of place; with time, ``bam`` with 40 of place times one for each day."""
     if not shutil.which("Rscript"):
         raise ImportError("R is not installed")
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that R ends too, at the time cap
     response, law, density = _MGCV_FAMILIES[family]
     basis = MGCV_BASES[method]
     if "time" in train:

@@ -80,10 +80,10 @@ def fit_summary(data: Observations, roles: Roles, metrics: dict[str, Any], out: 
     return run_folder.report(lines, out)
 
 
-def kriging_of(summary: dict[str, Any]) -> dict[str, Any] | None:
-    """The summary of the model or of its member that is kriging, if there is one."""
+def kriging_of(summary: dict[str, Any]) -> dict[str, Any]:
+    """The summary of the model or of its member that is kriging, or nothing."""
     members = summary["members"].values() if "chosen" in summary else [summary]
-    return next((member for member in members if "variogram" in member), None)
+    return next((member for member in members if "components" in member), {})
 
 
 def _short(value: Any) -> str:

@@ -32,7 +32,9 @@ def test_the_saved_model_is_the_one_scored(command, table, tmp_path):
     frame.to_csv(path, index=False)
     status, summary, _ = command("fit", path.name, f"value={name}", *SPLINE, "holdout=0.2", f"out={out.name}")
     assert status == 0 and f"{out.name}/map.png" in summary and "Ranges" not in summary
-    assert set(tmp_path.iterdir()) == {path, out} and {file.name for file in out.iterdir()} == RUN
+    assert set(tmp_path.iterdir()) == {path, out} and {file.name for file in out.iterdir()} == RUN | {
+        "calibration.png"
+    }
 
     metrics = json.loads((out / "metrics.json").read_text())
     assert (metrics["format"], metrics["n_train"], metrics["n_holdout"]) == (1, 400, 100)

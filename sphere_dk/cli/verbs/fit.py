@@ -24,7 +24,6 @@ from sphere_dk.data.grid import domain_of
 from sphere_dk.data.roles import time_hint
 from sphere_dk.data.stacks import as_one_map
 from sphere_dk.data.streaming.batches import InMemory
-from sphere_dk.inference.families import family_named
 from sphere_dk.inference.holdout import blocked_split, grouped_split, split
 from sphere_dk.inference.scores import score
 
@@ -112,7 +111,7 @@ def run(config: DictConfig) -> float | None:
                     stack.write_figures(folder, model, mapped, plan, animate=bool(settings.get("animate")))
                 else:
                     run_folder.write_map(folder, model, mapped, fields, fill=settings["fill"])
-                if kriging := kriging_of(model.summary()):
+                if "variogram" in (kriging := kriging_of(model.summary())):
                     sdk.plot.variogram_plot(**kriging["variogram"]).savefig(folder / "variogram.png")
                 if held.size:
                     from sphere_dk.plot.curves import calibration_plot
@@ -131,7 +130,10 @@ def _check_combination(settings: Settings) -> None:
     """Refuse settings that exclude each other, before any file is read."""
     if settings.get("groups") and settings["blocks"]:
         raise ValueError("groups and blocks are two ways to hold values out; drop one.")
-    if (family := family_named(family_of(settings)).name) != "gaussian":
+    if (family := family_of(settings)) != "gaussian":
+        from sphere_dk.inference.families import family_named  # which loads torch
+
+        family_named(family)
         target = settings["model"]["_target_"]
         if "family" not in inspect.signature(get_object(target)).parameters:
             raise ValueError(
