@@ -29,6 +29,8 @@ _SETTLED = 0.08
 # A working value has at least this weight, and at least enough to lie within this of the field.
 _LEAST_WEIGHT = 1e-9
 _FARTHEST = 1e4
+# A step is taken again, with working values this near, if it moves most of the field farther.
+_CAUTIOUS = 3.0
 # The field is followed to this far beyond what the values themselves suggest.
 _BEYOND = 12.0
 # Rows that choose the dispersion.
@@ -48,6 +50,7 @@ class Working:
         field: The last fit, or None before the first.
         shrinkage: For ``Linked.shrunk``.
         limits: Of the field.
+        reach: How far from the field a working value may lie.
     """
 
     step: int
@@ -57,6 +60,7 @@ class Working:
     shrinkage: float
     limits: tuple[float, float]
     _known: tuple[Tensor, Tensor] | None = None
+    reach: float = _FARTHEST
 
     @cached_property
     def sample(self) -> Batch:
@@ -80,7 +84,7 @@ class Working:
         mean = torch.where(known[0].isnan(), own, known[0]).clamp(*self.limits)
         y = self.family.shrunk(batch.y, exposure, self.shrinkage)
         gradient, weights = self.family.mean_slopes(y, mean, known[1].nan_to_num(), exposure)
-        weights = torch.maximum(weights, gradient.abs() / _FARTHEST).clamp(min=_LEAST_WEIGHT)
+        weights = torch.maximum(weights, gradient.abs() / self.reach).clamp(min=_LEAST_WEIGHT)
         return replace(
             batch, y=mean + gradient / weights, weights=batch.weights * weights[:, 0], exposure=None
         )
@@ -109,9 +113,19 @@ def newton(family: Linked, data: Batch, count: int, fit: Callable[[Working], Fie
     for step in range(1, _STEPS[1] + 1):
         field = fit(working)
         mean, variance = field(data)
-        family = best_parameters(
-            family, start, data.y, _left_out(working.sample, mean, variance, data.effort)
-        )
+        if (
+            working._known
+            and working.reach > _CAUTIOUS
+            and (mean - working._known[0]).abs().nanmedian() > _CAUTIOUS
+        ):
+            working = replace(working, step=step, reach=_CAUTIOUS)
+            continue
+        unseen = _left_out(working.sample, mean, variance, data.effort)
+        if (
+            step == 1
+        ):  # all its errors count as noise, or a rough first guess would take the dispersion's place
+            unseen = unseen._replace(variance=0 * variance)
+        family = best_parameters(family, start, data.y, unseen)
         change = math.inf
         if working._known is not None:
             moved = float(((mean - working._known[0]) ** 2 / variance.clamp(min=1e-12)).nanmean().sqrt())
@@ -125,7 +139,7 @@ def newton(family: Linked, data: Batch, count: int, fit: Callable[[Working], Fie
 
 def best_parameters(family: Linked, start: Linked, y: Tensor, belief: Belief) -> Linked:
     """The family that makes values likeliest under a ``belief`` that has not seen them; ``start`` sets the limits."""
-    if not family.free:
+    if not family.free or not y.diff(dim=0).any():
         return family
     rows = belief.mean[:, 0].isfinite().nonzero()[:, 0]
     rows = rows[:: math.ceil(max(len(rows), 1) / _DISPERSION_ROWS)]

@@ -96,7 +96,8 @@ def for_working_values(start: Candidate, conditionals: Conditionals, given: dict
     for smoothness in () if "smoothness" in given else SMOOTHNESS[1:3]:
         form = replace(best, smoothness=(smoothness,), parameters=best.parameters.clone())
         form.part("scale").sub_(0 if "scale" in given else math.log(2) / smoothness)
-        if not (form := best_near(form)).score < best.score:
+        # Where it is a near thing, the rougher field has the safer standard errors.
+        if not (form := best_near(form)).score + _PRICE < best.score:
             break
         best = form
     if "scale" in given:
@@ -109,7 +110,7 @@ def for_working_values(start: Candidate, conditionals: Conditionals, given: dict
     )
     pair.part("variance").copy_(best.part("variance"))
     pair.part("share").mul_(0.5)
-    if _pays(pair := best_near(pair.with_known_noise()), best, _PRICE):
+    if _pays(pair := best_near(replace(pair.with_known_noise(), shortest=start.shortest)), best, _PRICE):
         best = pair
     return directed if _pays(directed := best_near(best.with_directions()), best, _PRICE / 2) else best
 

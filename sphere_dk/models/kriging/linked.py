@@ -22,7 +22,7 @@ from sphere_dk.models.kriging.patches import Patches
 from sphere_dk.models.kriging.posterior import KrigingPosterior
 from sphere_dk.models.kriging.search import Candidate, maximised
 from sphere_dk.models.kriging.spacetime import forms as spacetime
-from sphere_dk.models.kriging.spacetime.frame import Frame
+from sphere_dk.models.kriging.spacetime.frame import Frame, distinct_rows, spacing
 from sphere_dk.models.kriging.spacetime.posterior import SpaceTimePosterior
 from sphere_dk.models.kriging.spacetime.windows import Windows
 from sphere_dk.models.kriging.vecchia import Conditionals, Sites, earlier_neighbours
@@ -32,6 +32,8 @@ from sphere_dk.nn.kriging import krige_each
 _CHOOSING = 2
 # The most cells until then. Two steps later they are drawn for the last time.
 _EARLY_CELLS = 20_000
+# Ranges are at least this many spacings of the places, if finer variation can count as dispersion.
+_SHORTEST = 1.0
 # Conditionals that choose it, and the power that grades them towards the coarse scales.
 _SAMPLE = (1500, 2)
 # Evaluations of the likelihood in each step, and a gain in -2 log L that is not worth one.
@@ -61,6 +63,8 @@ def fit_linked(
     # In the order of their keys, the rows give the same fit in whatever order they came.
     batch = batch[shuffle_keys(torch.cat([batch.x, batch.covariates, batch.y], 1), seed).argsort(stable=True)]
     steps = _Steps(batch, frame, neighbours, given, seed, progress)
+    if family.free:
+        steps.form = replace(steps.form, shortest=_SHORTEST * spacing(distinct_rows(batch.points)))
     last = newton(family, batch, len(batch), steps)
     return steps.finished(last.sample), last.family
 

@@ -24,7 +24,7 @@ LONGEST_RANGE = 30.0
 # Stationarity from one neighbour's worth of belief in one variance to so many that nothing else counts.
 _STATIONARITY = (1.0, 1e5)
 # Of a field on a link's scale.
-_LINK_VARIANCE = (1e-4, 300.0)
+_LINK_VARIANCE = (1e-4, 100.0)
 # An orthogonal basis of the traceless symmetric matrices, whose exponentials stretch space and keep volume.
 _SHEARS = (
     ((1, 0, 0), (0, -1, 0), (0, 0, 0)),
@@ -48,6 +48,7 @@ class Candidate:
         fixed: The names of those that are not fitted.
         score: -2 log L, once it is known.
         known_noise: Whether noise of weight 1 has variance 1, so that the nugget follows from the variance.
+        shortest: A range below which none may fall.
     """
 
     smoothness: tuple[float, ...]
@@ -56,6 +57,7 @@ class Candidate:
     fixed: frozenset[str]
     score: float = math.inf
     known_noise: bool = False
+    shortest: float = 0.0
 
     @classmethod
     def at(cls, smoothness: tuple[float, ...], scales: Tensor, nugget: float, fixed: set[str]) -> Self:
@@ -99,7 +101,7 @@ class Candidate:
         return ({"variance": _LINK_VARIANCE} if self.known_noise else {}) | {
             "stationarity": _STATIONARITY,
             "nugget": (LEAST_NUGGET * weight, 1e4 * weight),
-            "scale": (SHORTEST_RANGE * size, longest * size),
+            "scale": (min(max(SHORTEST_RANGE * size, self.shortest), size), longest * size),
         }
 
     def local(self, stationarity: float) -> Self:

@@ -60,8 +60,6 @@ class Frame:
         if not varying:
             return None
         places = distinct_rows(batch.points)
-        sample = places[:_SPACING_SAMPLE]
-        around = nearest(places - places[0], sample - places[0], min(_SPACING_RANK + 1, len(places)))
         levels = len(distinct_rows(x[:, [0, 1, 2, varying["height"]]])) if "height" in varying else 0
         layered = levels >= 2 * len(places)
         steps, knots = [], []
@@ -78,7 +76,7 @@ class Frame:
             x.new_tensor([1, 1, 1, *steps]),
             knots,
             layered,
-            float((places[around[:, -1]] - sample).norm(dim=1).median()),
+            spacing(places),
             [],
             places.mean(0),
             [],
@@ -115,6 +113,13 @@ def distinct_rows(x: Tensor) -> Tensor:
     """One of each, in a random order that the order of ``x`` does not change."""
     keys, order = shuffle_keys(x).sort()
     return x[order[torch.nn.functional.pad(keys.diff(), (1, 0), value=1) > 0]]
+
+
+def spacing(places: Tensor) -> float:
+    """The usual chord between distinct places in random order."""
+    sample = places[:_SPACING_SAMPLE]
+    around = nearest(places - places[0], sample - places[0], min(_SPACING_RANK + 1, len(places)))
+    return float((places[around[:, -1]] - sample).norm(dim=1).median())
 
 
 def _steps(values: Tensor, count: float, few: int) -> tuple[float, Tensor]:
