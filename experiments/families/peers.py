@@ -74,7 +74,7 @@ def gpboost(family: str, train: Arrays, test: Arrays) -> Scored:
 
 
 def mgcv(method: str, family: str, train: Arrays, test: Arrays) -> Scored:
-    """REML, with up to 200 functions of place; with time, ``bam`` with 40 of place times one for each day."""
+    """REML, with up to 200 functions of place; with time, ``bam`` with 20 of place times one for each day."""
     if not shutil.which("Rscript"):
         raise ImportError("R is not installed")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that R ends too, at the time cap
@@ -83,7 +83,7 @@ def mgcv(method: str, family: str, train: Arrays, test: Arrays) -> Scored:
     if "time" in train:
         kind, _, order = basis.removeprefix("bs = ").partition(", m = ")
         days = len(np.unique(train["time"]))
-        margins = f'bs = c({kind}, "cr"), m = list({order or 2}, NA), k = c(40, {days})'
+        margins = f'bs = c({kind}, "cr"), m = list({order or 2}, NA), k = c(20, {days})'
         smooth = f"te(east, north, time, d = c(2, 1), {margins}, np = FALSE)"
         call = f"bam({response} ~ {smooth}, family = {law}, data = data, discrete = TRUE)"
     else:
