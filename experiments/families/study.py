@@ -43,13 +43,13 @@ def survey(name: str, method: str, seed: int) -> Figures:
         elif method in peers.MGCV_BASES:
             scored.append(peers.mgcv(method, family, train, test))
         else:
-            from sphere_dk.inference.scores import score
+            from sphere_dk.inference.scores import assessed
 
             model = _model(method, family)
             start = np.array([perf_counter(), process_time()])
             log_prob = model.fit(**train).log_prob(**test).numpy()
             scored.append((log_prob, *([perf_counter(), process_time()] - start)))
-            transforms.append(score(model, **test, seed=len(scored))[1])
+            transforms.append(assessed(model, **test, seed=len(scored))[1])
     log_probs, wall, cpu = zip(*scored, strict=True)
     gap = {"pit_gap": kstest(np.concatenate(transforms), "uniform").statistic} if transforms else {}
     loss = -np.concatenate(log_probs).mean()

@@ -9,7 +9,12 @@ from scipy.special import ndtr, ndtri
 _LEVEL = 0.95
 
 
-def score(
+def score(model: Any, x: Any, y: Any, **options: Any) -> dict[str, Any]:
+    """The scores of :func:`assessed` alone."""
+    return assessed(model, x, y, **options)[0]
+
+
+def assessed(
     model: Any,
     x: Any,
     y: Any,

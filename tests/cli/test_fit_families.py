@@ -11,7 +11,7 @@ from sphere_dk.cli.hints import family_hint
 from sphere_dk.data.records import Observations
 from sphere_dk.data.streaming import stream
 from sphere_dk.inference.holdout import split
-from sphere_dk.inference.scores import score
+from sphere_dk.inference.scores import assessed
 
 SPLINE = ["model=spline", "model.mesh=20", "model.degree=2", "model.smoothness=0", "model.strength=1"]
 COUNTS = ["value=catch", "family=poisson", "exposure=hooks"]
@@ -63,7 +63,7 @@ def test_a_stream_and_a_table_in_python_give_one_fit(command, survey, monkeypatc
 
 def test_angles_are_scored_round_the_circle(survey):
     x = sdk.to_xyz(lon=survey.lon, lat=survey.lat)
-    figures, transforms = score(small("angle").fit(x, survey.wind), x, survey.wind.to_numpy())
+    figures, transforms = assessed(small("angle").fit(x, survey.wind), x, survey.wind.to_numpy())
     assert figures["rmse"] < 17 and figures["coverage95"] > 0.9
     assert transforms.std() == pytest.approx(12**-0.5, abs=0.03)
 

@@ -47,7 +47,7 @@ def test_a_front_brings_in_the_network(monkeypatch, tmp_path):
 
 
 def test_the_network_holds_out_the_very_sites_that_it_is_scored_on():
-    scored = validation.Validation(Batch.checked(X, Y), None, seed=3, patches=False)._held.x
+    scored = validation.Validation(Batch.checked(X, Y), None, seed=3, patches=False).held.x
     held = sdk.DeepKriging(num_basis=9, weight_decay=0.1, epochs=1, seed=3).fit(X, Y)._fitted.errors.held
     assert len(scored) > len(held) / 2 and torch.cdist(scored, held.double()).amin(1).max() < 1e-7
 

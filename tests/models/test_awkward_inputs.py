@@ -214,7 +214,7 @@ from sphere_dk.data.simulate import random_points
 x, grid = random_points(120_000), random_points(2_000_000)
 models = {
     sdk.SplineSmoother(mesh=300): len(grid),
-    sdk.Kriging(8, 1.5): 200_000,
+    sdk.Kriging(8, 1.5, 1.0): 200_000,
     sdk.BayesSmoother(6): len(grid),
     sdk.DeepKriging(num_basis=16, num_knots=50, weight_decay=0.01, hidden=[16], epochs=1): len(grid),
 }

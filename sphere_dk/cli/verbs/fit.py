@@ -25,7 +25,7 @@ from sphere_dk.data.roles import time_hint
 from sphere_dk.data.stacks import as_one_map
 from sphere_dk.data.streaming.batches import InMemory
 from sphere_dk.inference.holdout import blocked_split, grouped_split, split
-from sphere_dk.inference.scores import score
+from sphere_dk.inference.scores import assessed
 
 
 def run(config: DictConfig) -> float | None:
@@ -96,7 +96,7 @@ def run(config: DictConfig) -> float | None:
                 model.metadata.update(roles.metadata(data, train))
                 model.save(folder / "model.ckpt")
                 if held.size:
-                    figures, transforms = score(
+                    figures, transforms = assessed(
                         model, **roles.take(data, held), others=roles.values[1:], seed=settings["seed"]
                     )
                     metrics |= figures
