@@ -12,8 +12,8 @@ _TEMPERATURE = re.compile(
     r"\b(temp\w*|sst|t(min|max|avg|as| m)?|k|kelvin|celsius|fahrenheit|(deg\w* ?)?[cf])\b"
 )
 _DEGREES = re.compile(r"(°|deg(rees?)?)[ _]?(?P<compass>true|t|magnetic|(clockwise[ _])?from[ _]north)?")
-# A map may pass a bound by this share of the data's range unremarked.
-_SLACK = 1e-3
+# A map may pass a bound by this share of the data's mean unremarked.
+_SLACK = 0.01
 
 
 def family_hint(data: Observations, means: np.ndarray) -> str | None:
@@ -30,7 +30,7 @@ def family_hint(data: Observations, means: np.ndarray) -> str | None:
         return None
     top = 100 if units in ("%", "percent") or high == 100 else 1
     shares = top / 2 < high <= top
-    slack = _SLACK * (high - low)
+    slack = _SLACK * values.mean()
     if shares and (means.min() < -slack or means.max() > top + slack):
         family = "binomial" if np.isin(values, (0, top)).all() else "fraction"
         return (

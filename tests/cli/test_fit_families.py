@@ -103,6 +103,7 @@ def test_what_cannot_be_honoured_is_refused(command, survey, words, message):
         ({"units": "%"}, [0, 40, 98], [0, 110], "fraction"),
         ({"units": "degrees"}, [2, 350], [150, 170], "angle"),
         ({"standard_name": "wind_from_direction", "units": "degree"}, [20, 50], [30, 40], "angle"),
+        ({}, [0] * 50 + [7000.5], [-3, 900], "tweedie"),
         ({}, [0, 0, 3, 40], [0.1, 30], None),
         ({}, [0.4, 15, 22, 30], [-2, 30], None),
         ({"units": "degC"}, [0, 0, 3, 30], [-2, 30], None),
