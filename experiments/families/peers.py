@@ -77,7 +77,6 @@ def mgcv(method: str, family: str, train: Arrays, test: Arrays) -> Scored:
     """REML, with up to 200 functions of place; with time, ``bam`` with 20 of place times one for each day."""
     if not shutil.which("Rscript"):
         raise ImportError("R is not installed")
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that R ends too, at the time cap
     response, law, density = _MGCV_FAMILIES[family]
     basis = MGCV_BASES[method]
     if "time" in train:
@@ -100,5 +99,7 @@ def mgcv(method: str, family: str, train: Arrays, test: Arrays) -> Scored:
                 table[["z0", "z1"]] = rows["covariates"]
             table.to_csv(folder / file, index=False)
         (folder / "fit.R").write_text(_MGCV.format(call=call, density=density))
+        usual = signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that R ends too, at the time cap
         wall, cpu = map(float, subprocess.check_output(["Rscript", "fit.R"], cwd=folder, text=True).split())
+        signal.signal(signal.SIGTERM, usual)
         return special.logsumexp(np.loadtxt(folder / "terms.txt"), 1), wall, cpu
