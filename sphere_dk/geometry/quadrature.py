@@ -1,10 +1,13 @@
 """Quadrature on triangles."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from sphere_dk.geometry.mesh import Mesh
+from sphere_dk.geometry.triangulation import cone_volumes
 
 
 def triangle_rule(order: int) -> tuple[Tensor, Tensor]:
@@ -20,10 +23,20 @@ def triangle_rule(order: int) -> tuple[Tensor, Tensor]:
 
 def mesh_rule(mesh: Mesh, order: int = 6) -> tuple[Tensor, Tensor]:
     """Nodes ``(T, order², 3 or 2)`` and weights ``(T, order²)`` for integrals over whole triangles."""
+    return _rule(mesh.corners, mesh.planar, order)
+
+
+def covering_rule(mesh: Mesh, count: int) -> tuple[Tensor, Tensor]:
+    """As :func:`mesh_rule`, with at least ``count`` nodes, and only the tiles of a cut mesh."""
+    corners = mesh.corners if mesh.tiles is None else mesh.tiles
+    return _rule(corners, mesh.planar, max(math.ceil((count / len(corners)) ** 0.5), 3))
+
+
+def _rule(corners: Tensor, planar: bool, order: int) -> tuple[Tensor, Tensor]:
     b, weights = triangle_rule(order)
-    nodes = b @ mesh.corners
-    weights = mesh.volumes[:, None] * weights
-    if mesh.planar:
+    nodes = b @ corners
+    weights = cone_volumes(corners)[:, None] * weights
+    if planar:
         return nodes[..., :2], weights
     radius = nodes.norm(dim=-1)
     return nodes / radius[..., None], weights / radius**3

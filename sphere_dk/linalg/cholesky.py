@@ -1,5 +1,7 @@
 """Multifrontal Cholesky factorisation in torch: solves, log-determinant and selected inverse."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -68,18 +70,14 @@ class SparseCholesky:
     def solve(self, right: Tensor) -> Tensor:
         """The solution ``(size, m)`` for right sides ``(size, m)``."""
         x = torch.cat([right, right.new_zeros(1, right.shape[1])])
-        steps = [
-            (batch, *factor)
-            for (batches, _), factors in zip(self.plan.levels, self._factors, strict=True)
-            for batch, factor in zip(batches, factors, strict=True)
-        ]
-        for batch, lower, coupling in steps:
+        for batch, lower, coupling in self._steps():
             x[batch.own] = own = torch.linalg.solve_triangular(lower, x[batch.own], upper=False)
             x.index_add_(0, batch.rim.view(-1), (coupling.mT @ own).flatten(0, 1), alpha=-1)
-        for batch, lower, coupling in reversed(steps):
-            own = torch.baddbmm(x[batch.own], coupling, x[batch.rim], alpha=-1)
-            x[batch.own] = torch.linalg.solve_triangular(lower.mT, own, upper=True)
-        return x[:-1]
+        return self._backward(x)
+
+    def coloured(self, white: Tensor) -> Tensor:
+        """From independent standard normals ``(size, m)``, draws whose covariance is the matrix's inverse."""
+        return self._backward(torch.cat([white, white.new_zeros(1, white.shape[1])]))
 
     def selected_inverse(self) -> Tensor:
         """The inverse's entries among each element's unknowns, ``(T, k, k)``, by Takahashi's recursion."""
@@ -105,6 +103,19 @@ class SparseCholesky:
         for part in self._parts():
             torch.take(above, self.plan.elements.index(part), out=blocks[part].view(-1))
         return blocks
+
+    def _steps(self) -> list[tuple[Any, Tensor, Tensor]]:
+        return [
+            (batch, *factor)
+            for (batches, _), factors in zip(self.plan.levels, self._factors, strict=True)
+            for batch, factor in zip(batches, factors, strict=True)
+        ]
+
+    def _backward(self, x: Tensor) -> Tensor:
+        for batch, lower, coupling in reversed(self._steps()):
+            own = torch.baddbmm(x[batch.own], coupling, x[batch.rim], alpha=-1)
+            x[batch.own] = torch.linalg.solve_triangular(lower.mT, own, upper=True)
+        return x[:-1]
 
     def _workspaces(self, like: Tensor) -> tuple[Tensor, Tensor]:
         entries = max(entries for _, entries in self.plan.levels)

@@ -1,18 +1,31 @@
 """Tables and labelled arrays in, labelled grids out. pandas and xarray load only when they are used."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
 import sphere_dk
 from sphere_dk.geometry.points import as_float64, to_xyz
+from sphere_dk.inference.axes import Axes
 from sphere_dk.inference.times import Times, as_times
 
 
 def is_labelled(value: Any) -> bool:
     """Whether this is a pandas table or an xarray object."""
     return hasattr(value, "columns") or hasattr(value, "coords")
+
+
+def holds_sites(value: Any, points: Callable[[Any], Any]) -> bool:
+    """Whether this is labelled, and is not itself an array that ``points`` takes."""
+    if not is_labelled(value):
+        return False
+    try:
+        return hasattr(value, "data_vars") or points(value) is None
+    except ValueError:
+        return True
 
 
 def training_arrays(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -58,6 +71,66 @@ def training_arrays(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, An
         "exposure": data.columns[exposure] if exposure else given["exposure"],
     }
     return given | arrays, metadata
+
+
+def site_arrays(
+    model: Any, source: Any, time: Any, height: Any, covariates: Any, columns: Sequence[Any]
+) -> list[Any]:
+    """See ``Smoother._located``. Text names a column, unless it is a time and there is no such column."""
+    fitted = Axes.of(model.summary())
+    held = {
+        str(name).lower() for name in (source.columns if hasattr(source, "columns") else _variables(source))
+    }
+    axes = {"time": time, "height": height}
+    named = {}
+    for role in fitted.names:
+        given = axes[role]
+        if given is None or (isinstance(given, str) and (role == "height" or given.lower() in held)):
+            named[role] = given or model.metadata.get(role, {}).get("name", role)
+    names = list(model.metadata.get("covariates", ())) if covariates is None else covariates
+    names = [names] if isinstance(names, str) else names
+    if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
+        names = []
+    read = sphere_dk.data.sites_from_xarray if hasattr(source, "coords") else sphere_dk.data.sites_from_frame
+    wanted = [*names, *(column for column in columns if isinstance(column, str))]
+    sites = read(source, columns=list(dict.fromkeys(wanted)), calendar=fitted.calendar, **named)
+    grid = sites.grid
+    stacks: dict[str, Any] = {}
+    if sites.layers:
+        stacks = {"time": sites.layers.times and sites.layers.times.values, "height": sites.layers.heights}
+        stacks = {role: values for role, values in stacks.items() if values is not None}
+    leading = [size for values in stacks.values() for size in values.shape]
+
+    def shaped(flat: np.ndarray) -> np.ndarray:
+        if grid:
+            order = [grid.dims.index(dim) for dim in grid.stored_dims if dim in grid.dims]
+            flat = flat.reshape(grid.shape).transpose(order)
+        return np.broadcast_to(flat, (*leading, *flat.shape))
+
+    lon, lat = shaped(sites.lon), shaped(sites.lat)
+    own = {"time": sites.time and sites.time.values, "height": sites.height}
+    for at, role in enumerate(stacks):
+        trailing = lon.ndim - sum(np.ndim(values) for values in list(stacks.values())[: at + 1])
+        own[role] = np.broadcast_to(stacks[role].reshape(stacks[role].shape + (1,) * trailing), lon.shape)
+    own = {role: own[role] if role in stacks else shaped(own[role]) for role in named}
+    known: Any = ~np.isnan([lon, lat, *own.values()]).any(0)
+    axes |= {role: np.nan_to_num(values) for role, values in own.items()}
+    if "time" in own:
+        axes["time"] = Times(axes["time"], (sites.time or sites.layers.times).calendar)
+    x = torch.zeros(*lon.shape, 3, dtype=torch.float64, device="cpu") + 3**-0.5
+    x[known] = to_xyz(lon=lon[known], lat=lat[known])
+    x = model._sites(x, axes["time"], axes["height"])
+    x[~known] = torch.nan
+    covariates = np.stack([shaped(sites.columns[name]) for name in names], -1) if names else covariates
+    return [
+        x,
+        covariates,
+        *(shaped(sites.columns[each]) if isinstance(each, str) else each for each in columns),
+    ]
+
+
+def _variables(data: Any) -> list[Any]:
+    return [*data.coords, *getattr(data, "data_vars", ())]
 
 
 def gridded_prediction(

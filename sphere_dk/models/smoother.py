@@ -13,9 +13,16 @@ from sphere_dk.inference.axes import Axes, one_for_each
 from sphere_dk.inference.batch import Batch, per_point
 from sphere_dk.inference.calibration import check_level
 from sphere_dk.inference.families import family_named
-from sphere_dk.inference.families.family import Belief, Family, Gaussian
+from sphere_dk.inference.families.family import Belief, Family, Gaussian, check_kind
 from sphere_dk.inference.families.linked import Linked
-from sphere_dk.models.labelled import gridded_prediction, is_labelled, training_arrays
+from sphere_dk.models.labelled import (
+    gridded_prediction,
+    holds_sites,
+    is_labelled,
+    site_arrays,
+    training_arrays,
+)
+from sphere_dk.models.questions import Questions, near_chunks
 from sphere_dk.models.survey import Survey
 from sphere_dk.models.training import OnePassTraining
 
@@ -25,7 +32,7 @@ _PREDICT_CHUNK = 131_072
 _ASKED_CHUNK = 16_384
 
 
-class Smoother(OnePassTraining):
+class Smoother(Questions, OnePassTraining):
     """A field fitted to values at points.
 
     Subclasses implement :meth:`_fit`, :meth:`_predict`, :meth:`_state` and :meth:`_restore`.
@@ -95,12 +102,17 @@ class Smoother(OnePassTraining):
         With a ``family`` both are on the data's scale, for unit exposure.
         A model fitted with ``time`` or ``height`` needs them here too, for each point or for all.
         The result is differentiable in ``x`` and ``covariates`` if they require a gradient.
+
+        Here and in the other methods ``x`` may be a table or a labelled array, as in :meth:`fit`. Its covariates,
+        time and height are found by the names that the fit had, or that are given. The result has a value for
+        each row or cell, after any axes of time and height, and NaN where one of those is missing.
         """
-        sites = self._sites(x, time, height)
-        if not return_std and isinstance(self._family, Gaussian):
-            return self._evaluate(sites, covariates, False)[0]
-        mean, std = self._asked(self._family.moments, sites, covariates)
-        return (mean, std) if return_std else mean
+        sites, covariates = self._located(x, time, height, covariates)
+        return (
+            tuple(self._asked(self._family.moments, sites, covariates))
+            if return_std
+            else self._mean(sites, covariates)
+        )
 
     def predict_grid(
         self,
@@ -147,8 +159,7 @@ class Smoother(OnePassTraining):
             time: As in :meth:`predict`, and so is ``height``.
             exposure: The new observations', by default 1. The field's bounds are multiplied by it.
         """
-        if kind not in ("field", "observation"):
-            raise ValueError(f"kind must be 'field' or 'observation', not {kind!r}.")
+        check_kind(kind)
         check_level(level)
 
         def bounds(belief: Belief) -> Sequence[Tensor]:
@@ -157,7 +168,7 @@ class Smoother(OnePassTraining):
             return [end * belief.exposure for end in self._family.field_interval(belief, level)]
 
         weights = weights if kind == "observation" else None
-        lower, upper = self._asked(bounds, self._sites(x, time, height), covariates, weights, exposure)
+        lower, upper = self._asked(bounds, *self._located(x, time, height, covariates, weights, exposure))
         return lower, upper
 
     def log_prob(
@@ -176,10 +187,8 @@ class Smoother(OnePassTraining):
         It is a density's for continuous values, per degree for angles, and a mass's for counts and exact zeros or
         ones. Gaussian values have the normal law with their 95% interval. The other arguments are :meth:`interval`'s.
         """
-        sites = self._sites(x, time, height)
-        return self._asked(
-            lambda *given: [self._family.log_prob(*given)], sites, covariates, weights, exposure, y
-        )[0]
+        where = self._located(x, time, height, covariates, weights, exposure, y)
+        return self._asked(lambda *given: [self._family.log_prob(*given)], *where)[0]
 
     def summary(self) -> dict[str, Any]:
         """What was fitted and chosen, as plain values: ``observations``, ``missing`` and the model's own."""
@@ -210,6 +219,14 @@ class Smoother(OnePassTraining):
         """Checked points to predict at, with the time and height that the fit had."""
         self._check_fitted()
         return Axes.of(self._report).sites(self._points(x), time, height)
+
+    def _located(self, x: Any, time: Any, height: Any, covariates: Any, *columns: Any) -> list[Any]:
+        """The :meth:`_sites`, the covariates and further ``columns``, any of which a table may hold by name."""
+        self._check_fitted()
+        if not holds_sites(x, self._points):
+            return [self._sites(x, time, height), covariates, *columns]
+        self._check_surface("a table of sites")
+        return site_arrays(self, x, time, height, covariates, columns)
 
     def _received(self, batch: Any) -> Batch:
         return self._accepted(Batch.from_loader(batch, points=self._points, check=self._family.check)).to(
@@ -278,6 +295,20 @@ class Smoother(OnePassTraining):
         parts = self._in_chunks(lambda points, given: self._predict(points, given, errors), x, covariates)
         return [part.squeeze(-1) for part in parts]
 
+    def _mean(self, x: Tensor, covariates: Any) -> Tensor:
+        """On the data's scale."""
+        if isinstance(self._family, Gaussian):
+            return self._evaluate(x, covariates, False)[0]
+        return self._asked(self._family.moments, x, covariates)[0]
+
+    def _belief(self, x: Tensor, covariates: Any, weights: Any = None, exposure: Any = 1) -> Belief:
+        """At :meth:`_sites`, in flat order."""
+        effort = one_for_each(exposure, x, "exposure").reshape(-1, 1)
+        weights = self._report["mean_weight"] if weights is None else per_point(weights, x, "weights")
+        parts = self._in_chunks(lambda points, given: self._predict(points, given, True), x, covariates)
+        mean, variance, noise = (part.reshape(-1, part.shape[-1]) for part in parts)
+        return Belief(mean, variance, noise / weights, effort, self._quantiles)
+
     def _asked(
         self,
         question: Callable[..., Sequence[Tensor]],
@@ -286,8 +317,9 @@ class Smoother(OnePassTraining):
         weights: Any = None,
         exposure: Any = None,
         y: Any = None,
+        further: Sequence[Tensor] = (),
     ) -> list[Tensor]:
-        """The answers to a ``question`` about the :class:`Belief` at :meth:`_sites`, and about any values ``y``."""
+        """The answers to a ``question`` about the :meth:`_belief`, any values ``y`` and ``further`` rows."""
         if weights is not None and isinstance(self._family, Linked):
             raise ValueError(f"With family={self._family.name} a new value has no weight; drop weights=.")
         values = [] if y is None else [per_point(y, x, "y")]
@@ -295,11 +327,9 @@ class Smoother(OnePassTraining):
             raise ValueError(f"y needs {self._report['maps']} values for each point, as in the fit.")
         effort = one_for_each(1 if exposure is None else exposure, x, "exposure").reshape(-1, 1)
         self._family.check(values[0] if values else effort * torch.nan, None if exposure is None else effort)
-        weights = self._report["mean_weight"] if weights is None else per_point(weights, x, "weights")
-        parts = self._in_chunks(lambda points, given: self._predict(points, given, True), x, covariates)
-        mean, variance, noise = (part.reshape(-1, part.shape[-1]) for part in parts)
-        columns = (part.split(_ASKED_CHUNK) for part in (mean, variance, noise / weights, effort, *values))
-        with full_precision(mean):
+        belief = self._belief(x, covariates, weights, 1 if exposure is None else exposure)
+        columns = (part.split(_ASKED_CHUNK) for part in (*belief[:4], *values, *further))
+        with full_precision(x):
             answers = [
                 question(Belief(*part[:4])._replace(quantiles=self._quantiles), *part[4:])
                 for part in zip(*columns, strict=True)
@@ -307,10 +337,8 @@ class Smoother(OnePassTraining):
         joined = map(torch.cat, zip(*answers, strict=True))
         return [part.view(*x.shape[:-1], part.shape[1]).squeeze(-1) for part in joined]
 
-    def _in_chunks(
-        self, compute: Callable[[Tensor, Tensor], tuple[Tensor, ...]], x: Tensor, covariates: Any
-    ) -> list[Tensor]:
-        """Check the covariates of :meth:`_sites`, and shape what ``compute`` makes of them like the sites."""
+    def _flat(self, x: Tensor, covariates: Any) -> tuple[Tensor, Tensor]:
+        """:meth:`_sites` and their checked covariates, a row for each."""
         points = x.reshape(-1, x.shape[-1])
         given = points[:, :0] if covariates is None else per_point(covariates, x, "covariates")
         if given.shape[1] != self._report["covariates"]:
@@ -320,22 +348,28 @@ class Smoother(OnePassTraining):
             )
         if isinstance(covariates, Tensor) and covariates.requires_grad:  # they may be functions of x
             given = covariates.to(given).reshape(given.shape)
+        return points, given
+
+    def _in_chunks(
+        self,
+        compute: Callable[[Tensor, Tensor], tuple[Tensor, ...]],
+        x: Tensor,
+        covariates: Any,
+        size: int = _PREDICT_CHUNK,
+    ) -> list[Tensor]:
+        """What ``compute`` makes of :meth:`_sites` and covariates, shaped like the sites; NaN where one is missing."""
+        points, given = self._flat(x, covariates)
         tracked = torch.is_grad_enabled() and (x.requires_grad or given.requires_grad)
         results: list[Tensor] = []
         with torch.set_grad_enabled(tracked), full_precision(points):
-            for rows in _chunks(points):
+            for rows in near_chunks(points, ~points[:, 0].isnan(), size):
                 parts = compute(points[rows].to(self.device), given[rows].to(self.device))
-                results = results or [points.new_empty(len(points), part.shape[1]) for part in parts]
+                results = results or [
+                    points.new_full((len(points), part.shape[1]), torch.nan) for part in parts
+                ]
                 for result, part in zip(results, parts, strict=True):
-                    result[rows] = part
+                    result[rows] = part.to(result.device)
         return [result.view(*x.shape[:-1], result.shape[1]) for result in results]
-
-
-def _chunks(points: Tensor) -> Iterable[Tensor | slice]:
-    """Rows to predict together: near ones, since they share work."""
-    if len(points) <= _PREDICT_CHUNK:
-        return [slice(None)]
-    return points.detach()[:, points.detach().var(0).argmax()].argsort().split(_PREDICT_CHUNK)
 
 
 def effects_report(slopes: Tensor, covariance: Tensor, variance: Tensor, scale: Tensor) -> dict[str, Any]:

@@ -133,6 +133,16 @@ class SplineSpace(Float64Module):
         """Bernstein coefficients ``(T, size, m)`` of the splines with unknowns ``(dimension, m)``."""
         return self.transform @ (values[self.unknowns] if self.is_local else values)
 
+    def evaluate(self, values: Tensor, cell: Tensor, b: Tensor) -> Tensor:
+        """``(n, m)``: many splines at located points, without making their coefficients."""
+        if not self.is_local:
+            return self.pieces.evaluate(self.coefficients(values), cell, b)
+        cell = cell.clamp(min=0)
+        basis = self.pieces.evaluate(self.transform, cell, b)
+        return torch.nn.functional.embedding_bag(
+            self.unknowns[cell], values, mode="sum", per_sample_weights=basis
+        )
+
     def gather(self, sums: Tensor) -> Tensor:
         """The adjoint of :meth:`coefficients`: ``(T, size, m) -> (dimension, m)``."""
         if not self.is_local:

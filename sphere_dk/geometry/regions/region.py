@@ -76,8 +76,7 @@ class Region:
             if planar and not value.planar:
                 raise ValueError("This domain lies on the sphere; make it with planar=True for the plane.")
             return value
-        gridded = isinstance(value, tuple) or (hasattr(value, "dims") and hasattr(value, "ndim"))
-        return cls((mask_region if gridded else read_region)(value, planar), planar)
+        return cls(outline_of(value, planar), planar)
 
     def state(self) -> dict[str, Any]:
         """Plain values from which :meth:`of` rebuilds the domain, bit for bit."""
@@ -198,3 +197,11 @@ class Region:
         nodes, index = np.unique((cells[:, None] + _RHOMBUS).reshape(-1, 2), axis=0, return_inverse=True)
         halves = index.reshape(-1, 4)[:, [0, 1, 3, 1, 2, 3]].reshape(-1, 3)
         return Triangulation(origin + nodes @ _LATTICE * side, halves)
+
+
+def outline_of(value: Any, planar: bool = False) -> shapely.Geometry:
+    """The polygons of a region, or of a description for :meth:`Region.of`. They may be empty."""
+    if isinstance(value, Region):
+        return value._coast.region
+    gridded = isinstance(value, tuple) or (hasattr(value, "dims") and hasattr(value, "ndim"))
+    return (mask_region if gridded else read_region)(value, planar)

@@ -18,6 +18,7 @@ class Angle(Family):
     """Errors are wrapped normal. Means lie in 0..360, and intervals, which are centred on them, may leave it."""
 
     name = "angle"
+    cyclic = True
 
     def prepared(self, batch: Batch) -> Batch:
         radians = batch.y.deg2rad()
@@ -44,6 +45,9 @@ class Angle(Family):
         mean, deviation = self._new(belief)
         chance = _mass(torch.full_like(y, -180), (y - mean + 180) % 360 - 180, deviation)
         return chance, chance
+
+    def drawn(self, belief: Belief, errors: Tensor) -> Tensor:
+        return torch.addcmul(*self.moments(belief), errors) % 360
 
     def _new(self, belief: Belief) -> tuple[Tensor, Tensor]:
         return self.moments(belief)[0], _deviation(belief.mean, belief.variance + belief.noise)

@@ -43,6 +43,7 @@ class Family:
     parameters: dict[str, float]
     name: ClassVar[str]
     takes_exposure: ClassVar[bool] = False
+    cyclic: ClassVar[bool] = False
 
     def check(self, y: Tensor, exposure: Tensor | None, row: Callable[[int], str] = "row {}".format) -> None:
         """Refuse values ``(n, m)``, or exposures ``(n, 1)``, that this family cannot have. NaN passes."""
@@ -88,6 +89,14 @@ class Family:
         """The chances that a new value is less than ``y``, and that it is at most ``y``."""
         raise NotImplementedError
 
+    def field_above(self, belief: Belief, limit: Tensor) -> Tensor:
+        """The chance that the field, for unit exposure, exceeds ``limit (n, 1)``."""
+        return torch.special.ndtr((belief.mean - limit) / belief.variance.sqrt().clamp(min=1e-150))
+
+    def drawn(self, belief: Belief, errors: Tensor) -> Tensor:
+        """Fields ``(count, n, m)`` for unit exposure, from standard normal ``errors`` of that shape."""
+        return torch.addcmul(belief.mean, belief.variance.sqrt(), errors)
+
     def _faults(self, y: Tensor, exposure: Tensor) -> Iterator[Fault]:
         return iter(())
 
@@ -118,6 +127,12 @@ class Gaussian(Family):
     def _deviation(self, belief: Belief) -> Tensor:
         factor = multiplier(0.95, belief.quantiles) / multiplier(0.95)
         return (factor * (belief.variance + belief.noise).sqrt()).clamp(min=1e-150)
+
+
+def check_kind(kind: str) -> None:
+    """Refuse what is neither the field nor a new value."""
+    if kind not in ("field", "observation"):
+        raise ValueError(f"kind must be 'field' or 'observation', not {kind!r}.")
 
 
 def normal_log_density(error: Tensor, deviation: Tensor) -> Tensor:

@@ -24,6 +24,8 @@ _LONGEST_STEP = 2.0
 _WIDEST = 2.5
 # A distribution is tabulated at these many values, from and to these many deviations' arcsinh.
 _TABLE = (128, -4.2, 3.0)
+# Halvings that find a threshold on the link's scale.
+_HALVINGS = 50
 # Rows tabulated at a time.
 _ROWS = 250
 # Beyond this on the link's scale nothing changes, and exponentials stay finite.
@@ -127,6 +129,16 @@ class Linked(Family):
 
         less, at_most = self._from_tables(belief, chances).split(1, 1)
         return less, at_most
+
+    def field_above(self, belief: Belief, limit: Tensor) -> Tensor:
+        # By halving, since not every inverse has a link in closed form.
+        f = torch.zeros_like(limit)
+        for halving in range(1, _HALVINGS):
+            f = f + (1 - 2 * (self.inverse(f) > limit).double()) * (FARTHEST / 2**halving)
+        return super().field_above(belief, f + 0 * limit)
+
+    def drawn(self, belief: Belief, errors: Tensor) -> Tensor:
+        return self.inverse(super().drawn(belief, errors))
 
     def with_parameters(self, **changes: float) -> Self:
         """The same, with some parameters changed."""

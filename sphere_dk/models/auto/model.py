@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sphere_dk.geometry.mesh import Mesh
 from sphere_dk.geometry.points import EARTH_RADIUS_KM
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.calibration import by_depth
+from sphere_dk.inference.draws import Chance, Errors, Simulator
 from sphere_dk.inference.families.linked import Linked
 from sphere_dk.models.auto.blending import USUAL, blend_weights, robust_scores, weights_by_depth
 from sphere_dk.models.auto.candidates import default_candidates, fits_along_axes, linked_candidates
@@ -108,6 +110,8 @@ class AutoSmoother(Smoother):
         if validation.possible and len(candidates) > 1:
             table, scores = self._judged(validation, list(candidates))
         used = table[1:].any(1)
+        if self._recipes is None and not used[:-1].any() and "network" in candidates:
+            used[0] = True  # kriging stays, without weight, to say how the network's errors go together
         names = [name for name, wanted in zip(candidates, used, strict=True) if wanted]
         table = torch.cat([table[:1], table[1:][used]])
         members = [validation.finished.get(name) or fit(candidates[name], data, name) for name in names]
@@ -203,14 +207,12 @@ class AutoSmoother(Smoother):
         return model._fit_batch(data, lambda stage: survey.progress(f"{label}: {stage}"))
 
     def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
-        if self._recipes is None and self._report.get("ignored") == self._report.get("axes"):
-            x = x[:, :3]
+        x = self._used(x)
         weights: Any = self._weights
         if not self._gaps:
             results = [member._predict(x, covariates, errors) for member in self._members]
         else:
-            table, sites = (self._gaps[name].to(x.device) for name in ("table", "sites"))
-            weights = by_depth(table, depth(sites, x[:, :3]))[..., None]
+            weights = self._shares(x)
             pairs = zip(self._members, weights[..., 0] > 0, strict=True)
             results = [_where_wanted(member, wanted, x, covariates, errors) for member, wanted in pairs]
         means, *variances = zip(*results, strict=True)
@@ -218,6 +220,59 @@ class AutoSmoother(Smoother):
         return _blended(weights, means), *(
             _blended(weights, [v.sqrt() for v in kind]) ** 2 for kind in variances
         )
+
+    def _used(self, x: Tensor) -> Tensor:
+        """Sites as the members take them."""
+        return (
+            x[:, :3]
+            if self._recipes is None and self._report.get("ignored") == self._report.get("axes")
+            else x
+        )
+
+    def _shares(self, x: Tensor) -> Tensor:
+        """``(members, n, 1)``: their weights at some sites."""
+        if not self._gaps:
+            return x.new_tensor(self._weights)[:, None, None].expand(-1, len(x), 1)
+        table, sites = (self._gaps[name].to(x.device) for name in ("table", "sites"))
+        return by_depth(table, depth(sites, x[:, :3]))[..., None]
+
+    def _check_draws(self) -> None:
+        self._check_fitted()
+        for member in [member for member in self._members if not member._no_draws] or self._members:
+            member._check_draws()
+
+    def _simulator(self, x: Tensor, covariates: Tensor) -> Simulator:
+        """The members' errors are mixed by their weights. A network's are taken to be like the others'."""
+        able = [at for at, member in enumerate(self._members) if not member._no_draws]
+        simulators = [self._members[at]._simulator(self._used(x), covariates) for at in able]
+
+        def simulate(chance: Chance) -> Errors:
+            own = [each(chance.branch(at)) for at, each in enumerate(simulators)]
+
+            def errors(points: Tensor, given: Tensor) -> Tensor:
+                points = self._used(points)
+                shares = self._shares(points)[able]
+                shares = shares + (shares.sum(0) == 0)
+                total = points.new_zeros(len(points), chance.count)
+                for draw, share in zip(own, (shares / shares.sum(0)).sqrt(), strict=True):
+                    if len(rows := share[:, 0].nonzero()[:, 0]):
+                        total.index_add_(0, rows, draw(points[rows], given[rows]).mul_(share[rows]))
+                return total
+
+            return errors
+
+        return simulate
+
+    def _anchors(self) -> Tensor | None:
+        found = [anchors for member in self._members if (anchors := member._anchors()) is not None]
+        return max(found, key=len, default=None)
+
+    def _own_mesh(self) -> Mesh | None:
+        return next((mesh for member in self._members if (mesh := member._own_mesh()) is not None), None)
+
+    def _check_surface(self, question: str) -> None:
+        for member in self._members:
+            member._check_surface(question)
 
     def _state(self) -> dict[str, Any]:
         return {

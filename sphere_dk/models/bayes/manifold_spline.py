@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from sphere_dk._rules import require
+from sphere_dk.models.bayes.draws import Functions, Kernel
 from sphere_dk.models.bayes.kernel_spline import kernel_spline
 from sphere_dk.models.bayes.manifold_model import ManifoldModel
 from sphere_dk.models.bayes.manifolds import Order
@@ -65,15 +66,13 @@ class ManifoldSpline(ManifoldModel):
         self._tables |= {"parts": [part], "noise": part["noise"], "sites": data.x, "root": root.T}
         return {"strength": float(part["ratio"]) / len(data), "freedom": float(part["freedom"])}
 
-    def _field(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, Tensor]:
+    def _terms_of(self, part: dict[str, Any]) -> tuple[Functions, Kernel]:
+        terms = self._terms
         tables = self._tables
-        part = self._tables["parts"][0]
-        functions = torch.cat(
-            [self._terms.design(x, covariates), self._terms.remainder(x, tables["sites"]) * tables["root"]], 1
-        )
-        mean = functions @ part["mean"]
-        if not errors:
-            return mean, mean
-        return mean, (
-            part["tau"] * self._terms.remainder(x) + (functions @ part["covariance"] * functions).sum(1)
-        ).clamp(min=0)
+
+        def functions(x: Tensor, covariates: Tensor) -> Tensor:
+            return torch.cat(
+                [terms.design(x, covariates), terms.remainder(x, tables["sites"]) * tables["root"]], 1
+            )
+
+        return functions, lambda a, _, b=None, __=None: terms.remainder(a, b)

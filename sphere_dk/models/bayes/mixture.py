@@ -56,6 +56,15 @@ class Expansion:
             return self.manifold.kernel_diagonal(a, self.order, self.zonal) - low**2 @ weights
         return self.manifold.kernel(a, b, self.order, self.zonal) - low * weights @ self.design(b, b[:, :0]).T
 
+    def kernel(
+        self, rest: bool, a: Tensor, za: Tensor, b: Tensor | None = None, zb: Tensor | None = None
+    ) -> Tensor:
+        """The prior covariance between points with covariates, with the remainder if ``rest``; or its diagonal."""
+        design = self.design(a, za)
+        weighted = design * self.variances(za.shape[1], a)
+        low = (weighted * design).sum(1) if b is None or zb is None else weighted @ self.design(b, zb).T
+        return low + self.remainder(a, b) if rest else low
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -169,26 +178,3 @@ def check_kernel_size(count: int) -> None:
             f"The exact kernel form takes at most {MAX_KERNEL_ROWS:,} observations, not {count:,}; "
             "use BayesSmoother(remainder='ignore'), which works from sums."
         )
-
-
-def predict_component(
-    expansion: Expansion, part: dict[str, Any], x: Tensor, covariates: Tensor, errors: bool
-) -> tuple[Tensor, Tensor]:
-    """The mean and variance ``(n,)`` of one component, from its moments and, in the kernel form, its sites."""
-    variances = expansion.variances(covariates.shape[1], x)
-    design = expansion.design(x, covariates)
-    prior = torch.zeros_like(x[:, 0])
-    if "sites" not in part:
-        functions = design[:, variances > 0]
-    else:
-        functions = design * variances @ expansion.design(part["sites"], part["covariates"]).T
-        prior = design**2 @ variances
-        if part["keep"]:
-            functions = functions + expansion.remainder(x, part["sites"])
-            prior = prior + expansion.remainder(x)
-        functions = functions * part["root"]
-    if not errors:
-        return functions @ part["mean"], prior
-    return functions @ part["mean"], (
-        part["tau"] * prior + (functions @ part["covariance"] * functions).sum(1)
-    ).clamp(min=0)

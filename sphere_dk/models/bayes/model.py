@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from sphere_dk._rules import require
 from sphere_dk.geometry.points import as_float64, tangent_frame
 from sphere_dk.inference.processes import ALONE
+from sphere_dk.models.bayes.draws import Functions, Kernel
 from sphere_dk.models.bayes.manifold_model import ManifoldModel
 from sphere_dk.models.bayes.manifolds import Order, Sphere
 from sphere_dk.models.bayes.mixture import (
@@ -19,7 +20,6 @@ from sphere_dk.models.bayes.mixture import (
     Evidence,
     Expansion,
     check_kernel_size,
-    predict_component,
 )
 from sphere_dk.models.survey import Survey
 
@@ -183,13 +183,12 @@ class BayesSmoother(ManifoldModel):
         )
         return "ignore"
 
-    def _field(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, Tensor]:
+    def _terms_of(self, part: dict[str, Any]) -> tuple[Functions, Kernel | None]:
         tables = self._tables
-        terms = Expansion(self._manifold, tables["degree"], tables["order"], False, self.hparams["diffuse"])
-        fits = [
-            predict_component(replace(terms, zonal=part["zonal"]), part, x, covariates, errors)
-            for part in tables["parts"]
-        ]
-        means, variances = map(torch.stack, zip(*fits, strict=True))
-        chances = torch.stack([part["probability"] for part in tables["parts"]])
-        return chances @ means, chances @ (variances + (means - chances @ means) ** 2)
+        terms = Expansion(
+            self._manifold, tables["degree"], tables["order"], part["zonal"], self.hparams["diffuse"]
+        )
+        if "sites" not in part:
+            return lambda x, z: terms.design(x, z)[:, terms.variances(z.shape[1], x) > 0], None
+        kernel = partial(terms.kernel, part["keep"])
+        return lambda x, z: kernel(x, z, part["sites"], part["covariates"]) * part["root"], kernel

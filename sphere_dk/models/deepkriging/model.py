@@ -61,6 +61,10 @@ class DeepKriging(NetworkTraining):
     """
 
     _takes_axes = True
+    _no_draws = (
+        "DeepKriging does not know how its errors go together, so has no draws and no error for an average; "
+        "use AutoSmoother or Kriging."
+    )
 
     def __init__(
         self,

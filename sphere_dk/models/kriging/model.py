@@ -1,6 +1,7 @@
 """Universal kriging with several scales, from neighbours on every side."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,14 +10,17 @@ from torch import Tensor
 
 from sphere_dk.inference.axes import warn_of_unused
 from sphere_dk.inference.calibration import error_quantiles
+from sphere_dk.inference.draws import Simulator
 from sphere_dk.inference.families.linked import Linked
 from sphere_dk.inference.robust import check_loss
+from sphere_dk.models.kriging.draws import KrigingErrors
 from sphere_dk.models.kriging.fitting import fit_kriging
 from sphere_dk.models.kriging.linked import fit_linked
 from sphere_dk.models.kriging.posterior import KrigingPosterior
 from sphere_dk.models.kriging.released import PointwisePosterior
 from sphere_dk.models.kriging.spacetime import description
 from sphere_dk.models.kriging.spacetime.fitting import fit_spacetime
+from sphere_dk.models.kriging.spacetime.frame import distinct_rows
 from sphere_dk.models.kriging.spacetime.posterior import SpaceTimePosterior
 from sphere_dk.models.kriging.variogram import described
 from sphere_dk.models.smoother import Smoother, effects_report
@@ -126,6 +130,16 @@ class Kriging(Smoother):
     def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
         assert self._posterior is not None
         return self._posterior(x, covariates, errors)
+
+    def _simulator(self, x: Tensor, covariates: Tensor) -> Simulator:
+        posterior = self._posterior
+        assert posterior is not None
+        return partial(
+            KrigingErrors, posterior.in_patches() if isinstance(posterior, PointwisePosterior) else posterior
+        )
+
+    def _anchors(self) -> Tensor:
+        return distinct_rows(self.get_buffer("_posterior.x")[:, :3])
 
     def _state(self) -> dict[str, Any]:
         assert self._posterior is not None

@@ -66,6 +66,10 @@ class Cover(NamedTuple):
         count = torch.bincount(patch, minlength=len(centres))
         return cls(centres, in_gap, count, count.cumsum(0) - count, target[order], weight[order])
 
+    def used(self) -> Tensor:
+        """The patches that hold a target, by how many: like sizes pad little."""
+        return self.sizes.argsort(stable=True)[int((self.sizes == 0).sum()) :]
+
     def pairs(self, patches: Tensor, most: int) -> Iterator[tuple[Tensor, Tensor]]:
         """The targets and weights ``(len(patches), ≤ most)`` of some patches, padded with weight 0."""
         count = self.sizes[patches, None]

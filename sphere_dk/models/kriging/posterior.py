@@ -97,12 +97,23 @@ class KrigingPosterior(Float64Module):
         """Sites as ``self.x`` has them: without a time or a height that the fit found no use for."""
         return x[:, :3]
 
-    def forward(self, x: Tensor, covariates: Tensor, errors: bool = False) -> tuple[Tensor, ...]:
-        """The mean ``(n, m)``; with ``errors`` also its variance and the noise's."""
+    def inputs(self, x: Tensor, covariates: Tensor) -> tuple[Tensor, Tensor]:
+        """The :meth:`standard` sites, and their standardised linear terms."""
         q = len(self.slopes)
         x = self.standard(x)
         linear = torch.nn.functional.pad(self._terms(x, covariates), (1, 0), value=1.0)
-        linear = (linear - self.centre[:q]) / self.scale[:q]
+        return x, (linear - self.centre[:q]) / self.scale[:q]
+
+    def simulated(self) -> tuple[Covariance, Tensor]:
+        """The covariance that draws follow, and the maps' variances: the one that was fitted to every scale."""
+        directed = [at for at, covariance in enumerate(self.covariances) if covariance.stretch is not None]
+        at = directed[0] if directed else self.turned or 0
+        return self.covariances[at], self.variances[at]
+
+    def forward(self, x: Tensor, covariates: Tensor, errors: bool = False) -> tuple[Tensor, ...]:
+        """The mean ``(n, m)``; with ``errors`` also its variance and the noise's."""
+        q = len(self.slopes)
+        x, linear = self.inputs(x, covariates)
         residual, signal, noise, unexplained = self.blended(x, linear, errors)
         mean = self.centre[q:] + self.scale[q:] * (residual + linear @ self.slopes)
         if not errors:
@@ -122,17 +133,17 @@ class KrigingPosterior(Float64Module):
                 weight = weight * chances.sum(0)[:, None]
                 total.index_add_(0, target.flatten(), (parts * weight[..., None]).flatten(0, 1))
 
-        by_count = cover.sizes.argsort(stable=True)[int((cover.sizes == 0).sum()) :]  # like sizes pad little
+        by_count = cover.used()
         in_gap = cover.in_gap[by_count]
         rough = [by_count[:0]]
-        for patches, rows in self._sets(cover, by_count[~in_gap], False):
-            around = self._around(self.covariances[0], self.variances[0], rows)
+        for patches, rows in self.sets(cover, by_count[~in_gap], False):
+            around = self.around(self.covariances[0], self.variances[0], rows)
             calm = (self._roughness(around, False) <= _ROUGH * self.variances[0]).all(1)
             calm |= self.patches.exact or self.turned is None
             add(patches, [around], calm[None].double(), False)
             rough.append(patches[~calm])
         for chosen, gap in ((torch.cat(rough), False), (by_count[in_gap], True)):
-            for patches, rows in self._sets(cover, chosen, gap):
+            for patches, rows in self.sets(cover, chosen, gap):
                 add(patches, *self._tried(cover.centres[patches], rows, gap), gap)
         return total.split(maps, 1)
 
@@ -146,7 +157,7 @@ class KrigingPosterior(Float64Module):
     def _terms(self, x: Tensor, covariates: Tensor) -> Tensor:
         return covariates
 
-    def _sets(self, cover: Cover, patches: Tensor, in_gap: bool) -> Iterator[tuple[Tensor, Tensor]]:
+    def sets(self, cover: Cover, patches: Tensor, in_gap: bool) -> Iterator[tuple[Tensor, Tensor]]:
         """Batches of patches, with the rows of their sites."""
         for some in filter(len, patches.split(_SEARCHED)):
             rows = self.patches.sets(cover.centres[some], in_gap)
@@ -154,10 +165,18 @@ class KrigingPosterior(Float64Module):
             for batch, own in zip(some.split(step), rows.split(step), strict=True):
                 yield batch, own[:, : int((own >= 0).sum(1).max())]
 
-    def _around(self, covariance: Covariance, variance: Tensor, rows: Tensor) -> Neighbourhoods:
-        sites = Sites(self.x, self.columns, self.weights, self.excess)
-        noise = sites.noise(covariance.nugget, variance.mean(), rows)
-        return Neighbourhoods(covariance, self.x[rows], self.columns[rows], noise)
+    def noise(self, covariance: Covariance, variance: Tensor, rows: Tensor) -> Tensor:
+        """At some sites, over the field's variance."""
+        return Sites(self.x, self.columns, self.weights, self.excess).noise(
+            covariance.nugget, variance.mean(), rows
+        )
+
+    def around(
+        self, covariance: Covariance, variance: Tensor, rows: Tensor, columns: Tensor | None = None
+    ) -> Neighbourhoods:
+        """The sets of sites ``rows``, ready to krige the data's columns or others."""
+        values = (self.columns if columns is None else columns)[rows]
+        return Neighbourhoods(covariance, self.x[rows], values, self.noise(covariance, variance, rows))
 
     def _members(self) -> list[int]:
         """For each covariance that a patch tries, the fitted one that it stems from."""
@@ -169,14 +188,14 @@ class KrigingPosterior(Float64Module):
         if self.turned is not None:
             covariances += _turned(covariances[self.turned], centres)
         pairs = zip(covariances, self.variances[self._members()], strict=True)
-        tried = [self._around(covariance, variance, rows) for covariance, variance in pairs]
+        tried = [self.around(covariance, variance, rows) for covariance, variance in pairs]
         if in_gap:
             deviances = torch.stack([_deviance(around, len(self.slopes)) for around in tried])
             return tried, (-_EVIDENCE / 2 * deviances).softmax(0)
         if self.scale_free:
             radius = (self.x[rows[:, -1]] - centres).norm(dim=1, keepdim=True).clamp(min=1e-12)
             covariance = Covariance([1.5], (_REACH * radius).log(), radius.new_tensor(LEAST_NUGGET).log())
-            tried.append(self._around(covariance, self.variances[0], rows))
+            tried.append(self.around(covariance, self.variances[0], rows))
         own = rows[:, : 2 * self.neighbours]  # beside the data, the very errors that count can be measured
         weights = self.weights[own] / self.weights[own].mean(1, keepdim=True) * (self.excess[own] == 0)
         errors = torch.stack([_left_out_error(around, len(self.slopes), weights) for around in tried])

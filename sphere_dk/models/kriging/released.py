@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sphere_dk._float64 import Float64Module
 from sphere_dk.inference.calibration import by_depth
+from sphere_dk.models.kriging.posterior import KrigingPosterior
 from sphere_dk.nn.covariance import Covariance
 from sphere_dk.nn.kriging import krige_each
 
@@ -55,6 +56,24 @@ class PointwisePosterior(Float64Module):
         wider = (signal * by_depth(self.gaps, unexplained[:, 0]).T ** 2).clamp(max=_WIDEST)
         units = self.scale[q:] ** 2
         return mean, torch.maximum(signal, wider) * units, local * self.covariance.nugget * units
+
+    def in_patches(self: Any) -> KrigingPosterior:
+        """The same process, for draws of its errors."""
+        shared = {
+            name: getattr(self, name)
+            for name in ("x", "columns", "slopes", "slope_covariance", "centre", "scale")
+        }
+        return KrigingPosterior(
+            [self.covariance.state()],
+            None,
+            False,
+            self.settings["neighbours"],
+            self.settings["stationarity"],
+            weights=self.covariance.nugget / self.noise,
+            excess=torch.zeros_like(self.noise),
+            variances=self.variance[None].clamp(min=1e-100),
+            **shared,
+        )
 
     @cached_property
     def _tree(self: Any) -> cKDTree:

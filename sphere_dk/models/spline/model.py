@@ -1,17 +1,21 @@
 """Triangulated spherical spline smoothing (Gu, Yu, Wang, Lai and Wang, 2025)."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from sphere_dk.geometry.mesh import Mesh
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.calibration import error_quantiles, leave_one_out_errors, multiplier
+from sphere_dk.inference.draws import Chance, Errors, Simulator
 from sphere_dk.inference.families.linked import Linked
 from sphere_dk.models.smoother import Smoother, effects_report
 from sphere_dk.models.spline.bootstrap import wild_bootstrap
+from sphere_dk.models.spline.draws import Precision
 from sphere_dk.models.spline.estimator import Estimator, Fit, Settings, clipped
 from sphere_dk.models.spline.linked import fit_linked
 from sphere_dk.models.spline.posterior import SplineMean, SplinePosterior
@@ -19,9 +23,12 @@ from sphere_dk.models.spline.refinement import choose_mesh, rule_of_thumb
 from sphere_dk.models.spline.region import Region
 from sphere_dk.models.spline.smoothness import Prior, typical_strength
 from sphere_dk.models.survey import Survey
+from sphere_dk.splines.space import SplineSpace
 
 # Rows whose leave-one-out errors calibrate the observation interval: 0.1% error in its level.
 _CALIBRATION_ROWS = 50_000
+# Barycentric coordinates of the points that stand for a triangle's detail.
+_ANCHORS = ((4, 1, 1), (1, 4, 1), (1, 1, 4))
 
 
 class SplineSmoother(Smoother):
@@ -94,6 +101,7 @@ class SplineSmoother(Smoother):
         self._planar = self._region.planar
         self._posterior: SplinePosterior | None = None
         self._replicates: SplineMean | None = None
+        self._precision: Precision | None = None
         self._running: Estimator | None = None
 
     @property
@@ -105,7 +113,7 @@ class SplineSmoother(Smoother):
 
     def replicates(self, x: Any, covariates: Any = None) -> Tensor:
         """``(..., bootstrap)``: the bootstrap refits at points ``(..., 3)``."""
-        return self._bootstrapped(self._sites(x, None, None), covariates)[..., 1:]
+        return self._bootstrapped(*self._located(x, None, None, covariates))[..., 1:]
 
     def _bootstrapped(self, x: Tensor, covariates: Any) -> Tensor:
         if (refits := self._replicates) is None:
@@ -142,7 +150,7 @@ class SplineSmoother(Smoother):
                 exposure=exposure,
             )
         width = multiplier(level)
-        fits = self._bootstrapped(self._sites(x, time, height), covariates)
+        fits = self._bootstrapped(*self._located(x, time, height, covariates))
         mean = fits[..., 0]
         draws = fits[..., 1:]
         if kind == "bootstrap":
@@ -166,6 +174,7 @@ class SplineSmoother(Smoother):
         if isinstance(self._family, Linked):
             fit, self._family = fit_linked(self._family, survey, self._region, settings)
             self._posterior = fit.posterior
+            self._precision = fit.precision()
             return _described(fit)
         estimator = self._running
         if settings.bootstrap and survey.sample.y.shape[1] > 1:
@@ -190,6 +199,7 @@ class SplineSmoother(Smoother):
 
         survey.progress("estimating errors")
         self._posterior = fit.posterior
+        self._precision = fit.precision()
         self._replicates = None
         fitted = fit.posterior(seen.x, seen.covariates, errors=True)
         self._quantiles = error_quantiles(leave_one_out_errors(seen, *fitted))
@@ -228,13 +238,44 @@ class SplineSmoother(Smoother):
         assert self._posterior is not None
         return self._posterior(self._region.onto(x), covariates, errors)
 
+    def _check_draws(self) -> None:
+        super()._check_draws()
+        if self._precision is None:
+            raise ValueError(
+                "This spline was saved by release 0.1, without what draws and the errors of averages need; refit it."
+            )
+
+    def _simulator(self, x: Tensor, covariates: Tensor) -> Simulator:
+        assert self._posterior is not None and self._precision is not None
+        settings = self._settings
+        space = SplineSpace(self.fitted_mesh, self._report["degree"], settings.smoothness, settings.kind)
+        simulate = self._precision.simulator(space.to(x.device), self._posterior)
+
+        def in_domain(chance: Chance) -> Errors:
+            errors = simulate(chance)
+            return lambda points, given: errors(self._region.onto(points), given)
+
+        return in_domain
+
+    def _own_mesh(self) -> Mesh | None:
+        mesh = self.fitted_mesh
+        return (
+            mesh if mesh.planar or mesh.tiles is not None or mesh.areas.sum() < 4 * math.pi - 1e-6 else None
+        )
+
+    def _anchors(self) -> Tensor:
+        corners = self.fitted_mesh.corners
+        points = (corners.new_tensor(_ANCHORS) / 6 @ corners).flatten(0, 1)
+        return points if self._planar else torch.nn.functional.normalize(points, dim=1)
+
     def _state(self) -> dict[str, Any]:
-        parts = {"posterior": self._posterior, "replicates": self._replicates}
+        parts = {"posterior": self._posterior, "replicates": self._replicates, "precision": self._precision}
         return {name: part.state() for name, part in parts.items() if part is not None}
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._posterior = SplinePosterior.from_state(state["posterior"])
         self._replicates = SplineMean.from_state(state["replicates"]) if "replicates" in state else None
+        self._precision = Precision(**state["precision"]) if "precision" in state else None
 
 
 def _described(fit: Fit) -> dict[str, Any]:

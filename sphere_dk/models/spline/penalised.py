@@ -24,6 +24,13 @@ _PENALTY_RIDGE = 1e-13
 _RESOLUTION = 1e-12
 
 
+def ridged(penalty: Tensor) -> Tensor:
+    """Blocks ``(T, size, size)`` with the penalty's ridge added, in place."""
+    diagonal = penalty.diagonal(dim1=1, dim2=2)
+    diagonal += _PENALTY_RIDGE * diagonal.mean(1, keepdim=True)
+    return penalty
+
+
 class Problem:
     """The normal equations for one space, one set of sums and one penalty ``(T, size, size)``.
 
@@ -34,9 +41,7 @@ class Problem:
         self.space = space
         self.known = known
         self.sums = sums
-        self.penalty = penalty
-        diagonal = penalty.diagonal(dim1=1, dim2=2)
-        diagonal += _PENALTY_RIDGE * diagonal.mean(1, keepdim=True)
+        self.penalty = ridged(penalty)
         self.gram = space.restrict(space.pieces.polynomials.gram(sums.moments))
         self.roughness = space.restrict(penalty)
         self.right = space.gather(sums.cross)

@@ -50,11 +50,16 @@ class SplineMean(Float64Module):
         tables = {stored.get(name, name): table for name, table in self.named_buffers(recurse=False)}
         return {"mesh": self.pieces.mesh.state(), "degrees": degrees, "tables": tables}
 
+    def linear(self, covariates: Tensor) -> Tensor:
+        """The standardised linear terms."""
+        q = len(self.slopes)
+        return (torch.nn.functional.pad(covariates, (1, 0), value=1.0) - self.centre[:q]) / self.scale[:q]
+
     def forward(self, x: Tensor, covariates: Tensor, errors: bool = False) -> tuple[Tensor, ...]:
         """The mean ``(n, m)``, NaN off the mesh; with ``errors`` also its variance and the noise's."""
         q = len(self.slopes)
         cell, b = self.pieces.locate(x)
-        linear = (torch.nn.functional.pad(covariates, (1, 0), value=1.0) - self.centre[:q]) / self.scale[:q]
+        linear = self.linear(covariates)
         mean = self.pieces.evaluate(self.coefficients, cell, b) + linear @ self.slopes
         parts = (self.centre[q:] + self.scale[q:] * mean, *(self._errors(cell, b, linear) if errors else ()))
         return tuple(part.masked_fill((cell < 0)[:, None], torch.nan) for part in parts)
@@ -88,10 +93,14 @@ class SplinePosterior(SplineMean):
             "noise": solution.local_noise,
         }
 
-    def _errors(self, cell: Tensor, b: Tensor, linear: Tensor) -> tuple[Tensor, ...]:
+    def spread(self, cell: Tensor, b: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
+        """What the spline does not absorb of the linear terms, and the map's variance for unit noise."""
         rest = linear - self.pieces.evaluate(self.smoothed_terms, cell, b)
-        spread = self.pieces.evaluate_form(self.variance, cell, b).clamp(min=0)
-        spread += (rest @ self.slope_covariance * rest).sum(1)
+        own = self.pieces.evaluate_form(self.variance, cell, b).clamp(min=0)
+        return rest, own + (rest @ self.slope_covariance * rest).sum(1)
+
+    def _errors(self, cell: Tensor, b: Tensor, linear: Tensor) -> tuple[Tensor, ...]:
+        spread = self.spread(cell, b, linear)[1]
         if (widening := getattr(self, "widening", None)) is not None:
             spread = spread * by_depth(widening, spread)[0] ** 2
         share = b.clamp(min=0)[..., None]

@@ -52,12 +52,16 @@ class Prior:
     decay: float
     strengths: Tensor
 
-    def penalty(self, space: SplineSpace) -> Tensor:
-        """Blocks of E_t, without the strengths."""
-        weights = [
+    @property
+    def weights(self) -> list[float]:
+        """Of the Sobolev energies of each order in E."""
+        return [
             math.comb(self.order, j) * self.decay ** (2 * (self.order - j)) for j in range(self.order + 1)
         ]
-        return space.pieces.energy(self.strengths.new_tensor(weights))
+
+    def penalty(self, space: SplineSpace) -> Tensor:
+        """Blocks of E_t, without the strengths."""
+        return space.pieces.energy(self.strengths.new_tensor(self.weights))
 
     def problem(self, space: SplineSpace, sums: Sums, known: bool = False) -> Problem:
         """The normal equations under this prior, to be solved at strength 1."""

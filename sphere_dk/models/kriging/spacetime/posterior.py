@@ -32,6 +32,15 @@ class SpaceTimePosterior(KrigingPosterior):
     def standard(self, x: Tensor) -> Tensor:
         return self.frame.standard(x)
 
+    def simulated(self) -> tuple[SpaceTimeCovariance, Tensor]:
+        """Its drift is everywhere that at the middle of the data, since waves must keep one speed."""
+        state = self.covariances[0].state()
+        stretch = state["stretch"].clone()
+        turning = stretch[:, self.x.shape[1] : self.x.shape[1] + 3]
+        stretch[:, 3] += self.frame.middle.to(stretch.device) @ turning
+        turning.zero_()
+        return SpaceTimeCovariance(**state | {"stretch": stretch}), self.variances[0]
+
     def _terms(self, x: Tensor, covariates: Tensor) -> Tensor:
         return torch.cat([covariates, self.frame.linear(x)], 1)
 
