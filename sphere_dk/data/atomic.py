@@ -12,9 +12,10 @@ _PARTIAL = ".partial-"
 
 @contextmanager
 def atomic_file(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path with the same suffix, renamed to ``path`` if the block succeeds."""
+    """Yield a temporary path with any suffix of ``path``, renamed to it if the block succeeds."""
     target = Path(path).expanduser().resolve()
-    with _staging(path, target.parent, target.suffix) as partial:
+    # torch.save refuses a name whose only dot comes first.
+    with _staging(path, target.parent, target.suffix or ".tmp") as partial:
         if target.exists() and not target.is_file():
             raise ValueError(f"{path} is a folder or a device; give the name of a file to write.")
         yield partial
