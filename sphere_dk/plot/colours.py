@@ -75,6 +75,12 @@ class Scale:
         norm = LogNorm(low, high) if 0 < _LOG_RATIO * low < high else Normalize(low, high)
         return cls("magma_r", norm, _extend(low, high, errors))
 
+    @classmethod
+    def for_sizes(cls, sizes: np.ndarray) -> Self:
+        """A scale from zero, pale enough to draw on in black."""
+        high = _limits(sizes)[1]
+        return cls("YlOrRd", Normalize(0, high), _extend(0, high, sizes))
+
     def draw_bar(self, axes: Axes, label: str, *, horizontal: bool) -> None:
         """Fill ``axes`` with the colour bar. The label is plain text."""
         bar = Colorbar(

@@ -27,6 +27,16 @@ def grid_cells(view: View, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     return np.where((column >= 0) & (row >= 0), row * lon.size + column % lon.size, -1)
 
 
+def pixel_cells(view: View, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """As :func:`grid_cells`, also for a single row or column, and for a curvilinear grid's ``(rows, columns)``."""
+    if lon.ndim == 1 and min(lon.size, lat.size) > 1:
+        return grid_cells(view, lon, lat)
+    lon, lat = map(np.ravel, np.meshgrid(lon, lat) if lon.ndim == 1 else (lon, lat))
+    placed = np.flatnonzero(np.isfinite(lon + lat))
+    nearest = nearest_sites(view, lon[placed], lat[placed], site_spacing(view, lon[placed], lat[placed]))
+    return np.where(nearest >= 0, placed[nearest], -1)
+
+
 def sampled(
     view: View,
     shown: np.ndarray,

@@ -12,7 +12,7 @@ from PIL import Image
 
 from sphere_dk.plot.colours import Scale
 from sphere_dk.plot.panel import Panel
-from sphere_dk.plot.raster import grid_cells, nearest_sites, site_spacing
+from sphere_dk.plot.raster import pixel_cells
 from sphere_dk.plot.text import plain_text, units_label
 from sphere_dk.plot.view import View
 
@@ -98,15 +98,9 @@ class _Sheet:
         self.scale = Scale.for_family(family, values if values.size > 1 else mean, mean)
         self.errors = Scale.for_errors(std)
         lon, lat = np.meshgrid(frame.lon, frame.lat) if frame.lon.ndim == 1 else (frame.lon, frame.lat)
-        placed = np.flatnonzero(np.isfinite(lon + lat))
         framed = ever if ever.any() else np.isfinite(lon + lat)
         view = View.around(lon[framed], lat[framed])
-        if frame.lon.ndim == 1 and min(lon.shape) > 1:
-            self.cells = grid_cells(view, frame.lon, frame.lat)
-        else:
-            sites = (lon.ravel()[placed], lat.ravel()[placed])
-            nearest = nearest_sites(view, *sites, site_spacing(view, *sites))
-            self.cells = np.where(nearest >= 0, placed[nearest], -1)
+        self.cells = pixel_cells(view, frame.lon, frame.lat)
 
         height = min(3.3 / view.aspect, 2.8)
         width = height * view.aspect
