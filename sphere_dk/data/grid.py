@@ -101,18 +101,31 @@ class Grid:
         return self.lon.flatten(), self.lat.flatten()
 
     def to_dataset(self, fields: Mapping[str, Any]) -> "xr.Dataset":
-        """Flat arrays of cells as a dataset with the input's coordinates and order of dimensions."""
+        """Flat arrays of cells as a dataset with the input's coordinates and order of dimensions.
+
+        Those that :func:`are_draws` gain a first dimension, ``sample``.
+        """
         import xarray as xr
 
         attrs = {"grid_mapping": self.grid_mapping} if self.grid_mapping else {}
         time = [dim for dim in self.stored_dims if dim not in self.dims]
         dims = (*time, *self.dims)
         shape = (1,) * len(time) + self.shape
-        variables = {
-            name: xr.Variable(dims, np.asarray(flat).reshape(shape), attrs).transpose(*self.stored_dims)
-            for name, flat in fields.items()
-        }
+        variables = {}
+        for name, given in fields.items():
+            flat = np.asarray(given)
+            drawn = are_draws(name, flat)
+            outer = {"sample": len(flat)} if drawn else {}
+            if outer and "sample" in (*dims, *self.coords):
+                raise ValueError("The grid has a coordinate named sample, as the draws do; rename it.")
+            variable = xr.Variable((*outer, *dims), flat.reshape(*outer.values(), *shape), attrs)
+            variables[name] = variable.transpose(*outer, *self.stored_dims)
         return xr.Dataset({**self.extras, **variables}, coords=self.coords)
+
+
+def are_draws(name: str, field: np.ndarray) -> bool:
+    """Whether a field is ``(draws, places)``, as ``samples`` and ``samples_*`` may be."""
+    return field.ndim == 2 and name.partition("_")[0] == "samples"
 
 
 def domain_of(choice: Any, grid: Grid | None, known: np.ndarray) -> Any:

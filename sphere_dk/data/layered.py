@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from sphere_dk.data.questions import NO_QUESTIONS, Questions
 from sphere_dk.data.records import Layers, Observations
 from sphere_dk.data.roles import predict_fields
 from sphere_dk.inference.times import Times
 
 # Cells predicted at a time, unless one map has more.
 _BLOCK = 100_000
+# Likewise, drawn values.
+_DRAWN_BLOCK = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +34,11 @@ class Cells:
 Source = Callable[[float | None, float | None], Cells]
 
 
-def predict_layers(model: Any, layers: Layers, source: Source) -> Iterator[dict[str, np.ndarray]]:
-    """For each time in turn, or once if there are none, the fields as ``(levels, cells)``."""
+def predict_layers(
+    model: Any, layers: Layers, source: Source, *, questions: Questions = NO_QUESTIONS
+) -> Iterator[dict[str, np.ndarray]]:
+    """For each time in turn, or once if there are none, the fields as ``(..., levels, cells)``."""
+    most = min(_BLOCK, _DRAWN_BLOCK // max(questions.samples, 1))
     times: list[Any] = [None] if layers.times is None else layers.times.values.tolist()
     heights: list[Any] = [None] if layers.heights is None else np.ravel(layers.heights).tolist()
     calendar = layers.times.calendar if layers.times else None
@@ -40,16 +46,19 @@ def predict_layers(model: Any, layers: Layers, source: Source) -> Iterator[dict[
     for number, time in enumerate(times, 1):
         pending += [(source(time, height), time, height) for height in heights]
         size = pending[0][0].lon.size
-        if number == len(times) or (len(pending) + len(heights)) * size > _BLOCK:
-            fields = _predict(model, pending, calendar)
+        if number == len(times) or (len(pending) + len(heights)) * size > most:
+            fields = _predict(model, pending, calendar, questions)
             for start in range(0, len(pending), len(heights)):
                 yield {
-                    key: flat.reshape(-1, size)[start : start + len(heights)] for key, flat in fields.items()
+                    key: flat.reshape(*flat.shape[:-1], -1, size)[..., start : start + len(heights), :]
+                    for key, flat in fields.items()
                 }
             pending = []
 
 
-def _predict(model: Any, maps: list[tuple[Cells, Any, Any]], calendar: str | None) -> dict[str, np.ndarray]:
+def _predict(
+    model: Any, maps: list[tuple[Cells, Any, Any]], calendar: str | None, questions: Questions
+) -> dict[str, np.ndarray]:
     first, time, height = maps[0]
 
     def joined(parts: Any) -> np.ndarray:
@@ -64,7 +73,7 @@ def _predict(model: Any, maps: list[tuple[Cells, Any, Any]], calendar: str | Non
         axes["height"] = joined(cells.height if at is None else at for cells, _, at in maps)
     lon, lat, wanted = (joined(getattr(cells, key) for cells, *_ in maps) for key in ("lon", "lat", "wanted"))
     columns = {key: joined(cells.columns[key] for cells, *_ in maps) for key in first.columns}
-    return predict_fields(model, lon, lat, wanted, columns, **axes)
+    return predict_fields(model, lon, lat, wanted, columns, questions=questions, **axes)
 
 
 class GridCells:

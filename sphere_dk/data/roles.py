@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sphere_dk.data.questions import NO_QUESTIONS, Questions, map_suffixes
 from sphere_dk.data.records import Observations
 from sphere_dk.data.steps import steps_of, usual_step
 
@@ -155,8 +156,7 @@ def time_hint(data: Observations, spelled: str) -> str:
 
 def field_names(model: Any) -> list[tuple[str, str]]:
     """The names of each map's mean and standard error: the first map's are ``mean`` and ``std``."""
-    others = (name.replace("/", "_").strip() for name in model.metadata.get("others", ()))
-    return [("mean", "std"), *((f"mean_{name}", f"std_{name}") for name in others)]
+    return [(f"mean{suffix}", f"std{suffix}") for suffix in map_suffixes(model)]
 
 
 def predict_fields(
@@ -165,31 +165,38 @@ def predict_fields(
     lat: np.ndarray,
     wanted: np.ndarray | bool = True,
     columns: Mapping[str, np.ndarray] | None = None,
+    *,
+    questions: Questions = NO_QUESTIONS,
     **axes: Any,
 ) -> dict[str, np.ndarray]:
     """The fields of :func:`field_names`, ``(n,)`` each; NaN where not ``wanted`` or without coordinates.
 
     Covariates come from ``columns``; without it they are held at their means. ``axes`` are each place's
-    ``time`` and ``height``, for a model that has them.
+    ``time`` and ``height``, for a model that has them. The fields of any ``questions`` follow.
     """
     from sphere_dk.geometry.points import to_xyz
 
     names = field_names(model)
     means = model.metadata.get("covariates", {})
     fields = {name: np.full(lon.shape, np.nan) for pair in names for name in pair}
+    fields |= questions.blank(model, lon.size)
     for column in axes.values():
         wanted = wanted & ~np.isnan(getattr(column, "values", column))
     rows = np.flatnonzero(wanted & np.isfinite(lon) & np.isfinite(lat))
-    for start in range(0, rows.size, _BLOCK):
-        block = rows[start : start + _BLOCK]
+    size = max(rows.size, 1) if questions.samples else _BLOCK  # a map's draws are made together
+    for start in range(0, rows.size, size):
+        block = rows[start : start + size]
         given = [
             columns[name][block] if columns else np.full(block.size, mean) for name, mean in means.items()
         ]
         x = to_xyz(lon=lon[block], lat=lat[block])
         predict = getattr(model, "predict_each", model.predict)
         at = {role: column[block] for role, column in axes.items()}
-        parts = predict(x, np.column_stack(given) if given else None, return_std=True, **at)
+        covariates = np.column_stack(given) if given else None
+        parts = predict(x, covariates, return_std=True, **at)
         for labels, part in zip(zip(*names, strict=True), parts, strict=True):
             for label, column in zip(labels, part.reshape(block.size, -1).T.cpu().numpy(), strict=True):
                 fields[label][block] = column
+        for label, answer in questions.answers(model, x, lon[block], covariates=covariates, **at):
+            fields[label][..., block] = answer
     return fields

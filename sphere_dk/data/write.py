@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sphere_dk.data.atomic import atomic_file
-from sphere_dk.data.grid import CF_ATTRIBUTES, Grid
+from sphere_dk.data.grid import CF_ATTRIBUTES, Grid, are_draws
 from sphere_dk.data.records import Layers, Observations, Sites
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ _SIGNIFICANT = {
     "flag_values": np.array([0, 1], dtype=np.int8),
     "flag_meanings": "not_significant significant",
 }
+_SAMPLE = {"standard_name": "realization", "long_name": "number of the draw", "units": "1"}
 _FORMULA = r"\s*[=+\-@＝＋－＠]|[\t\r]"
 _NUMBER = r"\s*[+-](?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?\s*"
 # A spreadsheet that splits on semicolons or tabs honours no quote that opens after a comma, so to it
@@ -40,22 +41,25 @@ def write_netcdf(
     units: str | None = None,
     long_name: str | None = None,
     attrs: Mapping[str, Any] | None = None,
+    field_attrs: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> None:
     """Write fields on a grid, or at a list of points, as compressed CF NetCDF.
 
     Args:
         path: The file, which appears whole or not at all.
         where: A grid, or sites or observations: on their grid if they have one, else along ``point``.
-        fields: Flat arrays by name, such as ``mean`` and ``std``; NaN where missing.
+        fields: Flat arrays by name, such as ``mean`` and ``std``; NaN where missing. ``samples`` and
+            ``samples_*`` may be ``(draws, places)``, and then gain a first dimension ``sample``.
         units: The units of every field but ``significant``, ``mean_*`` and ``std_*``.
         long_name: What was fitted.
         attrs: Further global attributes. Those that NetCDF cannot hold are written as text.
+        field_attrs: The attributes of some fields by name, in place of those made from the above.
     """
     dataset = _one_map(where, fields)
     grid = where if isinstance(where, Grid) else where.grid
     records = [dim for dim in grid.stored_dims if dim not in grid.dims] if grid else []
     with atomic_file(path) as partial:
-        _save(partial, dataset, list(fields), records, units, long_name, attrs)
+        _save(partial, dataset, list(fields), records, units, long_name, attrs, field_attrs)
 
 
 def write_layers(
@@ -67,6 +71,7 @@ def write_layers(
     units: str | None = None,
     long_name: str | None = None,
     attrs: Mapping[str, Any] | None = None,
+    field_attrs: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> None:
     """As :func:`write_netcdf`, for a stack. Each time's fields, ``(levels, cells)``, are written as they come."""
     import netCDF4
@@ -74,7 +79,16 @@ def write_layers(
     first = next(steps)
     dataset = layered_dataset(where, layers, [first])
     with atomic_file(path) as partial:
-        _save(partial, dataset, list(first), ["time"] if layers.times else [], units, long_name, attrs)
+        _save(
+            partial,
+            dataset,
+            list(first),
+            ["time"] if layers.times else [],
+            units,
+            long_name,
+            attrs,
+            field_attrs,
+        )
         if not layers.times:
             return
         grid = where if isinstance(where, Grid) else where.grid
@@ -83,17 +97,18 @@ def write_layers(
             file["time"][:] = layers.times.values
             for at, fields in enumerate(steps, 1):
                 for name, maps in fields.items():
-                    stored = file[name].dimensions[1:]
+                    stored = [dim for dim in file[name].dimensions if dim != "time"]
                     order = [*(dim for dim in stored if dim not in spatial), *spatial]
                     shaped = maps.reshape([dataset.sizes[dim] for dim in order])
-                    file[name][at] = shaped.transpose([order.index(dim) for dim in stored])
+                    step = (slice(None), at) if maps.ndim > 2 else at
+                    file[name][step] = shaped.transpose([order.index(dim) for dim in stored])
 
 
 def layered_dataset(where: Grid | Sites, layers: Layers, steps: list[dict[str, np.ndarray]]) -> "xr.Dataset":
     """The first times of a stack, given each one's fields as ``(levels, cells)``."""
     import xarray as xr
 
-    dataset = _one_map(where, {name: maps[0] for name, maps in steps[0].items()})
+    dataset = _one_map(where, {name: maps[..., 0, :] for name, maps in steps[0].items()})
     grid = where if isinstance(where, Grid) else where.grid
     sizes = dict(zip(grid.dims, grid.shape, strict=True)) if grid else {"point": where.lon.size}
     axes = {}
@@ -110,9 +125,11 @@ def layered_dataset(where: Grid | Sites, layers: Layers, steps: list[dict[str, n
         dataset = dataset.squeeze([dim for dim in dataset[next(iter(steps[0]))].dims if dim not in sizes])
     dataset = dataset.drop_vars(list(axes), errors="ignore")
     for name in steps[0] if leading else ():
-        values = np.stack([fields[name] for fields in steps]).reshape(*leading.values(), *sizes.values())
         one = dataset[name].variable
-        dataset[name] = xr.Variable((*leading, *sizes), values, one.attrs).transpose(*leading, *one.dims)
+        outer = {dim: size for dim, size in one.sizes.items() if dim not in sizes} | leading
+        values = np.stack([fields[name] for fields in steps], -3).reshape(*outer.values(), *sizes.values())
+        order = [*outer, *(dim for dim in one.dims if dim in sizes)]
+        dataset[name] = xr.Variable((*outer, *sizes), values, one.attrs).transpose(*order)
     return dataset.assign_coords(axes)
 
 
@@ -123,15 +140,18 @@ def _one_map(where: Grid | Sites | Observations, fields: Mapping[str, Any]) -> "
     # The rows of a stack do not flatten its grid.
     grid = None if getattr(where, "cells", None) is not None else grid
     arrays = _checked(fields, where.lon.size if grid is None else int(np.prod(grid.shape)))
+    draws = [len(array) for array in arrays.values() if array.ndim > 1]
+    numbers = {"sample": ("sample", np.arange(1, draws[0] + 1, dtype=np.int32), _SAMPLE)} if draws else {}
     if grid is not None:
-        return grid.to_dataset(arrays)
+        return grid.to_dataset(arrays).assign_coords(numbers)
     places = {axis: ("point", getattr(where, axis), cf) for axis, cf in CF_ATTRIBUTES.items()}
     if time := getattr(where, "time", None):
         places["time"] = ("point", time.values, time.attributes())
     if (height := getattr(where, "height", None)) is not None:
         places["height"] = ("point", height, {"long_name": "height"})
-    variables = {name: ("point", array) for name, array in arrays.items()}
-    return xr.Dataset(variables, coords=places, attrs={"featureType": "point"})
+    variables = {name: (("sample", "point")[-array.ndim :], array) for name, array in arrays.items()}
+    # CF's points have no further dimension.
+    return xr.Dataset(variables, coords=places | numbers, attrs={} if draws else {"featureType": "point"})
 
 
 def _save(
@@ -142,10 +162,11 @@ def _save(
     units: str | None,
     long_name: str | None,
     attrs: Mapping[str, Any] | None,
+    field_attrs: Mapping[str, Mapping[str, Any]] | None,
 ) -> None:
     """Label and write the fields ``arrays``. Tools that join files do so along ``records``, which are unlimited."""
     for name in arrays:
-        dataset[name].attrs.update(_labels(name, long_name, units))
+        dataset[name].attrs.update((field_attrs or {}).get(name) or _labels(name, long_name, units))
     if "mean" in arrays and "std" in arrays:
         dataset["mean"].attrs["ancillary_variables"] = "std"
     dataset.attrs.update(title=long_name or ", ".join(arrays), history="Written by sphere-dk")
@@ -193,7 +214,8 @@ def write_table(path: str | os.PathLike[str], sites: Sites, fields: Mapping[str,
     """Write a UTF-8 CSV of the sites' own rows and columns, followed by the fields.
 
     An input column with a field's name gains ``_input``. Text that a spreadsheet would run as a formula
-    gains a leading apostrophe. Sites that came from no table are written as ``lon`` and ``lat``.
+    gains a leading apostrophe. Sites that came from no table are written as ``lon`` and ``lat``. Draws
+    get a column each: ``sample_1`` and so on for ``samples``.
     """
     write_frame(path, _beside(sites, fields))
 
@@ -211,18 +233,28 @@ def write_layered_table(
             for level, height in enumerate(heights):
                 axes = {"time": time, layers.height_name: height}
                 columns = {name: np.full(size, value) for name, value in axes.items() if value is not None}
-                yield _beside(sites, columns | {name: maps[level] for name, maps in fields.items()})
+                yield _beside(sites, columns | {name: maps[..., level, :] for name, maps in fields.items()})
 
     _write_frames(path, tables())
 
 
 def _beside(sites: Sites, fields: Mapping[str, Any]) -> pd.DataFrame:
-    arrays = _checked(fields, sites.lon.size)
+    arrays = {}
+    for name, array in _checked(fields, sites.lon.size).items():
+        if array.ndim == 1:
+            arrays[name] = array
+        else:
+            arrays |= {f"sample{name.removeprefix('samples')}_{at}": draw for at, draw in enumerate(array, 1)}
     table = sites.table
     if table is None:
         own = {"time": sites.time and sites.time.labels(), "height": sites.height}
         own = {role: column for role, column in own.items() if column is not None}
         table = pd.DataFrame({"lon": sites.lon, "lat": sites.lat, **own, **sites.columns})
+    return with_columns(table, arrays)
+
+
+def with_columns(table: pd.DataFrame, arrays: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """A table followed by further columns. One of its own that has such a name gains ``_input``."""
     names = [str(name) for name in table.columns]
     for place, name in enumerate(names):
         if name in arrays:
@@ -267,6 +299,6 @@ def _as_text(column: pd.Series) -> pd.Series:
 def _checked(fields: Mapping[str, Any], size: int) -> dict[str, np.ndarray]:
     arrays = {name: np.asarray(flat) for name, flat in fields.items()}
     for name, array in arrays.items():
-        if array.shape != (size,):
+        if (array.shape[1:] if are_draws(name, array) else array.shape) != (size,):
             raise ValueError(f"{name!r} has shape {array.shape}; it needs one value per place, ({size},).")
     return arrays

@@ -105,7 +105,7 @@ def test_outputs_join_along_a_time_axis_of_length_one(tmp_path):
 def test_an_unstructured_map_gives_its_date_to_the_grid_that_covers_it(tmp_path, monkeypatch):
     cells = regular().drop_vars(["lat_bnds", "lon_bnds"]).stack(cell=["lat", "lon"]).reset_index("cell")
     monkeypatch.setattr(run_folder, "_CELLS", (20, 20))
-    monkeypatch.setattr(run_folder, "predict_fields", lambda model, lon, lat: {"mean": lat})
+    monkeypatch.setattr(run_folder, "predict_fields", lambda model, lon, lat, **_: {"mean": lat})
     run_folder.write_prediction(
         tmp_path, SimpleNamespace(metadata={}), through_file(tmp_path, cells), fill=False
     )
