@@ -22,10 +22,13 @@ missing: null     # a number that stands for "no value", such as -999
 holdout: 0.0      # the share of values to keep out of the fit and score it on
 blocks: null      # hold out whole regions, of this many (200, say), rather than single values
 groups: null      # hold out whole stations, floats or passes: the variable with their ids
-seed: 0           # of the held-out split and the model
+seed: 0           # of the held-out split, the model and any draws
 fill: false       # predict on a grid's missing cells too
 times: null       # the times to map, if not the data's: a list, or first:last[:step]
 heights: null     # likewise the heights
+samples: null     # add so many joint draws of the field to prediction.nc, with a map
+above: null       # likewise the probability that the field exceeds this number
+gradient: false   # likewise the gradient's east and north parts, per kilometre
 animate: false    # also write animation.gif
 stream: null      # read a part at a time; by default only large or several files
 resume: false     # keep finished runs, and let a network keep checkpoints to continue from

@@ -13,5 +13,9 @@ time: null          # the sites' own times and heights, if not named as in the f
 height: null
 times: null         # or these times at every site: a list, or first:last[:step]
 heights: null       # likewise heights
-out: predicted.csv  # a .csv or .nc file
-overwrite: false    # replace that file if it exists
+samples: null       # add so many joint draws of the field
+seed: 0             # of those draws
+above: null         # add the probability that the field exceeds this number
+gradient: false     # add the gradient's east and north parts, per kilometre
+out: predicted.csv  # a .csv or .nc file; each of those three gets a map beside it
+overwrite: false    # replace those files if they exist

@@ -74,6 +74,24 @@ def reader_options(settings: Settings) -> dict[str, Any]:
     return {key: settings[key] for key in ("value", "lon", "lat", "select", "missing") if key in settings}
 
 
+def checkpoint_path(settings: Settings) -> Path:
+    """The ``checkpoint`` setting: a file that exists, or the one in a run's folder."""
+    path = existing(settings["checkpoint"])
+    return existing(str(path / "model.ckpt")) if path.is_dir() else path
+
+
+def layers_for(model: Any, settings: Settings) -> Layers:
+    """The ``times`` and ``heights`` at which a fitted model is asked. A key for an axis that it lacks is refused."""
+    summary = model.summary()
+    for role in ("time", "height"):
+        given = [key for key in (role, f"{role}s") if settings.get(key) is not None]
+        if given and role not in summary.get("axes", ()):
+            raise ValueError(f"The model was fitted without {role}; drop {given[0]}=, or fit with {role}=.")
+        if len(given) > 1:
+            raise ValueError(f"{role}= reads the sites' own, and {role}s= gives the same to all; drop one.")
+    return asked_layers(settings, summary.get("calendar"), model.metadata.get("time", {}).get("step", "1"))
+
+
 def asked_layers(settings: Settings, calendar: str | None, step: str) -> Layers:
     """The ``times`` and ``heights`` settings; ``step`` is that of a range of times that gives none."""
     times, heights = (names(settings.get(key)) for key in ("times", "heights"))

@@ -111,6 +111,10 @@ def _idle(verb: Verb, given: dict[str, Any], typed: set[str]) -> Faults:
         yield "blocks", "without holdout; add holdout=0.1, say"
     if given.get("groups") and given.get("holdout") == 0:
         yield "groups", "without holdout; add holdout=0.2, say"
+    if verb.name == "average" and "level" in typed and not given["std"]:
+        yield "level", "with std=false; drop one of the two"
+    if verb.name == "predict" and "seed" in typed and not given.get("samples"):
+        yield "seed", "without samples; add samples=50, say"
     if verb.name == "fit":
         for key, axis in (("times", "time"), ("animate", "time"), ("heights", "height")):
             if given.get(key) is not None and given[key] is not False and not given.get(axis):

@@ -14,8 +14,10 @@ from typing import Any
 import numpy as np
 
 from sphere_dk import __version__
+from sphere_dk.cli.answers import Figures
 from sphere_dk.cli.settings import Settings, build, to_yaml
 from sphere_dk.data.grid import Grid
+from sphere_dk.data.questions import NO_QUESTIONS, Questions
 from sphere_dk.data.records import Observations
 from sphere_dk.data.roles import field_names, predict_fields
 
@@ -26,18 +28,26 @@ _CELLS = 16_200, 259_200
 _FINE_GRID = 400_000
 
 
-def write_fields(path: Path, where: Any, fields: dict[str, np.ndarray], model: Any, **attrs: Any) -> None:
+def write_fields(
+    path: Path,
+    where: Any,
+    fields: dict[str, np.ndarray],
+    model: Any,
+    questions: Questions = NO_QUESTIONS,
+    **attrs: Any,
+) -> None:
     """Write predictions as NetCDF, under the name and units that the model was fitted with."""
     from sphere_dk.data import write_netcdf
 
-    write_netcdf(path, where, fields, **labels_of(model, **attrs))
+    write_netcdf(path, where, fields, **labels_of(model, questions, **attrs))
 
 
-def labels_of(model: Any, **attrs: Any) -> dict[str, Any]:
+def labels_of(model: Any, questions: Questions = NO_QUESTIONS, **attrs: Any) -> dict[str, Any]:
     """The keywords with which a writer labels a model's predictions."""
     name = model.metadata.get("long_name") or model.metadata.get("name")
     attrs = {"source": f"sphere-dk {__version__}"} | attrs
-    return {"units": model.metadata.get("units"), "long_name": name, "attrs": attrs}
+    labels = {"units": model.metadata.get("units"), "long_name": name, "attrs": attrs}
+    return labels | {"field_attrs": questions.attributes(model)}
 
 
 def on_all_cells(parts: dict[str, Any], cells: np.ndarray) -> dict[str, np.ndarray]:
@@ -62,16 +72,30 @@ def covering_grid(data: Observations, most: float = math.inf) -> Grid:
     return Grid.covering(data.lon[known], data.lat[known], cells=cells).stamped(data.stamp)
 
 
-def write_prediction(folder: Path, model: Any, data: Observations, *, fill: bool) -> dict[str, np.ndarray]:
-    """``prediction.nc``: on the data's grid, or on one that covers scattered data. Returns its fields."""
+def write_prediction(
+    folder: Path, model: Any, data: Observations, *, fill: bool, questions: Questions = NO_QUESTIONS
+) -> dict[str, np.ndarray]:
+    """``prediction.nc``: on the data's grid, or on one that covers scattered data. Returns its fields.
+
+    Each of the ``questions`` gets a figure too.
+    """
     if data.grid is None:
         grid = covering_grid(data)
-        fields = predict_fields(model, *grid.points())
+        fields = predict_fields(model, *grid.points(), questions=questions)
     else:
         grid = data.grid
-        fields = predict_fields(model, data.lon, data.lat, fill | ~np.isnan(data.values), data.columns)
-    write_fields(folder / "prediction.nc", grid, fields, model)
+        wanted = fill | ~np.isnan(data.values)
+        fields = predict_fields(model, data.lon, data.lat, wanted, data.columns, questions=questions)
+    write_fields(folder / "prediction.nc", grid, fields, model, questions)
+    figures = Figures(questions, model, folder)
+    figures.keep(fields)
+    figures.write(grid, held_note(model, data))
     return fields
+
+
+def held_note(model: Any, data: Observations) -> str:
+    """The end of the title of a figure of ``prediction.nc``, which for scattered data holds covariates fixed."""
+    return ", covariates at their means" if model.metadata.get("covariates") and data.grid is None else ""
 
 
 def write_map(

@@ -42,6 +42,9 @@ _RULES: dict[str, tuple[Any, str]] = {
         ("times", "heights"),
         (lambda v: not isinstance(v, dict | bool) and v not in ("", []), "one value, a list, or first:last"),
     ),
+    "samples": (lambda v: v is None or (_is_count(v, 1) and v <= 10_000), "a whole number from 1 to 10,000"),
+    "above": (lambda v: v is None or (type(v) in (int, float) and abs(v) < 1e308), "one finite number"),
+    **dict.fromkeys(("gradient", "std"), (lambda v: isinstance(v, bool), "true or false")),
     "animate": (lambda v: isinstance(v, bool), "true or false"),
     "resume": (lambda v: isinstance(v, bool), "true or false"),
     "stream": (lambda v: v is None or isinstance(v, bool), "true, false or null"),
@@ -153,6 +156,12 @@ def destination(settings: Settings, *, folder: bool) -> Path:
         raise ValueError(
             f"{out.parent} already holds a sweep; change out=, or pass overwrite=true to replace it."
         )
+    check_writable(out, settings, folder=folder)
+    return out
+
+
+def check_writable(out: Path, settings: Settings, *, folder: bool) -> None:
+    """Refuse a path that cannot be written, or that holds what only ``overwrite`` may replace."""
     parent = next(path for path in out.absolute().parents if path.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK):
         raise ValueError(f"Cannot write {out}: {parent} is not a folder you may write in; change out=.")
@@ -161,7 +170,6 @@ def destination(settings: Settings, *, folder: bool) -> Path:
             raise ValueError(f"{out} exists and is {'not ' * folder}a folder; change out=.")
         if not settings["overwrite"] and (not folder or holds_output(out)):
             raise ValueError(f"{out} already exists; change out=, or pass overwrite=true to replace it.")
-    return out
 
 
 def _parse_selection(text: str) -> Any:

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from sphere_dk.cli.answers import Figures, spread
 from sphere_dk.cli.inputs import asked_layers
 from sphere_dk.cli.messages import say
-from sphere_dk.cli.run_folder import covering_grid, labels_of
+from sphere_dk.cli.run_folder import covering_grid, held_note, labels_of
 from sphere_dk.cli.settings import Settings
 from sphere_dk.data.grid import Grid
 from sphere_dk.data.layered import Cells, GridCells, Source, cell_means, predict_layers, rows_at
+from sphere_dk.data.questions import Questions
 from sphere_dk.data.records import Layers, Observations
 from sphere_dk.data.roles import field_names
 from sphere_dk.data.steps import steps_of, usual_step
@@ -63,9 +65,17 @@ def plan(data: Observations, settings: Settings) -> Plan:
 
 
 def write_prediction(
-    folder: Path, model: Any, data: Observations, plan: Plan, step: Callable[[str], None]
+    folder: Path,
+    model: Any,
+    data: Observations,
+    plan: Plan,
+    step: Callable[[str], None],
+    questions: Questions,
 ) -> np.ndarray:
-    """``prediction.nc``, and a note of any choice that was made for it. Returns each time's extreme means."""
+    """``prediction.nc``, a note of any choice that was made for it, and a figure for each of the ``questions``.
+
+    Returns each time's extreme means.
+    """
     times = plan.layers.times
     heights = plan.layers.heights
     if data.grid is None:
@@ -80,14 +90,17 @@ def write_prediction(
             )
 
     extremes = []
+    figures = Figures(questions, model, folder)
 
     def steps() -> Iterator[dict[str, np.ndarray]]:
-        for number, fields in enumerate(predict_layers(model, plan.layers, plan.source), 1):
+        predicted = predict_layers(model, plan.layers, plan.source, questions=questions)
+        for number, fields in enumerate(figures.passing(plan.layers, predicted), 1):
             step(f"{number} of {len(times) if times else 1}")
             extremes.append([end.reduce(fields["mean"], None) for end in (np.fmin, np.fmax)])
             yield fields
 
-    write_layers(folder / "prediction.nc", plan.grid, plan.layers, steps(), **labels_of(model))
+    write_layers(folder / "prediction.nc", plan.grid, plan.layers, steps(), **labels_of(model, questions))
+    figures.write(plan.grid, held_note(model, data))
     return np.array(extremes)
 
 
@@ -97,11 +110,11 @@ def write_figures(folder: Path, model: Any, data: Observations, plan: Plan, *, a
 
     layers = plan.layers
     count = len(layers.times) if layers.times else 1 if layers.heights is None else layers.heights.size
-    note = ", covariates at their means" if model.metadata["covariates"] and data.grid is None else ""
+    note = held_note(model, data)
     if layers.times and layers.heights is not None:
         note += f", at {layers.height_name} {layers.heights.flat[0]:g}"
     family = model.summary().get("family", "gaussian")
-    shown = _spread(count, _SHOWN)
+    shown = spread(count, _SHOWN)
     if animate and count > _FRAMES:
         say("note", f"animation.gif shows {_FRAMES} of the {count:,} times; choose others with times=.")
     variables = [(data.long_name or data.name, data.units, data.values)]
@@ -119,11 +132,7 @@ def write_figures(folder: Path, model: Any, data: Observations, plan: Plan, *, a
         )
         stack_map(frames, **labels).savefig(folder / f"map{suffix}.png", dpi="figure")
         if animate:
-            animate_maps(folder / f"animation{suffix}.gif", stored, _spread(count, _FRAMES), **labels)
-
-
-def _spread(count: int, most: int) -> list[int]:
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
+            animate_maps(folder / f"animation{suffix}.gif", stored, spread(count, _FRAMES), **labels)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,19 @@ from sphere_dk.data.roles import axis_columns
 # Settings that leave the fitted model as it is.
 _INCIDENTAL = ("out", "overwrite", "resume", "logger")
 # Settings that the configs of earlier releases lack.
-_OPTIONAL = ("time", "height", "groups", "times", "heights", "animate", "family", "exposure")
+_OPTIONAL = (
+    "time",
+    "height",
+    "groups",
+    "times",
+    "heights",
+    "animate",
+    "family",
+    "exposure",
+    "samples",
+    "above",
+    "gradient",
+)
 
 
 @contextmanager
@@ -84,6 +96,8 @@ def _essential(settings: Settings) -> Settings:
     unset = [
         key for key in _OPTIONAL if not settings.get(key) or (key, settings[key]) == ("family", "gaussian")
     ]
+    if settings.get("above") == 0:  # a threshold like any other
+        unset.remove("above")
     return {key: value for key, value in settings.items() if key not in (*_INCIDENTAL, *unset)} | {
         "trainer": trainer
     }

@@ -15,7 +15,7 @@ def small_maps(request, monkeypatch):
     if "data_dir" not in request.fixturenames:
         monkeypatch.setattr(view, "_PIXELS", 2000)
         monkeypatch.setattr(run_folder, "_CELLS", (200, 200))
-        for name in ("fit_map", "significance_map", "stack_map"):
+        for name in ("fit_map", "significance_map", "stack_map", "answer_maps"):
             monkeypatch.setattr(import_module(f"sphere_dk.plot.{name}"), "_DPI", 40)
 
 

@@ -36,6 +36,12 @@ VERBS = {
             "sphere-dk predict run/model.ckpt stations.csv out=predicted.csv",
         ),
         Verb(
+            "average",
+            "Average a saved model by area over each polygon of a GeoJSON file, with its standard error.",
+            {"checkpoint": "MODEL", "regions": "[REGIONS]"},
+            "sphere-dk average run regions.geojson out=means.csv",
+        ),
+        Verb(
             "corridor",
             "Find where the mean of a series of maps differs from zero, another period or another series.",
             {"path": "FILE", "other": "[OTHER]"},

@@ -1,6 +1,7 @@
 """``sphere-dk fit``: from a file of values to a run's folder."""
 
 import inspect
+import math
 import shlex
 import warnings
 from pathlib import Path
@@ -11,7 +12,7 @@ from hydra.utils import get_object
 from omegaconf import DictConfig
 
 import sphere_dk as sdk
-from sphere_dk.cli import history, run_folder, stack, unfinished
+from sphere_dk.cli import answers, history, run_folder, stack, unfinished
 from sphere_dk.cli.hints import family_hint
 from sphere_dk.cli.inputs import domain_choice, family_of, read_data
 from sphere_dk.cli.messages import say
@@ -44,6 +45,8 @@ def run(config: DictConfig) -> float | None:
     if not helping:
         destination(settings, folder=True)
     _check_combination(settings)
+    questions = answers.questions_of(settings)
+    answers.check_family(questions, family_of(settings))
     data, roles, stream = read_data(settings)
     if data.undated and not helping:
         say("note", time_hint(data, shlex.quote(data.undated)))
@@ -58,6 +61,11 @@ def run(config: DictConfig) -> float | None:
             f"No row has both a value and all of {', '.join([*roles.columns, *roles.further.values()])}; check those."
         )
     plan = stack.plan(data, settings) if roles.time or roles.height else None
+    if questions.samples:
+        grid = plan.grid if plan else data.grid or run_folder.covering_grid(data)
+        answers.check_size(
+            questions, math.prod(grid.shape) * max(len(roles.values), 1), plan.layers if plan else None
+        )
     if roles.groups:
         train, held = grouped_split(usable, data.groups, settings["holdout"], settings["seed"])
     elif not settings["blocks"]:
@@ -80,6 +88,8 @@ def run(config: DictConfig) -> float | None:
     with Progress(phases=3) as progress, unfinished.workspace(out, clear=not helping) as work:
         with progress.phase("fit"):
             model = build_model(settings["model"], domain, roles.family)
+            if questions.samples and (reason := getattr(model, "_no_draws", None)):
+                raise ValueError(reason)
             trained = _trains_network(model, source, settings)
             checkpoint = unfinished.checkpoint_in(work, settings, data) if trained else None
             logs = unfinished.logs_in(work, checkpoint)
@@ -101,9 +111,11 @@ def run(config: DictConfig) -> float | None:
                     )
                     metrics |= figures
                 if plan:
-                    means = stack.write_prediction(folder, model, data, plan, progress.step)
+                    means = stack.write_prediction(folder, model, data, plan, progress.step, questions)
                 else:
-                    fields = run_folder.write_prediction(folder, model, data, fill=settings["fill"])
+                    fields = run_folder.write_prediction(
+                        folder, model, data, fill=settings["fill"], questions=questions
+                    )
                     means = fields["mean"]
             with progress.phase("map"):
                 mapped = roles.as_mapped(data)

@@ -9,12 +9,14 @@ import numpy as np
 from omegaconf import DictConfig
 
 import sphere_dk as sdk
-from sphere_dk.cli.inputs import asked_layers, reader_options
+from sphere_dk.cli.answers import Figures, check_model, check_size, questions_of
+from sphere_dk.cli.inputs import checkpoint_path, layers_for, reader_options
 from sphere_dk.cli.progress import Progress
 from sphere_dk.cli.run_folder import labels_of, write_fields
-from sphere_dk.cli.settings import Settings, destination, existing, resolve
+from sphere_dk.cli.settings import Settings, check_writable, destination, existing, resolve
 from sphere_dk.cli.trainer.devices import one_device
 from sphere_dk.data.layered import Cells, predict_layers
+from sphere_dk.data.questions import map_suffixes
 from sphere_dk.data.records import Layers, Sites
 from sphere_dk.data.roles import predict_fields
 from sphere_dk.data.write import write_layered_table, write_layers
@@ -23,53 +25,63 @@ _AXES = ("time", "height")
 
 
 def run(config: DictConfig) -> None:
-    """Write the mean and standard error at every row or cell of a file."""
+    """Write the mean and standard error, and whatever else is asked, at every row or cell of a file."""
     settings = resolve(config)
-    checkpoint = existing(settings["checkpoint"])
+    checkpoint = checkpoint_path(settings)
     path = existing(settings["sites"])
-    if checkpoint.is_dir():
-        checkpoint = existing(str(checkpoint / "model.ckpt"))
     if not settings["out"].lower().endswith((".csv", ".nc")):
         raise ValueError(f"out={settings['out']} must name a .csv or .nc file.")
     out = destination(settings, folder=False)
-    with Progress(phases=2) as progress:
+    questions = questions_of(settings)
+    with Progress(phases=2 + bool(questions)) as progress:
         with progress.phase("predict"):
             model = sdk.load(checkpoint).to(one_device(settings))
+            check_model(questions, model)
+            figures = Figures(questions, model, out.parent, f"{out.stem}-")
+            for figure in figures.paths.values():
+                check_writable(figure, settings, folder=False)
             sites, layers = _read(path, model, settings)
+            check_size(questions, sites.lon.size * len(map_suffixes(model)), layers)
+            own = {role: column for role in _AXES if (column := getattr(sites, role)) is not None}
             if layers:
-                found = _write_stack(out, model, sites, layers)
+                found = _write_stack(out, model, sites, layers, figures)
             else:
-                own = {role: column for role in _AXES if (column := getattr(sites, role)) is not None}
-                fields = predict_fields(model, sites.lon, sites.lat, columns=sites.columns, **own)
+                fields = predict_fields(
+                    model, sites.lon, sites.lat, columns=sites.columns, questions=questions, **own
+                )
+                figures.keep(fields)
                 found = ~np.isnan(fields["mean"])
         if not layers:
             with progress.phase("write"):
                 if out.suffix.lower() == ".nc":
-                    write_fields(out, sites, fields, model)
+                    write_fields(out, sites, fields, model, questions)
                 else:
                     sdk.data.write_table(out, sites, fields)
+        drawn = []
+        if questions:
+            with progress.phase("map"):
+                drawn = figures.write(sites, f", each site at its own {' and '.join(own)}" if own else "")
     empty = int((~found).sum())
     axes = model.summary().get("axes")
     why = " or ".join(axes) if axes else "outside the model's domain"
     note = f"; {empty:,} without coordinates or {why} are left empty" if empty else ""
     times = f" and {len(layers.times):,} times" if layers and layers.times and len(layers.times) > 1 else ""
-    print(f"Wrote mean and std at {sites.lon.size - empty:,} sites{times} to {out}{note}.")
+    *first, last = ("mean", "std", *questions.asked)
+    print(f"Wrote {', '.join(first)} and {last} at {sites.lon.size - empty:,} sites{times} to {out}{note}.")
+    if drawn:
+        print(f"Drew {', '.join(map(str, drawn))}.")
 
 
 def _read(path: Path, model: Any, settings: Settings) -> tuple[Sites, Layers | None]:
     """The sites with their own times and heights, and any that are wanted at all of them."""
     summary = model.summary()
-    named = {}
-    for role in _AXES:
-        given = [key for key in (role, f"{role}s") if settings.get(key) is not None]
-        if given and role not in summary.get("axes", ()):
-            raise ValueError(f"The model was fitted without {role}; drop {given[0]}=, or fit with {role}=.")
-        if len(given) > 1:
-            raise ValueError(f"{role}= reads the sites' own, and {role}s= gives the same to all; drop one.")
-        if role in summary.get("axes", ()) and given != [f"{role}s"]:
-            named[role] = str(settings.get(role) or model.metadata.get(role, {}).get("name", role))
+    asked = layers_for(model, settings)
+    named = {
+        role: str(settings.get(role) or model.metadata.get(role, {}).get("name", role))
+        for role in summary.get("axes", ())
+        if settings.get(f"{role}s") is None
+    }
     calendar = summary.get("calendar")
-    asked = asked_layers(settings, calendar, model.metadata.get("time", {}).get("step", "1"))
     columns = list(model.metadata.get("covariates", ()))
     try:
         sites = sdk.data.read_sites(
@@ -84,18 +96,19 @@ def _read(path: Path, model: Any, settings: Settings) -> tuple[Sites, Layers | N
     return sites, layers if layers.times or layers.heights is not None else None
 
 
-def _write_stack(out: Path, model: Any, sites: Sites, layers: Layers) -> np.ndarray:
+def _write_stack(out: Path, model: Any, sites: Sites, layers: Layers, figures: Figures) -> np.ndarray:
     """Predict and write every site at each time and height. Returns which sites have a prediction."""
     cells = Cells(sites.lon, sites.lat, True, sites.columns, sites.time, sites.height)
     found = np.zeros(sites.lon.size, dtype=bool)
 
     def steps() -> Iterator[dict[str, np.ndarray]]:
-        for fields in predict_layers(model, layers, lambda *_: cells):
+        predicted = predict_layers(model, layers, lambda *_: cells, questions=figures.questions)
+        for fields in figures.passing(layers, predicted):
             found[~np.isnan(fields["mean"]).all(0)] = True
             yield fields
 
     if out.suffix.lower() == ".nc":
-        write_layers(out, sites, layers, steps(), **labels_of(model))
+        write_layers(out, sites, layers, steps(), **labels_of(model, figures.questions))
     else:
         write_layered_table(out, sites, layers, steps())
     return found
