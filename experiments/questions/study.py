@@ -6,6 +6,7 @@ Each row gives the share of 95% intervals that hold the true mean, and the root 
 the errors over their standard errors, which should be 1.
 """
 
+from itertools import product
 from multiprocessing import get_context
 from time import perf_counter
 from typing import Any
@@ -111,10 +112,12 @@ def ocean(method: str, count: int | None, replications: int, seed: int) -> list[
     return [f"{len(rows):,}", str(len(regions)), *scores(*zip(*results, strict=True))]
 
 
-def scale(method: str) -> list[str]:
-    """50 draws on a million cells, from 30,000 of Argo's temperatures."""
-    data = sdk.data.read_observations(data_file("argo2016.csv"), value="temp100")
-    model = getattr(sdk, method)().fit(sdk.to_xyz(lon=data.lon, lat=data.lat), data.values)
+def scale(method: str, gaps: bool) -> list[str]:
+    """50 draws on a million cells, from Argo's temperatures, or from the relief at as many random places."""
+    file, value = ("argo2016.csv", "temp100") if gaps else ("etopo20.cdf", None)
+    data = sdk.data.read_observations(data_file(file), value=value)
+    rows = np.random.default_rng(0).permutation(len(data.values))[:30_000]
+    model = getattr(sdk, method)().fit(sdk.to_xyz(lon=data.lon[rows], lat=data.lat[rows]), data.values[rows])
     lon, lat = np.meshgrid(np.arange(0, 360, 0.25), np.arange(-87, 87, 0.25))
     x = sdk.to_xyz(lon=lon, lat=lat)
     start = perf_counter()
@@ -141,10 +144,10 @@ def main() -> None:
             for method in args.methods:
                 row(method, *ocean(method, count, max(args.replications // 5, 1), args.seed))
     if "scale" in args.parts:
-        header("method", "seconds", "peak GB, with the fit")
-        for method in args.methods:
+        header("30,000 values", "method", "seconds", "peak GB, with the fit")
+        for gaps, method in product((False, True), args.methods):
             with get_context("spawn").Pool(1) as pool:
-                row(method, *pool.apply(scale, (method,)))
+                row("Argo" if gaps else "relief", method, *pool.apply(scale, (method, gaps)))
 
 
 if __name__ == "__main__":

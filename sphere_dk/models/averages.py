@@ -15,8 +15,10 @@ from sphere_dk.inference.times import Times, as_times
 
 _DRAWS = 512
 # A rule has at least this many points, and is refined for at most this many of the model's anchors.
-_POINTS = 3000
+_POINTS = 2000
 _ANCHORS = 40_000
+# In time each point costs more, and there are many dates.
+_POINTS_IN_TIME = 400
 # Points whose means are held at a time, unless one rule has more.
 _BATCH = 400_000
 # Sites whose mean vector is longer than this lie within about a quarter of the globe.
@@ -110,7 +112,7 @@ def _quadratures(model: Any, regions: list[Any]) -> Iterator[tuple[Tensor, Tenso
                     "little; give a region.",
                     stacklevel=2,
                 )
-        yield area_rule(outline, _POINTS, anchors, planar)
+        yield area_rule(outline, _POINTS_IN_TIME if "axes" in model._report else _POINTS, anchors, planar)
 
 
 def _batches(rules: Iterator[_Rule]) -> Iterator[list[_Rule]]:

@@ -11,6 +11,7 @@ import torch
 from scipy.special import betaln, gammaln
 from torch import Tensor
 
+from sphere_dk._float64 import exact_float32_products, full_precision
 from sphere_dk.inference.draws import Chance, square_root, standardised
 from sphere_dk.models.kriging.posterior import KrigingPosterior
 from sphere_dk.models.kriging.search import extent
@@ -33,22 +34,27 @@ class Waves:
     def __init__(self, covariance: Covariance, origin: Tensor, spacing: float, chance: Chance) -> None:
         self.covariance = covariance
         self.origin = origin
+        # Rounding to float32 moves a point by a ten-millionth of the data's extent, and saves two thirds of the time.
+        self.dtype = torch.float32 if exact_float32_products(origin.device) else torch.float64
         self.groups = []
         for number, start in enumerate(range(0, chance.count, _SHARING)):
             part = chance.branch(number, min(_SHARING, chance.count - start))
             frequencies, amplitudes = self._spectrum(spacing, part.branch(0).generator())
             phases = part.branch(1).generator().uniform(0, 2 * math.pi, len(amplitudes))
             weights = amplitudes[:, None] * part.normal(len(amplitudes), origin)
-            self.groups.append((frequencies, origin.new_tensor(phases), weights))
+            self.groups.append(
+                [part.to(self.dtype) for part in (frequencies, origin.new_tensor(phases), weights)]
+            )
 
     def __call__(self, x: Tensor) -> Tensor:
         """``(n, count)``."""
-        offsets = self.covariance._offsets(x, self.origin)
+        offsets = self.covariance._offsets(x, self.origin).to(self.dtype)
         fields = x.new_empty(len(x), sum(weights.shape[1] for *_, weights in self.groups))
         step = ENTRIES // _WAVES
         for (frequencies, phases, weights), group in zip(self.groups, fields.split(_SHARING, 1), strict=True):
             for some, result in zip(offsets.split(step), group.split(step), strict=True):
-                result.copy_(torch.addmm(phases, some, frequencies).cos_() @ weights)
+                with full_precision(x):
+                    result.copy_(torch.addmm(phases, some, frequencies).cos_() @ weights)
         return fields
 
     def _spectrum(self, spacing: float, random: np.random.Generator) -> tuple[Tensor, Tensor]:

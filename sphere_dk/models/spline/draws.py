@@ -1,8 +1,10 @@
-"""Draws of a spline's errors, from the Cholesky factor of its normal equations."""
+"""Draws of a spline's errors, from the Cholesky factor of its normal equations.
+
+Those are taken without the tension in gaps, which steadies the map but makes the field no better known.
+"""
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from sphere_dk._float64 import Float64Module
@@ -12,43 +14,41 @@ from sphere_dk.models.spline.penalised import ridged
 from sphere_dk.models.spline.posterior import SplinePosterior
 from sphere_dk.splines.space import SplineSpace
 
-# An energy, by name or by its weights of each order, and its factor ``(T,)`` on each triangle.
-Term = tuple[str | list[float], Tensor]
-
 
 class Precision(Float64Module):
-    """The normal equations as the data's moments and the penalty's terms, which take a sixth of the room."""
+    """The normal equations, as the data's ``moments`` and the penalty, which take a sixth of their room.
+
+    Args:
+        energy: Its name, or its weights of each order.
+        strengths: ``(T,)``: its factor on each triangle.
+    """
 
     moments: Tensor
-    factors: Tensor
+    strengths: Tensor
 
-    def __init__(self, energies: list[str | list[float]], moments: Tensor, factors: Tensor) -> None:
+    def __init__(self, energy: str | list[float], moments: Tensor, strengths: Tensor) -> None:
         super().__init__()
-        self.energies = energies
-        self._keep(moments=moments, factors=factors)
-
-    @classmethod
-    def of(cls, moments: Tensor, terms: list[Term]) -> "Precision":
-        """For a penalty that is the sum of ``terms``."""
-        return cls([energy for energy, _ in terms], moments, torch.stack([factor for _, factor in terms]))
+        self.energy = energy
+        self._keep(moments=moments, strengths=strengths)
 
     def state(self) -> dict[str, Any]:
         """The constructor's arguments."""
-        return {"energies": self.energies, "moments": self.moments, "factors": self.factors}
+        return {"energy": self.energy, "moments": self.moments, "strengths": self.strengths}
 
     def simulator(self, space: SplineSpace, posterior: SplinePosterior) -> Simulator:
-        """For the ``posterior`` that these equations gave in a ``space``."""
+        """For the ``posterior`` of a fit in that ``space``."""
         pieces = space.pieces
-        penalty: Any = 0
-        for energy, factor in zip(self.energies, self.factors, strict=True):
-            blocks = (
-                pieces.roughness(energy)
-                if isinstance(energy, str)
-                else pieces.energy(factor.new_tensor(energy))
-            )
-            penalty = blocks.mul_(factor[:, None, None]).add_(penalty)
-        gram = space.restrict(pieces.polynomials.gram(self.moments))
-        factor = SparseCholesky(space.plan, gram, space.restrict(ridged(penalty))).checked()
+        energy = self.energy
+        blocks = (
+            pieces.roughness(energy)
+            if isinstance(energy, str)
+            else pieces.energy(self.moments.new_tensor(energy))
+        )
+        blocks = (
+            ridged(blocks).mul_(self.strengths[:, None, None]).add_(pieces.polynomials.gram(self.moments))
+        )
+        factor = SparseCholesky(space.plan, space.restrict(blocks)).checked()
+        form = pieces.polynomials.quadratic_form(space.extend(factor.selected_inverse()))
         root = square_root(posterior.slope_covariance)
 
         def simulate(chance: Chance) -> Errors:
@@ -57,7 +57,8 @@ class Precision(Float64Module):
 
             def errors(x: Tensor, covariates: Tensor) -> Tensor:
                 cell, b = pieces.locate(x)
-                rest, variance = posterior.spread(cell, b, posterior.linear(covariates))
+                rest = posterior.linear(covariates) - pieces.evaluate(posterior.smoothed_terms, cell, b)
+                variance = pieces.evaluate_form(form, cell, b) + (rest @ root).square().sum(1)
                 return standardised(space.evaluate(values, cell, b).addmm_(rest, slopes), variance)
 
             return errors

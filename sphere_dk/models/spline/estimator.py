@@ -15,7 +15,7 @@ from sphere_dk.inference.processes import ALONE, Processes
 from sphere_dk.inference.robust import check_loss, pseudo_data
 from sphere_dk.models.spline import smoothness as tuning
 from sphere_dk.models.spline.criteria import CRITERIA, fit_evenly
-from sphere_dk.models.spline.draws import Precision, Term
+from sphere_dk.models.spline.draws import Precision
 from sphere_dk.models.spline.gaps import Gaps, tighten
 from sphere_dk.models.spline.penalised import Solution
 from sphere_dk.models.spline.posterior import SplinePosterior
@@ -94,19 +94,21 @@ class Settings:
 class Fit:
     """A solution for standardised data, the same in the data's units, and the adaptive prior and tension if any.
 
-    ``terms`` are the penalty's, beside the prior.
+    Without a prior, ``energy`` names the penalty.
     """
 
     solution: Solution
     posterior: SplinePosterior
     prior: tuning.Prior | None
     tension: float
-    terms: tuple[Term, ...] = ()
+    energy: str = ""
 
     def precision(self) -> Precision:
         """What draws need."""
-        own = [(self.prior.weights, self.prior.strengths)] if self.prior else []
-        return Precision.of(self.solution.problem.sums.moments, [*own, *self.terms])
+        sums = self.solution.problem.sums
+        if self.prior:
+            return Precision(self.prior.weights, sums.moments, self.prior.strengths)
+        return Precision(self.energy, sums.moments, torch.full_like(sums.count, self.solution.strength))
 
 
 class Estimator:
@@ -154,7 +156,7 @@ class Estimator:
             sums, centre, scale = accumulator.pool(processes).standardised(self.known)
             gaps = Gaps()
             score = 0.0
-            terms: tuple[Term, ...] = ()
+            energy = ""
             if not settings.adaptive:
                 strength = (
                     ("reml" if self.known else "gcv") if settings.strength == "auto" else settings.strength
@@ -164,7 +166,6 @@ class Estimator:
                 solution, score = fit_evenly(
                     space, sums.split(accumulator.folds), energy, strength, self.known
                 )
-                terms = ((energy, torch.full_like(sums.count, solution.strength)),)
             elif adapt:
                 prior, problem, noise = tuning.adapt(space, sums, prior)
                 if sample is not None:
@@ -174,7 +175,7 @@ class Estimator:
                 prior, solution = tuning.fit_with(space, sums, prior)
             tables = {} if gaps.widening is None else {"widening": gaps.widening}
             posterior = SplinePosterior.of(solution, centre, scale, **tables)
-            fits.append((score, Fit(solution, posterior, prior, gaps.tension, terms + gaps.terms)))
+            fits.append((score, Fit(solution, posterior, prior, gaps.tension, energy)))
         return min(fits, key=lambda pair: pair[0])[1]
 
     def fit_huber(

@@ -6,7 +6,7 @@ energy too, times tension × noise / the data's variance. In the plane that tens
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -16,7 +16,6 @@ from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.calibration import error_quantiles, leave_one_out_errors, multiplier, widening_table
 from sphere_dk.inference.validation import cut_holes
 from sphere_dk.linalg.segment import segment_sum
-from sphere_dk.models.spline.draws import Term
 from sphere_dk.models.spline.noise import pooled
 from sphere_dk.models.spline.penalised import Problem, Solution
 from sphere_dk.models.spline.posterior import SplinePosterior
@@ -37,12 +36,10 @@ class Gaps:
     Attributes:
         tension: The weight of the membrane; 0 if every triangle has data.
         widening: ``(2, k)``: the factor on the standard error, by the posterior variance for unit noise.
-        terms: What was added to the penalty.
     """
 
     tension: float = 0.0
     widening: Tensor | None = None
-    terms: tuple[Term, ...] = ()
 
 
 def tighten(problem: Problem, noise: float, sample: Batch, centre: Tensor, scale: Tensor) -> Gaps:
@@ -59,8 +56,7 @@ def tighten(problem: Problem, noise: float, sample: Batch, centre: Tensor, scale
     sums = problem.sums
     if sums.count.all():
         return Gaps()
-    weights = [noise * sums.extent(space.pieces) ** -2, noise]
-    membrane = space.pieces.energy(sums.count.new_tensor(weights))
+    membrane = space.pieces.energy(noise * sums.count.new_tensor([sums.extent(space.pieces) ** -2, 1]))
     sample = sample[shuffle_keys(sample.x).argsort()]  # ties between neighbours must not follow the batches
     cell = space.pieces.locate(sample.x)[0].clamp(min=0)
     votes = (cut_holes(sample.x, seed=0) >= 0).to(sums.count) - 0.5
@@ -71,9 +67,8 @@ def tighten(problem: Problem, noise: float, sample: Batch, centre: Tensor, scale
         posterior = SplinePosterior.of(solution, centre, scale)
         del solution
         gaps = Gaps(tension, _extended(_widening(posterior, sample, held[cell]), tension, noise))
-    factors = gaps.tension * _emptiness(space, sums)
-    problem.stiffen(membrane.mul_(factors))
-    return replace(gaps, terms=((weights, factors.flatten()),))
+    problem.stiffen(membrane.mul_(gaps.tension * _emptiness(space, sums)))
+    return gaps
 
 
 def _emptiness(space: SplineSpace, sums: Sums) -> Tensor:

@@ -93,14 +93,10 @@ class SplinePosterior(SplineMean):
             "noise": solution.local_noise,
         }
 
-    def spread(self, cell: Tensor, b: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
-        """What the spline does not absorb of the linear terms, and the map's variance for unit noise."""
-        rest = linear - self.pieces.evaluate(self.smoothed_terms, cell, b)
-        own = self.pieces.evaluate_form(self.variance, cell, b).clamp(min=0)
-        return rest, own + (rest @ self.slope_covariance * rest).sum(1)
-
     def _errors(self, cell: Tensor, b: Tensor, linear: Tensor) -> tuple[Tensor, ...]:
-        spread = self.spread(cell, b, linear)[1]
+        rest = linear - self.pieces.evaluate(self.smoothed_terms, cell, b)
+        spread = self.pieces.evaluate_form(self.variance, cell, b).clamp(min=0)
+        spread += (rest @ self.slope_covariance * rest).sum(1)
         if (widening := getattr(self, "widening", None)) is not None:
             spread = spread * by_depth(widening, spread)[0] ** 2
         share = b.clamp(min=0)[..., None]
