@@ -130,7 +130,7 @@ def test_the_kernel_form_draws_from_the_dense_posterior():
 @pytest.mark.parametrize("name", ["kriging", "spline", "bayes"])
 def test_a_draw_does_not_depend_on_the_other_points(name):
     model = MODELS[name]().fit(X, Y)
-    torch.testing.assert_close(model.sample(NEW, 70)[:, 1:3], model.sample(NEW[1:3], 70))
+    torch.testing.assert_close(model.sample(NEW, 70)[:, 1:3], model.sample(NEW[1:3], 70), atol=1e-5, rtol=0)
     assert model.sample(NEW[:0], 2).shape == (2, 0) and model.gradient(NEW[:0]).shape == (0, 3)
 
 
@@ -290,7 +290,7 @@ def test_a_table_or_a_stack_brings_its_times():
 
 
 @pytest.mark.parametrize(
-    "name", ["1/kriging", "2/kriging", "1/bayes", "1/manifold_spline", "3/kriging_tweedie"]
+    "name", ["1/kriging", "2/kriging", "1/bayes", "1/manifold_spline", "3/kriging_tweedie", "3/spline_draws"]
 )
 def test_stored_models_draw(name):
     model = sdk.load(STORED / f"{name}.ckpt")
