@@ -12,6 +12,11 @@ def convolve(taps: Tensor, series: Tensor) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(taps, size) * torch.fft.rfft(series, size), size)[..., :length]
 
 
+def multiply(row: Tensor, series: Tensor) -> Tensor:
+    """The symmetric Toeplitz matrix with this first ``row`` times ``series``, along the last axis."""
+    return convolve(row, series) + convolve(row, series.flip(-1)).flip(-1) - row[..., :1] * series
+
+
 class Toeplitz:
     """The matrices with first rows ``covariance`` ``(G, T)``, inverted by Durbin's recursion.
 

@@ -61,15 +61,17 @@ class Covariates:
 
 
 def read_covariates(path: str | os.PathLike[str], columns: Any = (), missing: Any = None) -> Covariates:
-    """The named columns of a table, or all its numeric ones.
+    """The named columns of a table, or all its numeric ones; or likewise a NetCDF file's series in time.
 
     Dates come from a column of them in any usual spelling, or from columns of the year, month and day. A year
     with twelve columns of months is one covariate, named after the file unless ``columns`` names it.
     """
     with naming(path), open_data(Path(path).expanduser(), None, None, {}, as_text=True) as frame:
-        if not isinstance(frame, pd.DataFrame):
-            raise ValueError("covariates are read from a table; save them as CSV.")
         wanted = as_list(columns)
+        if not isinstance(frame, pd.DataFrame):
+            from sphere_dk.data.arrays.indices import indices_of
+
+            return Covariates(*indices_of(frame, wanted, missing))
         frame = one_row_a_month(frame.rename(columns=str), str(wanted[0]) if wanted else Path(path).stem)
         headers = list(frame.columns)
         dates, used = row_dates(frame)

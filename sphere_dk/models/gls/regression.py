@@ -10,8 +10,11 @@ import torch
 from torch import Tensor
 
 from sphere_dk.geometry.points import shuffle_keys
-from sphere_dk.linalg.toeplitz import Toeplitz, convolve
+from sphere_dk.linalg.toeplitz import Toeplitz, convolve, multiply
+from sphere_dk.models.gls.design import Design
+from sphere_dk.models.gls.errors import Residuals, coefficient_errors
 from sphere_dk.models.gls.gaps import gap_errors, record_grams
+from sphere_dk.models.gls.local_memory import cosine_transform
 from sphere_dk.models.gls.memory import Memory, innovation_variance, minimum_contrast, restricted_likelihood
 from sphere_dk.models.gls.spatial_basis import area_weights, orthonormal_degrees
 from sphere_dk.nn.gls import gls_weights
@@ -26,18 +29,20 @@ def fit_maps(
     x: Tensor,
     maps: Tensor,
     design: Tensor,
+    terms: Design,
     degree: int,
     memory: str | Sequence[float],
     horizon: int,
     progress: Callable[[str], None],
 ) -> tuple[dict[str, Tensor], Memory]:
-    """Fit ``maps (T, n)``, NaN where missing and overwritten here, on ``design (T, q)``.
+    """Fit ``maps (T, n)``, NaN where missing and overwritten here, on the rows ``design (T, q)`` of ``terms``.
 
     Returns:
-        Tables at the points: ``beta`` and its ``variance`` ``(q, n)``, the
-        errors' ``forecast`` ``(horizon, n)``, and the coefficients' ``correlation`` ``(q, q)``. If records
-        differ that is ``(n, q, q)``, and ``seen (n,)`` counts their values. Then the
-        memory of each degree and, last, of the leftover.
+        The tables of :func:`coefficient_errors`, with ``immediate_variance (p, n)`` for the responses at
+        lag 0 if there are lags. At the points, ``beta (q, n)``, the errors' ``forecast (horizon, n)`` and
+        the coefficients' ``correlation (q, q)``, or ``(n, q, q)`` if records differ. ``agreement (q,)`` is
+        each map's slope on that of least squares, and ``departure (q,)`` their distance in the latter's
+        standard errors. Then the memory of each degree and, last, of the leftover.
     """
     length, q = design.shape
     known = maps.isfinite()
@@ -85,40 +90,53 @@ def fit_maps(
     )
     solved = (basis @ by_scale).T + operators[-1] @ leftover
 
-    # Real errors are neither isotropic nor independent between scales. So each scale's innovations are
-    # given the size of its coefficients' errors and summed, and the variance is read off point by point.
+    progress("measuring the errors")
     filters = found.whitening(length)
 
     def innovations(series: Tensor, at: int) -> Tensor:
-        return convolve(filters[at], series - series @ estimator[at].T @ padded.T)
+        return cosine_transform(convolve(filters[at], series - series @ estimator[at].T @ padded.T))
 
     white = [innovations(series, at) for at, series in enumerate(groups)]
-    norm = (innovation / torch.stack([part.square().mean() for part in white]).clamp(min=1e-300)).sqrt()
-    size = covariance.diagonal(dim1=1, dim2=2)[:, :q].sqrt() * norm[:, None]
-    stacked = torch.cat(white[:-1])
-    rows = size[:-1].repeat_interleave(torch.tensor(sizes, device=x.device), 0)
-    variance = []
-    for part, rest in zip(basis.split(1024), leftover.split(1024, 1), strict=True):
-        rest = innovations(rest.T, -1)
-        variance.append(
-            torch.stack(
-                [(part * rows[:, j] @ stacked + size[-1, j] * rest).square().mean(1) for j in range(q)]
-            )
-        )
+    for part in leftover.split(1024, 1):
+        part.copy_(innovations(part.T, -1).T)
+    norm = innovation / torch.stack([part.square().mean() for part in white]).clamp(min=1e-300)
+    contrasts = torch.eye(q).to(design)
+    if terms.lags:
+        contrasts = torch.cat([contrasts, terms.responses(q)[:, 0]])
+    variances = (contrasts @ covariance[:, :q, :q] * contrasts).sum(2)
+    residuals = Residuals(x, weights, blocks, basis, torch.cat(white[:-1]), leftover.T)
     shares = innovation * innovation.new_tensor([*sizes, 1])
+    tables = coefficient_errors(
+        residuals,
+        (variances * norm[:, None]).sqrt(),
+        known,
+        padded,
+        contrasts,
+        found,
+        mapped=terms.covariate_columns + terms.trend_columns,
+        steady=[0, *terms.trend_columns],
+        estimated=isinstance(memory, str),
+    )
     pooled = (covariance[:, :q, :q] * shares[:, None, None]).sum(0)
-    tables = {
-        "beta": first + solved[:q],
-        "variance": torch.cat(variance, 1),
-        "forecast": solved[q:],
-        "correlation": pooled / pooled.diagonal().sqrt() / pooled.diagonal().sqrt()[:, None],
-    }
+    correlation = pooled / pooled.diagonal().sqrt() / pooled.diagonal().sqrt()[:, None]
     seen = known.sum(0)
     if (partial := seen < present.sum()).any():
-        factors, correlations = gap_errors(known[:, partial], present, padded, q, found.averaged(shares))
+        factors, correlations = gap_errors(
+            known[:, partial], present, padded, contrasts, found.averaged(shares)
+        )
         tables["variance"][:, partial] *= factors
-        tables["correlation"] = tables["correlation"].expand(len(x), q, q).index_put((partial,), correlations)
-        tables["seen"] = seen
+        correlation = correlation.expand(len(x), q, q).index_put((partial,), correlations)
+    tables["variance"], tables["immediate_variance"] = tables["variance"].tensor_split([q])
+    tables |= {"beta": first + solved[:q], "forecast": solved[q:], "correlation": correlation}
+
+    # Hausman's comparison: if the model holds, least squares differs from GLS by less than its own error.
+    ordinary = torch.linalg.pinv(design * present[:, None])
+    loss = (
+        shares @ (multiply(autocovariance[:, None, :length], ordinary) * ordinary).sum(2) / pooled.diagonal()
+    )
+    expected = (loss * (tables["variance"] @ weights)).clamp(min=1e-300)
+    tables["departure"] = (solved[:q].square() @ weights / expected).sqrt()
+    tables["agreement"] = (tables["beta"] * first) @ weights / (first.square() @ weights).clamp(min=1e-300)
     return tables, found
 
 
