@@ -7,10 +7,14 @@ defaults:
 
 path: ???         # the first argument: a NetCDF file of maps
 value: null       # the variable
-covariates: null  # a table with one row for each time; matched by date, or else by row
+covariates: null  # a table or NetCDF file of series in time; matched by date, or else by row
 columns: []       # which of its columns to use, as in 'columns=[soi]'; by default all numeric ones
 period: null      # the maps to use, both ends included: dates (1986:2002) or positions from 0 (0:59)
-level: 0.95       # of the pointwise intervals
+seasonal: null    # fit a yearly cycle: true, false, or its length in maps; by default if the dates show one
+trend: null       # fit a straight line in time: true or false; by default if there are no covariates
+lags: 0           # how many earlier values of each covariate a map responds to
+level: 0.95       # of the intervals
+interval: pointwise  # or simultaneous: a band that holds at all cells at once
 lon: null         # the names of the coordinates, if they are not recognised
 lat: null
 select: null      # one slice of any further dimensions, as in 'select={level:850}'

@@ -23,6 +23,7 @@ _SIMULATION = ("length", "memory", "effect", "seed")
 # Arguments that a verb supplies itself, and the setting that it takes them from.
 _SUPPLIED = {
     "corridor": {"model.period": "seasonal", "model.domain": "domain"},
+    "regress": {"model.period": "seasonal", "model.trend": "trend", "model.lags": "lags"},
     "fit": {
         "data.columns": "covariates",
         "model.family": "family",

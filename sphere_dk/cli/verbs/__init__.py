@@ -49,7 +49,7 @@ VERBS = {
         ),
         Verb(
             "regress",
-            "Regress a series of maps on covariates, with errors that allow for long memory.",
+            "Regress a series of maps on time or covariates, with errors that allow for long memory.",
             {"path": "FILE"},
             "sphere-dk regress monthly.nc value=sst covariates=soi.csv 'columns=[soi]' out=run",
         ),

@@ -99,6 +99,24 @@ def cycle_length(dates: np.ndarray | None, given: int | None = None) -> int:
     return length
 
 
+def maps_per_year(dates: np.ndarray | None) -> float | None:
+    """How many :func:`time_steps` make a year, such as 12 or 52.18; None unless the dates are regular."""
+    if dates is None or len(dates) < 3:
+        return None
+    steps = time_steps(dates)
+    years = _in_years(dates)
+    step = float(np.polyfit(steps, years, 1)[0])
+    if np.ptp(years - step * steps) > max(0.75 * step, _DRIFT):
+        return None
+    whole = round(1 / step)
+    # A whole number serves if it drifts by under half a map over the record.
+    return (
+        whole
+        if whole and abs(1 / step - whole) * max(np.ptp(years), 1) < 0.5 * min(whole / 4, 1)
+        else 1 / step
+    )
+
+
 def time_steps(dates: np.ndarray) -> np.ndarray:
     """Each date's number of regular steps since the first, so that skipped dates show as jumps."""
     if len(dates) < 3:

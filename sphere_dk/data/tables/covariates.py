@@ -41,8 +41,38 @@ class Covariates:
             if self.dates is None:
                 return self.values
             return self.values[np.lexsort(date_parts(self.dates).T[::-1])]  # as the maps are, earliest first
+        rows = self._rows(dates)
+        return np.where(rows[:, None] >= 0, self.values[rows], np.nan)
+
+    def spaced(self, dates: np.ndarray | None, steps: np.ndarray, before: int) -> np.ndarray:
+        """A row for each step in time from ``-before`` to the last of the maps' ``steps``, NaN if unknown.
+
+        A dated table that keeps the maps' pace also supplies the steps that have no map.
+        """
+        spread = np.full((before + steps[-1] + 1, len(self.names)), np.nan)
+        spread[before + steps] = self.matched(dates, len(steps))
+        if dates is None or self.dates is None:
+            return spread
+        from sphere_dk.data.arrays.times import time_steps
+
+        order = np.flatnonzero(self.dates != "")
+        order = order[np.lexsort(date_parts(self.dates[order]).T[::-1])]
+        own = np.zeros(len(self.dates), dtype=int)
+        own[order] = time_steps(self.dates[order])
+        rows = self._rows(dates)
+        offsets = np.unique((steps - own[rows])[rows >= 0])
+        if len(offsets) == 1:
+            places = before + offsets[0] + own[order]
+            inside = (places >= 0) & (places < len(spread))
+            spread[places[inside]] = self.values[order[inside]]
+        return spread
+
+    def _rows(self, dates: np.ndarray) -> np.ndarray:
+        """The row of each of the maps' dates, or -1."""
+        assert self.dates is not None
+        names = listing(self.names)
         # A monthly map may be stamped on any day of its month: compare no finer than the maps differ.
-        depth = next((depth for depth in _PRECISIONS if len(set(_cut(dates, depth))) == count), 6)
+        depth = next((depth for depth in _PRECISIONS if len(set(_cut(dates, depth))) == len(dates)), 6)
         dated = self.dates != ""
         keys = pd.Index(_cut(self.dates[dated], depth))
         if keys.has_duplicates:
@@ -57,7 +87,7 @@ class Covariates:
                 f"{names} runs from {first} to {last} and the maps from {wanted[0]} to {wanted[-1]}, "
                 "with no date in common; check the files."
             )
-        return np.where(rows[:, None] >= 0, self.values[dated][rows], np.nan)
+        return np.where(rows >= 0, np.flatnonzero(dated)[rows], -1)
 
 
 def read_covariates(path: str | os.PathLike[str], columns: Any = (), missing: Any = None) -> Covariates:

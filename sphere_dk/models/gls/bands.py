@@ -2,9 +2,11 @@
 
 Turning the whitened residuals in a random direction gives a field of Student's t with the errors' spatial
 correlation. Its least p-value says how many separate chances the map has, whatever each place's own
-degrees of freedom.
+degrees of freedom. An error in the variances that all places share is drawn once for the map: taken as each
+place's own, it would widen the band for extremes that cannot occur.
 """
 
+import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
@@ -15,15 +17,23 @@ _DRAWS = 2000
 _FEWEST = 20
 
 
-def least_tails(sample: Tensor) -> Tensor:
-    """``(draws,)``: the least one-sided p-value over the map, from whitened residuals ``(n, K)``."""
+def least_tails(sample: Tensor, freedom: float, shared: float) -> Tensor:
+    """``(draws,)``: the least one-sided p-value over the map, from whitened residuals ``(n, K)``.
+
+    A typical place has ``freedom`` degrees of freedom, and ``shared`` of their reciprocal is common to the map.
+    """
     count = sample.shape[1]
     turns = torch.randn(count, _DRAWS, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     turns = torch.nn.functional.normalize(turns, dim=0).to(sample)
     parts = torch.nn.functional.normalize(sample, dim=1, eps=1e-300).split(512)
     cosine = torch.stack([(part @ turns).abs().amax(0) for part in parts]).amax(0).clamp(max=1 - 1e-15)
     largest = cosine * ((count - 1) / (1 - cosine**2)).sqrt()
-    return sample.new_tensor(stats.t.sf(largest.cpu().numpy(), count - 1))
+    tails = stats.t.sf(largest.cpu().numpy(), count - 1)
+    if shared > 0:
+        variances = stats.chi2.ppf((np.arange(_DRAWS) + 0.5) / _DRAWS, 1 / shared) * shared
+        local = 1 / max(1 / freedom - shared, 1e-9)
+        tails = stats.t.sf(stats.t.isf(tails, local) / np.sqrt(variances), freedom)
+    return sample.new_tensor(tails)
 
 
 def simultaneous_tail(tails: Tensor, level: float) -> Tensor:

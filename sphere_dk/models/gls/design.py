@@ -18,6 +18,12 @@ from sphere_dk.inference.batch import centre_and_scale, check_independent
 
 # Harmonics of the cycle. They span every cycle of up to 25 maps, and resolve a fortnight of a year.
 _HARMONICS = 12
+# Residual degrees of freedom below which memory cannot be told from chance.
+LEAST_FREEDOM = 10
+# Columns whose Gram matrix has an eigenvalue below this share of the largest cannot be told apart.
+RANK = 1e-10
+# A covariate with this share of its variance in the cycle is taken to stand for it.
+_SEASONAL = 0.9
 
 
 @dataclass(frozen=True)
@@ -76,7 +82,7 @@ class Design:
         gram = rows.T @ rows
         check_independent(gram[: len(labels) + 1, : len(labels) + 1], labels)
         values = torch.linalg.eigvalsh(gram)
-        if self.period and values[0] < 1e-10 * values[-1]:
+        if self.period and values[0] < RANK * values[-1]:
             raise ValueError(
                 f"A cycle of {self.period:g} maps cannot be fitted: a covariate repeats with it, or a season "
                 "has no maps. Drop the covariate or the cycle."
@@ -111,3 +117,21 @@ def checked_covariates(
     if not len(used):
         raise ValueError(f"No map has both values and all of its covariates ({', '.join(labels)}).")
     return z, *centre_and_scale(used), labels
+
+
+def cycle_obstacle(covariates: Any, steps: Any, period: float, trend: bool, lags: int) -> str | None:
+    """Why a cycle should not be fitted unasked to maps at these ``steps`` of ``covariates (T, p)``, if so."""
+    z = as_float64(covariates, "covariates")
+    terms = Design(z.new_zeros(z.shape[1]), z.new_ones(z.shape[1]), len(z), period, trend, lags)
+    rows = terms.fitted(z)[steps]
+    rows = rows[rows.isfinite().all(1)]
+    if len(z) < 2 * int(period) or len(rows) < rows.shape[1] + LEAST_FREEDOM:
+        return "the record is too short"
+    cycle = torch.cat([rows[:, :1], rows[:, 1 + z.shape[1] * (1 + lags) + trend :]], 1)
+    values = torch.linalg.eigvalsh(cycle.T @ cycle)
+    if values[0] < RANK * values[-1]:
+        return "a season has no maps"
+    # The cosines of the angles between the covariates and the cycle, without their common mean.
+    z, cycle = (part - part.mean(0) for part in (rows[:, terms.covariate_columns], cycle[:, 1:]))
+    cosines = torch.linalg.svdvals(torch.linalg.qr(z)[0].T @ torch.linalg.qr(cycle)[0])
+    return "the covariates follow the seasons" if (cosines**2 > _SEASONAL).any() else None

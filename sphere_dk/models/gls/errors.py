@@ -99,6 +99,7 @@ def coefficient_errors(
         power, sample = residuals.summed(size, local.bins, chosen)
         variance = power.sum(1) / length
         freedom = (seen - q).to(variance)
+        shared = 0.0
         if estimated:
             own = (local.shapes(power) - distortion)[source]
             sample = local.flattened(sample, chosen, own)
@@ -106,13 +107,15 @@ def coefficient_errors(
             headroom = local.headroom(memory.averaged(size**2 * energy)) if column in steady else size[:0]
             factor, spread = local.correction(column, power, shapes, doubt, headroom)
             # The logarithm of χ²/ν has a variance near 2 / (ν - 1), and a mean near -1 / ν.
-            extra = spread / (2 + spread)
+            total = spread.sum(0)
+            extra = total / (2 + total)
+            shared = float((spread[0] / (2 + total)).median())
             variance = variance * factor * (-extra).exp()
             freedom = 1 / (1 / freedom + extra)
         variances.append(variance)
         if column in mapped:
             freedoms.append(freedom)
-            extremes.append(least_tails(sample))
+            extremes.append(least_tails(sample, float(freedom.median()), shared))
     return {
         "variance": torch.stack(variances),
         "freedom": torch.stack(freedoms) if mapped else sizes.new_zeros(0, len(seen)),

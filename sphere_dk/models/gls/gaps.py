@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 
 from sphere_dk.linalg.toeplitz import Toeplitz, convolve, multiply
+from sphere_dk.models.gls.design import RANK
 from sphere_dk.models.gls.local_memory import LocalMemory, cosine_transform
 from sphere_dk.models.gls.memory import Memory
 from sphere_dk.nn.gls import gls_weights
 
 # Points whose records are handled at a time.
 _POINTS = 1024
-# A record whose design has an eigenvalue below this share of the largest cannot tell the covariates apart.
-_RANK = 1e-10
 # Series on which the effect of gaps on a spectrum is measured.
 _DRAWS = 16
 
@@ -31,7 +30,7 @@ def record_grams(known: Tensor, design: Tensor) -> Tensor:
 def determined(known: Tensor, design: Tensor) -> Tensor:
     """``(n,)``: whether the covariates vary independently during each point's record."""
     values = torch.linalg.eigvalsh(record_grams(known, design))
-    return values[:, 0] > _RANK * values[:, -1]
+    return values[:, 0] > RANK * values[:, -1]
 
 
 def gap_errors(

@@ -108,7 +108,8 @@ class LocalMemory:
     ) -> tuple[Tensor, Tensor]:
         """The factor ``(n,)`` on a variance that took the spectrum as flat, and the variance of its logarithm.
 
-        ``doubt (M, M)`` is the covariance of the errors in ``shapes (n, M)``. An empty ``headroom`` sets no limit.
+        ``doubt (k, M, M)`` holds the covariances of parts of the error in ``shapes (n, M)``, and each gives a
+        row of the variances ``(k, n)``. An empty ``headroom`` sets no limit.
         """
         weights = self.weights[column].square()
         log_weights = (weights / weights.sum()).log()
@@ -124,14 +125,15 @@ class LocalMemory:
             held = shares[:, :bend] * (excess > 0)
             gradient = shares @ self._lines - held @ (self._lines[:bend] - self._lines[bend]) - usual
             spectrum.append((line + log_weights).logsumexp(1).exp())
-            spread.append((gradient @ doubt * gradient).sum(1))
+            spread.append((gradient @ doubt * gradient).sum(2))
         level = (power / (shapes @ self._binned.T).exp()).sum(1) / power.sum(1).clamp(min=1e-300)
-        return level * torch.cat(spectrum), torch.cat(spread)
+        return level * torch.cat(spectrum), torch.cat(spread, 1)
 
 
 def shrunk(shapes: Tensor, sample: Tensor, blocks: Sequence[Tensor], areas: Tensor) -> tuple[Tensor, Tensor]:
-    """Wiener's filter on the places' ``shapes (n, M)``, and the covariance ``(M, M)`` of what error is left.
+    """Wiener's filter on the places' ``shapes (n, M)``, and the covariances ``(2, M, M)`` of the error left.
 
+    The first is of the error that the whole map shares, and the second of the rest.
     Neighbours share their noise as well as their memory, so the noise in each band of scales is measured:
     products of two of the whitened residuals ``sample (n, K)`` are correlated in space as powers are.
     ``blocks`` are the degrees' functions, orthonormal under ``areas``.
@@ -141,7 +143,7 @@ def shrunk(shapes: Tensor, sample: Tensor, blocks: Sequence[Tensor], areas: Tens
     rest = torch.cat([shapes, noise], 1)
     bands = [torch.cat(list(blocks[a:b]), 1) for a, b in pairwise(_BANDS) if a < len(blocks)]
     estimate = torch.zeros_like(shapes)
-    doubt = shapes.new_zeros(count, count)
+    doubt = shapes.new_zeros(2, count, count)
     for basis in [*bands, None]:
         part = rest if basis is None else basis @ (basis.T @ (rest * areas[:, None]))
         rest = rest - part
@@ -160,5 +162,5 @@ def shrunk(shapes: Tensor, sample: Tensor, blocks: Sequence[Tensor], areas: Tens
             free[_KEPT:] = 0
             gain = free + (torch.eye(count).to(gain) - free) @ gain @ (torch.eye(count).to(gain) - free)
         estimate += part[:, :count] @ gain
-        doubt += chance * gain
+        doubt[int(basis is not bands[0])] += chance * gain
     return estimate, doubt

@@ -15,7 +15,7 @@ from sphere_dk.geometry.sites import nearest
 from sphere_dk.inference.calibration import check_level
 from sphere_dk.inference.maps import MapSeries
 from sphere_dk.models.gls.bands import simultaneous_tail
-from sphere_dk.models.gls.design import Design, checked_covariates
+from sphere_dk.models.gls.design import LEAST_FREEDOM, Design, checked_covariates
 from sphere_dk.models.gls.gaps import determined
 from sphere_dk.models.gls.regression import fit_maps
 from sphere_dk.models.series import Progress, SeriesModel
@@ -26,8 +26,6 @@ from sphere_dk.nn.kriging import krige_each
 _DEGREE = 30
 MAX_DEGREE = 100
 _BASIS_ENTRIES = 200_000_000
-# Residual degrees of freedom below which memory cannot be told from chance.
-_LEAST_FREEDOM = 10
 # Between the data's points the maps are interpolated from this many, with a range of this many spacings.
 _NEIGHBOURS = 20
 _RANGE = 8.0
@@ -116,9 +114,9 @@ class FunctionalGLS(SeriesModel):
         present = values.isfinite().any(1)
         count = int(present.sum())
         enough = values.isfinite().sum(0) > width + 1
-        if count < width + _LEAST_FREEDOM or not enough.any():
+        if count < width + LEAST_FREEDOM or not enough.any():
             raise ValueError(
-                f"{width} coefficients need {width + _LEAST_FREEDOM} maps with values, not {count}; "
+                f"{width} coefficients need {width + LEAST_FREEDOM} maps with values, not {count}; "
                 "give more maps, or fit fewer terms."
             )
         terms.check(design[present], names)
