@@ -12,6 +12,7 @@ period: null      # the maps to use, both ends included: dates (1986:2002) or po
 baseline: null    # a period to subtract; it is taken from the second file if there is one
 against: 0        # what to test the mean against: a number, or a NetCDF map on the same cells
 level: 0.95       # the chance that the corridor holds everywhere at once
+control: simultaneous  # or fdr: 1 - level is then the expected share of false findings
 seasonal: false   # remove a seasonal cycle: true (found from the dates), or its length in maps
 domain: null      # a GeoJSON file; mask (the grid's cells with values); or data
 lon: null         # the names of the coordinates, if they are not recognised

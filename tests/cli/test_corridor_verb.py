@@ -66,6 +66,14 @@ def test_two_periods(corridor, domain):
     assert {path.name for path in Path("run").iterdir()} == written
 
 
+def test_false_discovery_control_finds_more_and_says_so(corridor):
+    strict = corridor("@step.nc period=2005:2009 baseline=:2004")[1]
+    result, metrics = corridor("@step.nc period=2005:2009 baseline=:2004 control=fdr overwrite=true")
+    assert metrics["n_significant"] > strict["n_significant"]
+    assert (strict["control"], metrics["control"], result.control) == ("simultaneous", "fdr", "fdr")
+    assert ((result.significant == 1) == ((result.lower > 0) | (result.upper < 0))).all()
+
+
 def test_paired_files_cancel_a_trend_and_predict_agrees(corridor, command, files):
     result, metrics = corridor("@warm.nc @cool.nc")
     assert finds_the_bump(result) and metrics["comparison"] == "paired" and not metrics["model"]["warning"]
@@ -106,6 +114,7 @@ MISTAKES = {
     "@step.nc period=1970:1980": "2000-01-01:2009-12-01",
     "@step.nc period=0:3": "at least",
     "@step.nc level=95": "0.95",
+    "@step.nc control=holm": "simultaneous or fdr",
     "@step.nc seasonal=yearly": "seasonal",
     "@step.nc against=nan": "finite",
     "@step.nc against=@warm.nc": "one map",

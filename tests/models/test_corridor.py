@@ -3,13 +3,14 @@ import numpy as np
 import pytest
 import shapely
 import torch
+from scipy import stats
 from scipy.signal import lfilter
 from torch.utils.data import DataLoader, TensorDataset
 
 import sphere_dk as sdk
 from sphere_dk.geometry.sites import fibonacci
-from sphere_dk.models.corridor.long_run import cosine_estimate
-from sphere_dk.models.corridor.mean import Maxima
+from sphere_dk.models.corridor.maxima import Error, Maxima, scaled
+from sphere_dk.models.corridor.spectra import Spectra, transforms
 
 X, MESH = fibonacci(300), sdk.Mesh.octahedron(0)
 MEAN, MODES = X[:, 2].numpy(), sdk.nn.Harmonics(2)(X).numpy()
@@ -27,11 +28,11 @@ def test_the_studentised_maximum_covers(memory):
     covered = []
     for seed in range(120):
         errors = torch.from_numpy(series(200, seed, memory) - MEAN)[:, ::6]
-        centred = errors - errors.mean(0)
-        fields = centred.T @ cosine_estimate(centred).weights / 200**0.5
-        largest = (errors.mean(0) / fields.square().mean(1).sqrt()).abs().max()
-        covered.append(largest < Maxima.of(fields, "cosine", seed).quantile(0.9))
-    assert 0.84 < np.mean(covered) < 0.96
+        fields = errors.T @ transforms(torch.arange(200.0).double()) / 200**0.5
+        variance, freedom, white = Spectra.of(X[::6], fields, 200)[0](X[::6], fields)
+        width = Error(scaled(white, variance), freedom).half_width(Maxima.of(white, "cosine", seed).tail(0.9))
+        covered.append((errors.mean(0).abs() < width).all())
+    assert 0.84 < np.mean(covered) < 0.98
 
 
 def test_the_papers_variance_is_that_of_batch_means():
@@ -47,10 +48,12 @@ def test_the_papers_variance_is_that_of_batch_means():
     np.testing.assert_allclose(functions * values @ functions.T, covariance, atol=0.01)
 
 
-def test_the_width_shrinks_with_the_root_of_the_length():
+def test_the_error_is_that_of_a_mean():
     models = [sdk.MeanCorridor().fit(X, series(length)) for length in (200, 800)]
-    short, long = (float(-torch.sub(*model.interval(X)).mean()) for model in models)
-    assert short / long == pytest.approx(2, rel=0.12)
+    for model, length in zip(models, (200, 800), strict=True):
+        exact = np.sqrt((MODES**2).sum(1) / length)
+        assert np.mean(model.predict(X, return_std=True)[1].numpy() / exact) == pytest.approx(1, abs=0.2)
+    long = float(-torch.sub(*models[1].interval(X)).mean())
     assert -torch.sub(*models[1].interval(X, kind="pointwise")).mean() < 0.7 * long
 
 
@@ -84,9 +87,43 @@ def test_gaps_missing_maps_and_seasons():
     assert ((mean - whole[0]).abs() < 2 * std).all() and 0.9 < (std / whole[1]).median() < 1.3
 
 
-def test_trends_and_long_memory_are_warned_of():
-    with pytest.warns(UserWarning, match="trend"):
-        sdk.MeanCorridor(MESH).fit(X, series(200) + np.linspace(0, 2, 200)[:, None])
+def test_a_straight_trend_is_not_noise():
+    maps = series(60)
+    flat, rising = (sdk.MeanCorridor(MESH).fit(X, maps + np.linspace(-k, k, 60)[:, None]) for k in (0, 20))
+    torch.testing.assert_close(rising.interval(X), flat.interval(X), atol=1e-4, rtol=0)
+
+
+def test_one_persistent_region_hardly_widens_the_rest():
+    noise = np.random.default_rng(0).standard_normal((300, 300))
+    north, south = MEAN > 0.8, MEAN < 0
+    slow = np.where(north, lfilter([1], [1, -0.9], noise, axis=0), noise)
+    plain, mixed = (
+        -torch.sub(*sdk.MeanCorridor(30).fit(X, maps[100:]).interval(X)) for maps in (noise, slow)
+    )
+    assert (mixed / plain)[south].median() < 1.4 and (mixed / plain)[MEAN > 0.9].median() > 5
+
+
+def test_false_discoveries_are_controlled_as_by_benjamini_and_hochberg():
+    model = sdk.MeanCorridor(MESH, method="paper").fit(X, series(100) - 0.5 * MEAN)
+    found, strict = model.test(X, control="fdr"), model.test(X)
+    adjusted = stats.false_discovery_control(2 * stats.norm.sf((found.difference / found.std).abs()))
+    np.testing.assert_array_equal(found.significant, adjusted <= 0.05)
+    assert found.p_value == pytest.approx(adjusted.min())
+    assert 300 > found.significant.sum() > strict.significant.sum() > 0
+    with pytest.raises(ValueError, match="'simultaneous' or 'fdr'"):
+        model.test(X, control="bonferroni")
+
+
+def test_two_short_series_of_independent_maps_are_compared_as_by_welch():
+    maps = series(30, 1), 3 * (series(60, 2) - MEAN) + MEAN
+    first, second = (sdk.MeanCorridor(30).fit(X, part) for part in maps)
+    welch = np.sqrt(sum(part.var(0, ddof=1) / len(part) for part in maps))
+    assert 0.9 < np.median(first.test(X, second).std.numpy() / welch) < 1.3
+
+
+def test_curved_trends_and_long_memory_are_warned_of():
+    with pytest.warns(UserWarning, match="curved trend"):
+        sdk.MeanCorridor(MESH).fit(X, series(200) + 6 * np.linspace(-1, 1, 200)[:, None] ** 2)
     taps = np.cumprod(np.r_[1, (np.arange(3000) + 0.4) / np.arange(1, 3001)])
     scores = lfilter(taps, [1], np.random.default_rng(0).standard_normal((3400, 9)), axis=0)[3000:]
     with pytest.warns(UserWarning, match="long memory|trend"):

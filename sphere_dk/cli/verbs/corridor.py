@@ -48,16 +48,18 @@ def run(config: DictConfig) -> None:
                 baseline.save(folder / "baseline.ckpt")
         with progress.phase("test"):
             x = sdk.to_xyz(lon=series.lon[shared], lat=series.lat[shared])
-            test = model.test(x, 0.0 if baseline is None else baseline, settings["level"])
+            test = model.test(
+                x, 0.0 if baseline is None else baseline, settings["level"], control=settings["control"]
+            )
             parts = {key: getattr(test, key) for key in ("std", "lower", "upper", "significant")}
             fields = run_folder.on_all_cells({"mean": test.difference} | parts, shared)
             fields["significant"][np.isnan(fields["mean"])] = np.nan
             metrics = _metrics(comparison, fields, test.p_value, settings["level"])
-            metrics["model"] = model.summary()
+            metrics |= {"control": settings["control"], "model": model.summary()}
             if baseline is not None:
                 metrics |= {"n_baseline": baseline.summary()["maps"], "baseline": baseline.summary()}
             metrics |= {"n_maps": metrics["model"]["maps"], "seasonal": model.hparams["period"] or 0}
-            attributes = {key: metrics[key] for key in ("estimate", "level", "p_value")}
+            attributes = {key: metrics[key] for key in ("estimate", "level", "control", "p_value")}
             sites = Sites(series.lon, series.lat, grid=series.grid)
             run_folder.write_fields(folder / "prediction.nc", sites, fields, model, **attributes)
         with progress.phase("map"):
@@ -92,10 +94,12 @@ def _metrics(
 
 
 def _verdict(metrics: dict[str, Any]) -> str:
-    return (
-        f"the {100 * metrics['level']:g}% simultaneous corridor excludes zero "
-        f"at {metrics['n_significant']:,} of {metrics['n_cells']:,} cells; p = {metrics['p_value']:.2g}"
-    )
+    cells = f"{metrics['n_significant']:,} of {metrics['n_cells']:,} cells"
+    if metrics["control"] == "fdr":
+        found = f"{cells} differ from zero at a false-discovery rate of {100 * (1 - metrics['level']):.4g}%"
+    else:
+        found = f"the {100 * metrics['level']:g}% simultaneous corridor excludes zero at {cells}"
+    return f"{found}; p = {metrics['p_value']:.2g}"
 
 
 def _write_map(path: Path, series: Series, fields: dict[str, np.ndarray], metrics: dict[str, Any]) -> None:
@@ -105,9 +109,10 @@ def _write_map(path: Path, series: Series, fields: dict[str, np.ndarray], metric
     fields = {key: flat.reshape(shape) for key, flat in fields.items()}
     units = series.units or ""
     what = "Mean" if metrics["comparison"] == "mean" else "Difference of means"
+    bounds = "the bounds on findings" if metrics["control"] == "fdr" else "the corridor"
     panels = [
         Estimate(fields["mean"], fields["significant"], f"(a) {what}", units),
-        Estimate((fields["upper"] - fields["lower"]) / 2, None, "(b) Half-width of the corridor", units),
+        Estimate((fields["upper"] - fields["lower"]) / 2, None, f"(b) Half-width of {bounds}", units),
     ]
     note = f"Hatched: {_verdict(metrics)}."
     if doubts := _doubts(metrics):

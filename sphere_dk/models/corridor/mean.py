@@ -1,18 +1,15 @@
-"""The mean of a series of maps with its simultaneous error (Hu and Li), on spline coefficients."""
+"""A series of maps as spline coefficients (Hu and Li): the mesh, the fits, and their batch means."""
 
 import math
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 
 import torch
-from scipy import stats
 from torch import Tensor
 
 from sphere_dk.geometry.mesh import Mesh
 from sphere_dk.inference.batch import Batch
 from sphere_dk.linalg.cholesky import SparseCholesky
-from sphere_dk.models.corridor.long_run import gaussian_maxima, rotated_maxima
 from sphere_dk.models.spline.criteria import cross_validation
 from sphere_dk.models.spline.penalised import Problem
 from sphere_dk.models.spline.sums import Accumulator
@@ -26,9 +23,6 @@ _FIRST = 20
 _GROWTH = 2.5
 _LARGEST = 5000
 _POINTS_PER_TRIANGLE = 8
-# Simulated maxima: the paper's number, and ours, which puts the level within 0.4%.
-_DRAWS = {"paper": 1000, "cosine": 4000}
-_PAPER_SHARE = 0.95
 
 
 def mesh_for_mean(
@@ -77,29 +71,9 @@ class MapSmoother:
         return torch.cat([self._factor.solve(self._design @ chunk.T.contiguous()) for chunk in chunks], 1)
 
 
-@dataclass(frozen=True)
-class Maxima:
-    """The law of the largest standardised error, as sorted draws, and ν; infinite for the paper's method."""
-
-    draws: Tensor
-    freedom: float
-
-    @classmethod
-    def of(cls, fields: Tensor, method: str, seed: int) -> "Maxima":
-        """From the long-run fields ``(k, ν)`` at k points."""
-        if method == "paper":
-            return cls(gaussian_maxima(fields, _DRAWS[method], seed, _PAPER_SHARE).sort().values, math.inf)
-        # The draws spent one of the ν fields on the numerator; give it back at equal tail probability.
-        count = fields.shape[1]
-        draws = rotated_maxima(fields, _DRAWS[method], seed).sort().values
-        restored = stats.t.isf(stats.t.sf(draws.cpu().numpy(), count - 1), count)
-        return cls(torch.from_numpy(restored).to(draws), count)
-
-    def quantile(self, level: float, simultaneous: bool = True) -> float:
-        """The multiple of the standard error that holds everywhere at once, or at one point."""
-        single = float(stats.t.isf((1 - level) / 2, self.freedom))
-        return max(float(self.draws.quantile(level)), single) if simultaneous else single
-
-    def p_value(self, largest: float) -> float:
-        """The share of draws at least so large, counting the observation among them."""
-        return (1 + int((self.draws >= largest).sum())) / (1 + len(self.draws))
+def batch_means(length: int, like: Tensor) -> Tensor:
+    """Weights ``(T, l)`` for Hu and Li's (4.15), with blocks of length B = [T^(1/5) log log T]."""
+    size = max(int(length**0.2 * math.log(math.log(length))), 1)
+    block, blocks = (torch.arange(count, device=like.device) for count in (length, length // size))
+    weights = (block[:, None] // size == blocks).to(like.dtype) / math.sqrt(size)
+    return weights - weights.mean(1, keepdim=True)

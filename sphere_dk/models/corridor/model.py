@@ -1,7 +1,7 @@
 """Simultaneous confidence corridors for the mean of a series of maps (Hu and Li)."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -11,13 +11,14 @@ from sphere_dk.geometry.mesh import Mesh
 from sphere_dk.geometry.points import as_float64, as_points, shuffle_keys
 from sphere_dk.inference.calibration import check_level
 from sphere_dk.inference.maps import MapSeries
-from sphere_dk.models.corridor.long_run import batch_means, cosine_estimate
-from sphere_dk.models.corridor.mean import MapSmoother, Maxima, mesh_for_mean
+from sphere_dk.models.corridor.maxima import Error, Maxima, false_discovery, scaled
+from sphere_dk.models.corridor.mean import MapSmoother, batch_means, mesh_for_mean
+from sphere_dk.models.corridor.spectra import Spectra, transforms
 from sphere_dk.models.series import Progress, SeriesModel
 from sphere_dk.models.spline.region import Region
 from sphere_dk.nn.spline import SplineBasis
 
-# Fewer maps leave under four degrees of freedom for the long-run variance.
+# Fewer maps say too little of their dependence.
 MIN_MAPS = 10
 # Points at which the dependence in time is studied, and at which maxima are taken: several for each
 # function of the largest mesh, since the rim of a domain varies on its own.
@@ -37,7 +38,7 @@ class CorridorTest(NamedTuple):
 
 
 class MeanCorridor(SeriesModel):
-    """The mean of a stationary series of maps, with bounds that hold at all points at once.
+    """The mean of a series of maps, stationary but for a straight trend, with bounds that hold at all points at once.
 
     Args:
         mesh: None to choose it by cross-validation of the mean, a number of triangles, or a ``Mesh``.
@@ -100,17 +101,22 @@ class MeanCorridor(SeriesModel):
 
         progress("estimating the long-run covariance")
         points = mean.x[shuffle_keys(mean.x).argsort()[:_MAXIMA_POINTS]]
-        sampled = _evaluate(basis, anomalies, points[:_POINTS]).T
-        estimate = cosine_estimate(sampled)
-        if estimate.doubt:
+        fields = anomalies @ transforms(series.present.nonzero()[:, 0].to(anomalies)) / series.count**0.5
+        spectra, doubt = Spectra.of(
+            points[:_POINTS], _evaluate(basis, fields, points[:_POINTS]), series.count
+        )
+        if doubt:
             warnings.warn(
-                f"The maps show {estimate.doubt}, so the corridor may be too narrow. Use a shorter period "
+                f"The maps show {doubt}, so the corridor may be too narrow. Use a shorter period "
                 "or remove a seasonal cycle, or model it with FunctionalGLS.",
                 stacklevel=2,
             )
-        weights = batch_means(sampled) if settings["method"] == "paper" else estimate.weights
-        fields = anomalies @ weights / series.count**0.5
+        paper = settings["method"] == "paper"
+        if paper:
+            fields = anomalies @ batch_means(series.count, anomalies) / series.count**0.5
         at_points = _evaluate(basis, fields, points)
+        if not paper:
+            at_points = _error(spectra, points, at_points).fields
         maxima = Maxima.of(at_points, settings["method"], settings["seed"])
         self.to(mean.x.device)
         self._basis = basis
@@ -120,67 +126,76 @@ class MeanCorridor(SeriesModel):
             "inner": at_points.T @ at_points / len(points),
             "draws": maxima.draws,
             "freedom": maxima.freedom,
+            "spectra": None if paper else asdict(spectra),
             "report": {"maps": series.count, "points": len(mean), "missing": series.missing}
             | mean.tally
             | {
                 "triangles": len(mesh),
                 "fields": fields.shape[1],
                 "quantile95": maxima.quantile(0.95),
-                "warning": estimate.doubt,
+                "warning": doubt,
             },
         }
         return self
 
     def predict(self, x: Any, covariates: None = None, *, return_std: bool = False) -> Any:
         """The mean at points ``(..., 3)``, NaN outside the domain; with ``return_std`` also its standard error."""
-        mean, fields = self._at(x)
-        return (mean, _spread(fields)) if return_std else mean
+        if not return_std:
+            return self._splines(x, 1)[1][..., 0] + self._tables["centre"]
+        mean, error = self._at(x)
+        return mean, error.std
 
     def interval(self, x: Any, level: float = 0.95, kind: str = "simultaneous") -> tuple[Tensor, Tensor]:
         """Bounds that hold wherever there is data, all at once (4.19), or with ``kind="pointwise"`` one by one."""
         if kind not in ("simultaneous", "pointwise"):
             raise ValueError(f"kind must be 'simultaneous' or 'pointwise', not {kind!r}.")
         check_level(level)
-        mean, std = self.predict(x, return_std=True)
-        width = self._maxima.quantile(level, kind == "simultaneous") * std
+        mean, error = self._at(x)
+        width = error.half_width(self._maxima.tail(level) if kind == "simultaneous" else (1 - level) / 2)
         return mean - width, mean + width
 
-    def test(self, x: Any, against: Any = 0.0, level: float = 0.95) -> CorridorTest:
+    def test(
+        self, x: Any, against: Any = 0.0, level: float = 0.95, *, control: str = "simultaneous"
+    ) -> CorridorTest:
         """Where among the points ``x`` the mean differs from a number, a map's values there, or another mean.
 
         Another ``MeanCorridor`` must come from an independent series, such as a separate period. For
         series paired in time, fit their differences.
+
+        With ``control="simultaneous"``, the chance of any false finding is ``1 - level``. With ``"fdr"``, that is
+        the expected share of false ones among the points found, which is what the bounds then hold to.
         """
         check_level(level)
-        mean, fields = self._at(x)
-        maxima = self._maxima
-        if isinstance(against, MeanCorridor):
+        if control not in ("simultaneous", "fdr"):
+            raise ValueError(f"control must be 'simultaneous' or 'fdr', not {control!r}.")
+        mean, error = self._at(x)
+        two = isinstance(against, MeanCorridor)
+        if two:
             if against.hparams["method"] != self.hparams["method"]:
                 raise ValueError("The two corridors use different methods; fit both with the same one.")
-            against, others = against._at(x)
-            fields = _of_difference(fields, others, self.hparams["method"])
-            known = fields[fields.isfinite().all(-1)].reshape(-1, fields.shape[-1])
-            maxima = Maxima.of(known, self.hparams["method"], self.hparams["seed"]) if len(known) else maxima
+            against, other = against._at(x)
+            error = error.minus(other)
         against = as_float64(against, "against", mean.device)
         if against.ndim and against.shape != mean.shape:
             raise ValueError(
                 f"against has shape {tuple(against.shape)}; give one number, or {tuple(mean.shape)}."
             )
         difference = mean - against
-        std = _spread(fields)
-        if not difference.isfinite().any():
+        known = difference.isfinite()
+        if not known.any():
             raise ValueError(
                 "None of the points lies where both sides have a value; check x against the domain."
             )
-        width = maxima.quantile(level) * std
-        largest = float((difference / std).abs().nan_to_num(0).max())
+        tails = error.tails(difference)[known]
+        if control == "fdr":
+            tail, p_value = false_discovery(tails, 1 - level)
+        else:
+            settings = (self.hparams["method"], self.hparams["seed"])
+            maxima = Maxima.of(error.fields[known], *settings) if two else self._maxima
+            tail, p_value = maxima.tail(level), maxima.p_value(float(tails.min()))
+        width = error.half_width(tail)
         return CorridorTest(
-            difference,
-            std,
-            difference - width,
-            difference + width,
-            difference.abs() > width,
-            maxima.p_value(largest),
+            difference, error.std, difference - width, difference + width, difference.abs() > width, p_value
         )
 
     def components(self, x: Any) -> tuple[Tensor, Tensor]:
@@ -188,7 +203,7 @@ class MeanCorridor(SeriesModel):
 
         The eigenfunctions have mean square 1 over the data's points.
         """
-        fields = self._at(x)[1]
+        fields = self._at(x)[1].fields
         values, vectors = (part.flip(-1) for part in torch.linalg.eigh(self._tables["inner"].to(fields)))
         count = int((values > 1e-12 * values[0]).sum())
         scale = self._tables["report"]["maps"] / len(values)
@@ -212,15 +227,25 @@ class MeanCorridor(SeriesModel):
     def _maxima(self) -> Maxima:
         return Maxima(self._tables["draws"], self._tables["freedom"])
 
-    def _at(self, x: Any) -> tuple[Tensor, Tensor]:
-        """The mean ``(...)`` and the fields ``(..., ν)`` whose mean square is its variance."""
-        values = self._table("values")
+    def _at(self, x: Any) -> tuple[Tensor, Error]:
+        """The mean ``(...)`` and its error."""
+        points, values = self._splines(x)
+        mean = self._tables["centre"] + values[..., 0]
+        if not (stored := self._tables.get("spectra")):  # the paper's method, or a fit of release 0.1
+            return mean, Error(values[..., 1:], self._tables["freedom"])
+        spectra = Spectra(
+            **{key: part.to(mean) if torch.is_tensor(part) else part for key, part in stored.items()}
+        )
+        return mean, _error(spectra, points, values[..., 1:])
+
+    def _splines(self, x: Any, count: int | None = None) -> tuple[Tensor, Tensor]:
+        """The points ``(n, d)`` on the mesh, and there the first of the stored splines ``(..., count)``."""
+        values = self._table("values")[:, :count]
         assert self._basis is not None
         x = as_points(x, planar=self._region.planar)
-        points = self._region.onto(x.reshape(-1, x.shape[-1])).to(self.device)
-        values = _evaluate(self._basis, values, points).to(x.device)
-        values = values.view(*x.shape[:-1], values.shape[1])
-        return self._tables["centre"] + values[..., 0], values[..., 1:]
+        points = self._region.onto(x.reshape(-1, x.shape[-1]))
+        values = _evaluate(self._basis, values, points.to(self.device)).to(x.device)
+        return points, values.view(*x.shape[:-1], values.shape[1])
 
 
 def _evaluate(basis: SplineBasis, values: Tensor, x: Tensor) -> Tensor:
@@ -236,14 +261,7 @@ def _evaluate(basis: SplineBasis, values: Tensor, x: Tensor) -> Tensor:
     return torch.cat(parts)
 
 
-def _spread(fields: Tensor) -> Tensor:
-    return fields.square().mean(-1).sqrt()
-
-
-def _of_difference(first: Tensor, second: Tensor, method: str) -> Tensor:
-    """Fields for the difference of two independent means."""
-    if method == "paper":  # only their covariance counts
-        total = first.shape[-1] + second.shape[-1]
-        return torch.cat([part * (total / part.shape[-1]) ** 0.5 for part in (first, second)], -1)
-    count = min(first.shape[-1], second.shape[-1])
-    return first[..., :count] - second[..., :count]
+def _error(spectra: Spectra, x: Tensor, fields: Tensor) -> Error:
+    """From the cosine transforms ``(..., K)`` at the points ``(n, d)``."""
+    variance, freedom, white = spectra(x, fields.reshape(-1, fields.shape[-1]))
+    return Error(scaled(white, variance).view(fields.shape), freedom.view(fields.shape[:-1]))
