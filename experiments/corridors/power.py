@@ -97,7 +97,7 @@ def simulated(dependence: str) -> tuple[torch.Tensor, Draw, float]:
 
 
 def real(name: str, block: int, step: int) -> tuple[torch.Tensor, Draw]:
-    x, maps = read(name, ":")
+    x, maps = read(name, "0:")
     x, maps = x[::step], maps[-120:, ::step] if name.startswith("A1B") else maps[:, ::step]
     trend = np.linalg.qr(np.vander(np.linspace(-1, 1, len(maps)), 3))[0]
     maps = maps - trend @ (trend.T @ maps)

@@ -233,9 +233,8 @@ class MeanCorridor(SeriesModel):
         mean = self._tables["centre"] + values[..., 0]
         if not (stored := self._tables.get("spectra")):  # the paper's method, or a fit of release 0.1
             return mean, Error(values[..., 1:], self._tables["freedom"])
-        spectra = Spectra(
-            **{key: part.to(mean) if torch.is_tensor(part) else part for key, part in stored.items()}
-        )
+        parts: Any = {key: part.to(mean) if torch.is_tensor(part) else part for key, part in stored.items()}
+        spectra = Spectra(**parts)
         return mean, _error(spectra, points, values[..., 1:])
 
     def _splines(self, x: Any, count: int | None = None) -> tuple[Tensor, Tensor]:
