@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from sphere_dk.data.arrays.times import maps_per_year
 from sphere_dk.data.tables.covariates import read_covariates
 
 MONTHS = pd.date_range("1990-01-01", periods=60, freq="MS")
@@ -72,16 +73,70 @@ def test_the_usual_spellings_of_dates(text, tmp_path):
     ]
 
 
+def write_maps(signal):
+    maps = signal[:, None, None] + np.random.default_rng(1).normal(0, 0.02, (len(signal), 4, 4))
+    coords = {"time": MONTHS[-len(signal) :], "lat": LAT[:4], "lon": LON[:4]}
+    xr.Dataset({"t": (tuple(coords), maps, {"units": "K"})}, coords).drop_isel(time=20).to_netcdf("maps.nc")
+
+
+def test_without_covariates_it_maps_the_trend_per_year_and_removes_the_cycle(command):
+    write_maps(0.01 * np.arange(60) + 5 * np.sin(np.arange(60) * np.pi / 6))
+    status, out, _ = command("regress", "maps.nc", "interval=simultaneous")
+    assert status == 0 and "cycle of 12 maps is removed" in out and "K per year" in out
+    with xr.open_dataset("run/prediction.nc") as result:
+        np.testing.assert_allclose(result["mean"], 0.12, atol=0.01)
+        assert result["significant"].all() and (result["upper"] - result["mean"] > 2.7 * result["std"]).all()
+    Path("sites.csv").write_text("lon,lat\n165,-15\n170,-10\n")
+    assert command("predict", "run", "sites.csv")[0] == 0
+    np.testing.assert_allclose(pd.read_csv("predicted.csv")["mean"], 0.295, atol=0.02)
+
+
+def test_lags_use_the_dates_that_only_the_covariates_have(command):
+    write_maps((INDEX + 2 * np.roll(INDEX, 2))[10:])
+    xr.Dataset({"soi": ("time", INDEX)}, {"time": MONTHS}).isel(time=slice(None, None, -1)).to_netcdf("z.nc")
+    status, out, _ = command("regress", "maps.nc", "covariates=z.nc", "lags=2", "trend=true")
+    assert status == 0 and "49 of 49, matched by date" in out and "least squares" not in out
+    with xr.open_dataset("run/prediction.nc") as total, xr.open_dataset("run/response.nc") as each:
+        found = [total["mean"], total["mean_trend"], *(each[f"mean_lag{lag}"] for lag in range(3))]
+        np.testing.assert_allclose(np.mean(found, (1, 2)), [3, 0, 1, 0, 2], atol=0.01)
+
+
+def test_a_covariate_that_is_the_cycle_keeps_its_effect(command):
+    sun = np.sin(np.arange(60) * np.pi / 6)
+    write_maps(2 * sun)
+    pd.DataFrame({"date": MONTHS, "sun": sun}).to_csv("z.csv", index=False)
+    status, out, _ = command("regress", "maps.nc", "covariates=z.csv")
+    assert status == 0 and "no cycle is removed, since the covariates follow the seasons" in out
+    with xr.open_dataset("run/prediction.nc") as result:
+        np.testing.assert_allclose(result["mean"], 2, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("word", "message"),
+    [
+        ("lags=2", "lags needs covariates"),
+        ("trend=false", "nothing to map"),
+        ("+model.period=12", "use seasonal="),
+        ("covariates=maps.nc", "vary in time alone"),
+    ],
+)
+def test_terms_that_cannot_be_fitted_are_named(command, files, word, message):
+    status, _, err = command("regress", "maps.nc", word)
+    assert status == 1 and message in err[-1]
+
+
+@pytest.mark.parametrize(
+    ("step", "count", "wanted"), [("MS", 30, 12), ("YS", 30, 1), ("7D", 500, 52.18), ("D", 4000, 365.25)]
+)
+def test_the_length_of_a_year_comes_from_the_dates(step, count, wanted):
+    dates = pd.date_range("1990-01-01", periods=count, freq=step).strftime("%Y-%m-%dT%H:%M:%S")
+    assert maps_per_year(np.delete(np.array(dates, str), range(9, 15))) == pytest.approx(wanted, abs=0.05)
+
+
 def test_the_pacific_follows_the_southern_oscillation(command, data_dir):
-    assert (
-        command(
-            "regress",
-            data_dir / "pacific-sst-anomalies.nc",
-            f"covariates={data_dir}/pacific-soi.csv",
-            "model.degree=10",
-        )[0]
-        == 0
-    )
+    covariates = f"covariates={data_dir}/pacific-soi.csv"
+    status, out, _ = command("regress", data_dir / "pacific-sst-anomalies.nc", covariates, "model.degree=10")
+    assert status == 0 and "try lags=6" in out
     with xr.open_dataset("run/prediction.nc") as result:
         tongue = result.sel(lat=slice(-1, 1), lon=slice(190, 240))
         assert (tongue["upper"] < 0).all() and tongue["mean"].mean() < 2 * result["mean"].mean()

@@ -218,16 +218,20 @@ def _write(
     suffixes = _suffixes(list(terms))
     flat = {key + suffix: rows[at] for at, suffix in enumerate(suffixes) for key, rows in fields.items()}
     attrs = {"covariates": ", ".join(summary["covariates"])} | {k: settings[k] for k in ("level", "interval")}
-    steps = ["for a unit of the covariate"] if summary["covariates"] else []
+    change = f"change in {title} ({units or 'no units'})"
+    step = "for a unit of the covariate"
+    labelled = {}
     if summary["trend"]:
         attrs["trend_per"] = terms["trend"]
-        steps.append(f"per {terms['trend']}{' for the trend' * len(steps)}")
+        labelled["mean_trend"] = {"long_name": f"{change} per {terms['trend']}"}
+        step = step if summary["covariates"] else f"per {terms['trend']}"
     sdk.data.write_netcdf(
         folder / "prediction.nc",
         Sites(series.lon, series.lat, grid=series.grid),
         flat,
-        long_name=f"change in {title} ({units or 'no units'}) {', or '.join(steps)}",
+        long_name=f"{change} {step}",
         attrs=attrs,
+        field_attrs=labelled,
     )
     lon, lat, shape = run_folder.map_axes(series)
     summed = f", summed over lags 0 to {summary['lags']}" if summary["lags"] else ""

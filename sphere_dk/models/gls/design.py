@@ -85,7 +85,7 @@ class Design:
         if self.period and values[0] < RANK * values[-1]:
             raise ValueError(
                 f"A cycle of {self.period:g} maps cannot be fitted: a covariate repeats with it, or a season "
-                "has no maps. Drop the covariate or the cycle."
+                "has no maps. Drop the covariate or the cycle, or give more maps."
             )
 
     def _clock(self, time: Tensor) -> Tensor:

@@ -24,6 +24,8 @@ _LEAST_BIN = 3.0
 _BIN_RATIO = 1.35
 # The first degree of each band of spatial scales that is shrunk as one. The last takes all that is finer.
 _BANDS = (0, 1, 4, 8, 16)
+# A region's edge has finer scales too faint to detect: a band is granted this share of the last one's signal.
+_INHERITED = 0.5
 # Frequencies whose residuals show the spatial correlation.
 _SAMPLE = 128
 # Terms of the map's mean line that are never shrunk, as many as a scale's memory has parameters.
@@ -127,7 +129,9 @@ class LocalMemory:
             spectrum.append((line + log_weights).logsumexp(1).exp())
             spread.append((gradient @ doubt * gradient).sum(2))
         level = (power / (shapes @ self._binned.T).exp()).sum(1) / power.sum(1).clamp(min=1e-300)
-        return level * torch.cat(spectrum), torch.cat(spread, 1)
+        # A line that falls by chance would also make its own error look small: keep a flat one's at least.
+        flat = log_weights.exp() @ self._lines - usual
+        return level * torch.cat(spectrum), torch.cat(spread, 1).maximum((doubt @ flat @ flat)[:, None])
 
 
 def shrunk(shapes: Tensor, sample: Tensor, blocks: Sequence[Tensor], areas: Tensor) -> tuple[Tensor, Tensor]:
@@ -144,6 +148,8 @@ def shrunk(shapes: Tensor, sample: Tensor, blocks: Sequence[Tensor], areas: Tens
     bands = [torch.cat(list(blocks[a:b]), 1) for a, b in pairwise(_BANDS) if a < len(blocks)]
     estimate = torch.zeros_like(shapes)
     doubt = shapes.new_zeros(2, count, count)
+    unit = torch.eye(count).to(shapes)
+    inherited = 0 * unit
     for basis in [*bands, None]:
         part = rest if basis is None else basis @ (basis.T @ (rest * areas[:, None]))
         rest = rest - part
@@ -154,13 +160,15 @@ def shrunk(shapes: Tensor, sample: Tensor, blocks: Sequence[Tensor], areas: Tens
         patterns = (2 * energy.mean() ** 2 / energy.var().clamp(min=1e-300)).clamp(min=1)
         edge = (1 + (count / patterns).sqrt()) ** 2
         variances, axes = torch.linalg.eigh(gram[:count, :count])
-        signal = (variances - edge * chance).clamp(min=0)
-        gain = axes * (signal / (signal + chance).clamp(min=1e-300)) @ axes.T
+        signal = axes * ((variances - chance) * (variances > edge * chance)) @ axes.T + inherited
+        gain = torch.linalg.solve(signal + chance.clamp(min=1e-12) * unit, signal)
         if basis is bands[0]:
             # The mean slope and curvature are kept whole: their noise stands for that in the scales' α and φ.
-            free = torch.eye(count).to(gain)
+            free = unit.clone()
             free[_KEPT:] = 0
-            gain = free + (torch.eye(count).to(gain) - free) @ gain @ (torch.eye(count).to(gain) - free)
+            gain = free + (unit - free) @ gain @ (unit - free)
+        else:
+            inherited = _INHERITED * signal
         estimate += part[:, :count] @ gain
         doubt[int(basis is not bands[0])] += chance * gain
     return estimate, doubt
