@@ -8,6 +8,6 @@ space: null         # local, full or sum
 energy: null        # hessian, slope or paper
 folds: 5
 bootstrap: 0
-undersmooth: 100
+undersmooth: auto   # or what the bootstrap divides the strength by
 tolerance_km: null  # how far outside the domain an observation still counts
 seed: ${seed}

@@ -124,6 +124,39 @@ def test_the_bootstrap_gives_the_sandwich_variance(tmp_path):
     assert float(widths[0] / widths[1]) == pytest.approx(1, abs=0.03)
 
 
+def test_the_bootstrap_covers_with_few_values():
+    def coverage(undersmooth):
+        model, covered = sdk.SplineSmoother(MESH, strength="gcv", bootstrap=100, undersmooth=undersmooth), []
+        for seed in range(6):
+            x = random_points(200, seed)
+            model.fit(x, waves(x) + 0.3 * torch.from_numpy(np.random.default_rng([seed, 1]).normal(size=200)))
+            bounds = (model.interval(NEW, kind=kind) for kind in ("bootstrap", "percentile"))
+            covered.append([((low < waves(NEW)) & (waves(NEW) < up)).double().mean() for low, up in bounds])
+        return np.mean(covered, 0)
+
+    def waves(x):
+        return torch.sin(3 * x[:, 0]) + x[:, 1] * x[:, 2]
+
+    chosen = coverage("auto")
+    assert (chosen > 0.91).all() and (chosen < 0.98).all()
+    assert (coverage(100) < 0.85).all()  # the residuals of a fit that nearly interpolates
+
+
+def test_the_bootstrap_undersmooths_less_where_the_mesh_is_the_limit():
+    fits = (sdk.SplineSmoother(MESH, strength=value, bootstrap=2).fit(X, Y) for value in (1e-7, 0.1))
+    weak, strong = (fit.summary()["undersmooth"] for fit in fits)
+    assert weak == 2 and strong >= 16
+    with pytest.raises(ValueError, match="'auto', or 1 or more"):
+        sdk.SplineSmoother(undersmooth="cv")
+
+
+def test_the_bootstrap_ignores_the_scale_of_the_weights():
+    model = sdk.SplineSmoother(MESH, strength="gcv", bootstrap=10)
+    weights = 1 + X[:, 0] ** 2
+    first, second = (model.fit(X, Y, weights=scale * weights).replicates(NEW) for scale in (1, 100))
+    torch.testing.assert_close(first, second, atol=1e-3, rtol=0)
+
+
 @pytest.mark.slow
 def test_small_triangles_and_a_weak_penalty_go_to_a_front():
     def front(x):

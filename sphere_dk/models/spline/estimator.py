@@ -41,7 +41,7 @@ class Settings:
     energy: str | None = None
     folds: int = 5
     bootstrap: int = 0
-    undersmooth: float = 100.0
+    undersmooth: float | str = "auto"
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -58,7 +58,10 @@ class Settings:
                 number or self.strength in ("auto", *CRITERIA),
                 "'auto', 'gcv', 'reml', 'cv' or a number from 0",
             ),
-            undersmooth=(isinstance(self.undersmooth, Real) and self.undersmooth >= 1, "1 or more"),
+            undersmooth=(
+                self.undersmooth == "auto" or (isinstance(self.undersmooth, Real) and self.undersmooth >= 1),
+                "'auto', or 1 or more",
+            ),
             energy=(self.energy in (None, *ENERGIES), f"one of {ENERGIES}"),
             folds=(isinstance(self.folds, Integral) and 2 <= self.folds <= 50, "a whole number from 2 to 50"),
             bootstrap=(counted and self.bootstrap != 1, "0, or from 2 to 10,000 replicates"),

@@ -53,8 +53,9 @@ class SplineSmoother(Smoother):
             the Hessian in the local space, the slope for C⁰ splines, and otherwise the paper's.
         folds: Of the cross-validation.
         bootstrap: Replicates of the wild bootstrap to keep, for :meth:`replicates` and :meth:`interval`.
-        undersmooth: The bootstrap works at the strength divided by this, since it cannot see bias. The
-            default makes its intervals about 1.8 times as wide; 1 is the paper's Algorithm 1 as printed.
+        undersmooth: The bootstrap works at the strength divided by this, since it cannot see bias.
+            ``"auto"`` chooses it from the data, and corrects the residuals for their leverage. A number
+            resamples them as they are; 1 is the paper's Algorithm 1 as printed.
         tolerance_km: How far outside the domain an observation may lie and still count.
         seed: Of the folds and the bootstrap.
         family: The law of the values: ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``,
@@ -83,7 +84,7 @@ class SplineSmoother(Smoother):
         energy: str | None = None,
         folds: int = 5,
         bootstrap: int = 0,
-        undersmooth: float = 100.0,
+        undersmooth: float | str = "auto",
         tolerance_km: float | None = None,
         seed: int = 0,
         family: str = "gaussian",
@@ -156,7 +157,11 @@ class SplineSmoother(Smoother):
         if kind == "bootstrap":
             spread = width * draws.std(-1, correction=0)
             return mean - spread, mean + spread
-        return draws.quantile((1 - level) / 2, -1), draws.quantile((1 + level) / 2, -1)
+        tail = (1 - level) / 2
+        if self._settings.undersmooth == "auto":  # the k-th of B draws leaves k / (B + 1) below it on average
+            count = draws.shape[-1]
+            tail = max((count + 1) * tail - 1, 0) / (count - 1)
+        return draws.quantile(tail, -1), draws.quantile(1 - tail, -1)
 
     def _admit(self, batch: Batch) -> Batch:
         return self._region.admit(batch)
@@ -203,11 +208,12 @@ class SplineSmoother(Smoother):
         self._replicates = None
         fitted = fit.posterior(seen.x, seen.covariates, errors=True)
         self._quantiles = error_quantiles(leave_one_out_errors(seen, *fitted))
+        report = _described(fit)
         if settings.bootstrap:
             batches = survey.batches()
             if settings.loss == "huber":
                 batches = (clipped(batch, fit.posterior, reject=True) for batch in batches)
-            self._replicates = wild_bootstrap(
+            self._replicates, report["undersmooth"] = wild_bootstrap(
                 fit.solution,
                 fit.posterior,
                 batches,
@@ -216,7 +222,7 @@ class SplineSmoother(Smoother):
                 settings.seed,
                 survey.team,
             )
-        return _described(fit)
+        return report
 
     def _choose_mesh(self, survey: Survey) -> tuple[Mesh, Prior | None, SplinePosterior | None]:
         region = self._region
