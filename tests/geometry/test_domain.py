@@ -332,3 +332,32 @@ def test_a_long_side_with_a_point_in_its_middle_or_along_a_pole_needs_no_warning
         >= 0
     )
     Domain.of(Polygon([*parallel(range(-180, 181, 60), -70), (180, -90), (-180, -90)]))
+
+
+@pytest.mark.parametrize(
+    ("mesh", "keep"),
+    [
+        (
+            sdk.Mesh.octahedron(0),
+            lambda x: x[:, 1] >= 0,
+        ),  # its rim runs along the date line, through both poles
+        (sdk.Mesh.octahedron(1), lambda x: x[:, 2] <= 0),
+        (sdk.Mesh.icosahedron(0), lambda x: x[:, 2] < 2),
+        (sdk.Mesh.icosahedron(2), lambda x: x[:, 0] > -0.8),  # a hole on the date line
+        (sdk.Mesh.icosahedron(2), lambda x: (5 * x).sin().sum(1) < 1),
+    ],
+)
+def test_a_mesh_is_the_domain_that_it_covers(mesh, keep):
+    part, x = mesh.subset(keep(mesh.vertices)), random_points(3000)
+    domain = Domain.of(part)
+    assert torch.equal(domain.admit(x, 0)[1], part.locate(x) >= 0)
+    assert domain.admit(part.vertices, 0)[1].all()
+
+
+def test_a_mesh_as_a_domain_is_uncut_and_of_the_models_kind():
+    square = sdk.Mesh([[0, 0], [2, 0], [0, 2], [2, 2]], [[0, 1, 2], [1, 2, 3]])
+    assert wet_area(sdk.Mesh.from_polygon(square, 20, planar=True)) == pytest.approx(4)
+    with pytest.raises(ValueError, match="planar"):
+        Domain.of(square)
+    with pytest.raises(ValueError, match="already cut"):
+        Domain.of(sdk.Mesh.from_polygon(box(0, 0, 30, 30), 20))

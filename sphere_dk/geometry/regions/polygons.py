@@ -80,8 +80,8 @@ def _read_json(path: Path) -> Any:
 def _geometries(value: Any) -> Iterator[shapely.Geometry]:
     if not isinstance(value, dict):
         raise ValueError(
-            "A domain is a GeoJSON path or mapping, a shapely polygon, (lon, lat, mask) or a 2-D DataArray, "
-            f"not {type(value).__name__}."
+            "A domain is a GeoJSON path or mapping, a shapely polygon, (lon, lat, mask), a 2-D DataArray "
+            f"or a Mesh, not {type(value).__name__}."
         )
     kind = value.get("type")
     try:

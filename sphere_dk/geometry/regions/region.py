@@ -15,6 +15,7 @@ from sphere_dk.geometry.locate import Locator
 from sphere_dk.geometry.points import EARTH_RADIUS_KM, as_points
 from sphere_dk.geometry.regions.coast import Coast
 from sphere_dk.geometry.regions.cut import cut
+from sphere_dk.geometry.regions.footprints import mesh_region
 from sphere_dk.geometry.regions.masks import mask_region
 from sphere_dk.geometry.regions.polygons import read_region
 from sphere_dk.geometry.triangulate import icosahedron
@@ -66,7 +67,8 @@ class Region:
 
         Args:
             value: A GeoJSON path or mapping; a shapely geometry; ``(lon, lat, mask)`` with a ``(lat, lon)``
-                mask that is true inside; a 2-D ``DataArray``, boolean or NaN outside; a domain or its state.
+                mask that is true inside; a 2-D ``DataArray``, boolean or NaN outside; a mesh, for the
+                area that it covers; a domain or its state.
             planar: Read coordinates as x and y, not as degrees. A planar domain or state stays planar.
         """
         if isinstance(value, dict) and "region" in value and "type" not in value:
@@ -203,5 +205,7 @@ def outline_of(value: Any, planar: bool = False) -> shapely.Geometry:
     """The polygons of a region, or of a description for :meth:`Region.of`. They may be empty."""
     if isinstance(value, Region):
         return value._coast.region
+    if isinstance(value, Triangulation):
+        return mesh_region(value, planar)
     gridded = isinstance(value, tuple) or (hasattr(value, "dims") and hasattr(value, "ndim"))
     return (mask_region if gridded else read_region)(value, planar)

@@ -41,8 +41,9 @@ class SplineSmoother(Smoother):
     Args:
         mesh: None to choose it, a number of triangles, or a :class:`~sphere_dk.Mesh`.
         domain: None for the whole sphere; ``"data"`` for the triangles that cover the data; a GeoJSON
-            path or shapely geometry; a gridded mask ``(lon, lat, mask)``; or, with a ``Mesh``, a boolean
-            for each vertex or triangle. The fit does not cross its boundary and is NaN outside.
+            path or shapely geometry; a gridded mask ``(lon, lat, mask)``; a ``Mesh``, for the area that it
+            covers; or, with ``mesh`` a ``Mesh``, a boolean for each of its vertices or triangles. The fit
+            does not cross the boundary and is NaN outside.
         degree: Of the polynomials; a list, or ``"cv"`` for 2 to 5, is chosen from by cross-validation.
         smoothness: The number of continuous derivatives.
         strength: ``"auto"``, or one strength for all triangles: ``"gcv"``, ``"reml"``, ``"cv"`` or λ itself.
