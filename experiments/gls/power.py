@@ -83,7 +83,7 @@ def _spread(weights: np.ndarray, series: np.ndarray) -> float:
     return float(np.sqrt(np.mean(power * abs(np.fft.fft(weights, 2 * LENGTH)) ** 2)))
 
 
-def simulated(replications: int) -> None:
+def simulated(replications: int, kinds: list[str]) -> None:
     header(
         "errors",
         "term",
@@ -92,8 +92,8 @@ def simulated(replications: int) -> None:
         "power: ours / max-T / FDR",
         "power at 5% false alarms: ours / max-T",
     )
-    for name, errors in ERRORS.items():
-        runs = [replicate(errors, seed) for seed in range(replications)]
+    for name in (name for name in ERRORS if any(kind in name for kind in kinds)):
+        runs = [replicate(ERRORS[name], seed) for seed in range(replications)]
         for at, term in enumerate(("index", "trend")):
             clean, power, matched = [], [], []
             for method in ("ours", "max-T", "FDR"):
@@ -144,7 +144,7 @@ def unrelated(replications: int) -> None:
             row(f"{months} months", method, *map(mean_and_error, shares))
 
 
-def real(_: int) -> None:
+def real() -> None:
     header("data", "slope: ours / least squares", "significant: pointwise / simultaneous / max-T / FDR")
 
     def report(name: str, slope: torch.Tensor, ours: list, maps: np.ndarray, design: np.ndarray, box) -> None:
@@ -178,13 +178,20 @@ def real(_: int) -> None:
 
 
 def main() -> None:
-    parts = {"simulated": simulated, "unrelated": unrelated, "real": real}
+    parts = {
+        "real": real,
+        "unrelated": lambda: unrelated(args.replications),
+        "simulated": lambda: simulated(args.replications, args.errors),
+    }
     options = parser(__doc__, replications=200)
     options.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
+    options.add_argument(
+        "--errors", nargs="+", default=list(ERRORS), help="parts of the simulated errors' names"
+    )
     args = options.parse_args()
     print(f"{args.replications} replications")
     for part in args.parts:
-        parts[part](args.replications)
+        parts[part]()
 
 
 if __name__ == "__main__":
