@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from sphere_dk.models.checkpoint import load
     from sphere_dk.models.corridor import MeanCorridor
     from sphere_dk.models.deepkriging import DeepKriging
+    from sphere_dk.models.density import Density
     from sphere_dk.models.gls import FunctionalGLS
     from sphere_dk.models.kriging import Kriging
     from sphere_dk.models.spline import SplineSmoother
@@ -26,6 +27,7 @@ __all__ = [
     "AutoSmoother",
     "BayesSmoother",
     "DeepKriging",
+    "Density",
     "FunctionalGLS",
     "Kriging",
     "ManifoldSpline",
@@ -45,6 +47,7 @@ _HOMES = {
     "ManifoldSpline": "models.bayes.manifold_spline",
     "histospline": "models.bayes.density",
     "DeepKriging": "models.deepkriging",
+    "Density": "models.density",
     "FunctionalGLS": "models.gls",
     "Kriging": "models.kriging",
     "MeanCorridor": "models.corridor",

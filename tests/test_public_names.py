@@ -11,7 +11,7 @@ import sphere_dk as sdk
 
 NAMES = {
     "sphere_dk": (
-        "AutoSmoother BayesSmoother DeepKriging FunctionalGLS Kriging ManifoldSpline MeanCorridor "
+        "AutoSmoother BayesSmoother DeepKriging Density FunctionalGLS Kriging ManifoldSpline MeanCorridor "
         "Mesh SplineSmoother histospline load nn to_lonlat to_xyz"
     ),
     "sphere_dk.nn": (
@@ -43,7 +43,7 @@ ARGUMENTS = {
         "mesh domain degree smoothness strength loss space energy folds bootstrap undersmooth "
         "tolerance_km seed family"
     ),
-    "histospline": ("x bins strength"),
+    "histospline": ("x bins strength symmetry"),
     "load": ("path"),
     "to_lonlat": ("x"),
     "to_xyz": ("lon lat"),

@@ -21,6 +21,9 @@ SITES = sdk.to_xyz(lon=[10, 60, 100], lat=[5, -20, 40])
 def test_a_stored_checkpoint_gives_its_stored_predictions(path):
     wanted, model = json.loads(path.with_name("expected.json").read_text())[path.stem], sdk.load(path)
     at = wanted.get("at", {})
+    if isinstance(model, sdk.Density):
+        np.testing.assert_allclose(model.predict(SITES), wanted["predict"], rtol=1e-6)
+        return
     np.testing.assert_allclose(
         np.ravel(model.predict(SITES, return_std=True, **at)), wanted["predict"], rtol=1e-6
     )

@@ -114,6 +114,9 @@ def _idle(verb: Verb, given: dict[str, Any], typed: set[str]) -> Faults:
         yield "groups", "without holdout; add holdout=0.2, say"
     if verb.name == "average" and "level" in typed and not given["std"]:
         yield "level", "with std=false; drop one of the two"
+    if verb.name == "density" and (given["bins"] is not None or given["strength"] is not None):
+        for key in sorted(typed & {"weights", "domain", "seed"}):
+            yield key, "on the histospline; drop it, or bins= and strength="
     if verb.name == "predict" and "seed" in typed and not given.get("samples"):
         yield "seed", "without samples; add samples=50, say"
     if verb.name == "fit":

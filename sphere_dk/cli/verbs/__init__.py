@@ -55,7 +55,7 @@ VERBS = {
         ),
         Verb(
             "density",
-            "Estimate the density of the directions in a table; write it and a map of both hemispheres.",
+            "Estimate the density of a table's sites; write it, and map where half and 95% of it lie.",
             {"path": "FILE"},
             "sphere-dk density epicentres.csv out=run",
         ),

@@ -15,6 +15,7 @@ from sphere_dk.cli.progress import Progress
 from sphere_dk.cli.run_folder import labels_of, write_fields
 from sphere_dk.cli.settings import Settings, check_writable, destination, existing, resolve
 from sphere_dk.cli.trainer.devices import one_device
+from sphere_dk.cli.verbs.density import density_at
 from sphere_dk.data.layered import Cells, predict_layers
 from sphere_dk.data.questions import map_suffixes
 from sphere_dk.data.records import Layers, Sites
@@ -37,6 +38,7 @@ def run(config: DictConfig) -> None:
         with progress.phase("predict"):
             model = sdk.load(checkpoint).to(one_device(settings))
             check_model(questions, model)
+            density = isinstance(model, sdk.Density)
             figures = Figures(questions, model, out.parent, f"{out.stem}-")
             for figure in figures.paths.values():
                 check_writable(figure, settings, folder=False)
@@ -45,6 +47,9 @@ def run(config: DictConfig) -> None:
             own = {role: column for role in _AXES if (column := getattr(sites, role)) is not None}
             if layers:
                 found = _write_stack(out, model, sites, layers, figures)
+            elif density:
+                fields = density_at(model, sites)
+                found = ~np.isnan(fields["density"])
             else:
                 fields = predict_fields(
                     model, sites.lon, sites.lat, columns=sites.columns, questions=questions, **own
@@ -67,7 +72,8 @@ def run(config: DictConfig) -> None:
     note = f"; {empty:,} without coordinates or {why} are left empty" if empty else ""
     times = f" and {len(layers.times):,} times" if layers and layers.times and len(layers.times) > 1 else ""
     *first, last = ("mean", "std", *questions.asked)
-    print(f"Wrote {', '.join(first)} and {last} at {sites.lon.size - empty:,} sites{times} to {out}{note}.")
+    written = "the density" if density else f"{', '.join(first)} and {last}"
+    print(f"Wrote {written} at {sites.lon.size - empty:,} sites{times} to {out}{note}.")
     if drawn:
         print(f"Drew {', '.join(map(str, drawn))}.")
 

@@ -1,7 +1,8 @@
 """The density of a sample of directions: the histospline of Angers and Kim's §6.
 
 It minimises Σ_cells area · (frequency / area - the cell's average of u)² + ξ ∫ (Δu)². The cells are
-regular in longitude, so each order of the harmonics is a small problem of its own.
+regular in longitude, so each order of the harmonics is a small problem of its own. Order 0 alone
+is the estimate that is symmetric about the axis, and the two are mixed by their probabilities (4.9).
 """
 
 import math
@@ -25,9 +26,7 @@ _ROWS = 180
 _DAMPING = 100
 
 
-class Density(NamedTuple):
-    """A density per steradian at the cell centres ``(lat, lon)`` of a regular grid, the cells' areas, and ξ."""
-
+class _Gridded(NamedTuple):
     lon: Tensor
     lat: Tensor
     values: Tensor
@@ -35,13 +34,26 @@ class Density(NamedTuple):
     strength: float
 
 
-def histospline(x: Any, bins: int | None = None, strength: float | None = None) -> Density:
+class Density(_Gridded):
+    """A density per steradian at the cell centres ``(lat, lon)`` of a regular grid, the cells' areas, and ξ.
+
+    Attributes:
+        symmetry: The probability, given the data, that the density does not depend on longitude.
+    """
+
+    symmetry: float = 0.0
+
+
+def histospline(
+    x: Any, bins: int | None = None, strength: float | None = None, *, symmetry: float = 0.5
+) -> Density:
     """Estimate the density of the unit vectors ``x`` ``(n, 3)``. It is not negative and integrates to 1.
 
     Args:
         x: The directions.
         bins: Bands of latitude of the histogram, which has twice as many of longitude.
         strength: ξ; by default it minimises an unbiased estimate of the integrated squared error.
+        symmetry: The prior probability that the density does not depend on longitude; 0 for the plain spline.
     """
     x = as_points(x).detach().reshape(-1, 3)
     bins = int(np.clip(2 * math.sqrt(len(x)), *_BINS)) if bins is None else bins
@@ -51,6 +63,8 @@ def histospline(x: Any, bins: int | None = None, strength: float | None = None) 
         raise ValueError(
             f"bins must be from 4 to {MAX_BINS} and strength positive, not {bins!r} and {strength!r}."
         )
+    if not 0 <= symmetry <= 1:
+        raise ValueError(f"symmetry must be a probability from 0 to 1, not {symmetry!r}.")
     lon, lat = to_lonlat(x)
     cell = ((lat + 90) / 180 * bins).long().clamp(0, bins - 1) * 2 * bins + (
         (lon + 180) / 180 * bins
@@ -75,22 +89,20 @@ def histospline(x: Any, bins: int | None = None, strength: float | None = None) 
     spectrum = spectrum.clamp(min=0)
     axes = root[:, None] * axes
     data = axes.mT @ right
-    if strength is None:
-        # A frequency's variance is itself over n, which gives the variance of each coefficient.
-        noise = (
-            share.sum(1)
-            @ (design @ axes) ** 2
-            * torch.where(orders > 0, 2, 1)[:, None]
-            / (2 * math.pi * len(x))
-        )
-        least = math.log10(_DAMPING * float(root[-1]) ** 2)
-        choices = torch.logspace(least, 2, 80, dtype=x.dtype, device=x.device)
-        inverse = 1 / (spectrum + choices[:, None, None])
-        power = data.square().sum(2)
-        strength = float(
-            choices[(power * inverse * (spectrum * inverse - 2) + 2 * noise * inverse).sum((1, 2)).argmin()]
-        )
-    coefficients = axes @ (data / (spectrum + strength)[..., None])
+    # A frequency's variance is itself over n, which gives the variance of each coefficient.
+    noise = share.sum(1) @ (design @ axes) ** 2 / (2 * math.pi * len(x))
+    pairs = torch.where(orders > 0, 2, 1)[:, None]
+    choices = torch.logspace(
+        math.log10(_DAMPING * float(root[-1]) ** 2), 2, 80, dtype=x.dtype, device=x.device
+    )
+    inverse = 1 / (spectrum + choices[:, None, None])
+    power = data.square().sum(2)
+    risks = (power * inverse * (spectrum * inverse - 2) + 2 * pairs * noise * inverse).sum(2)
+    free, zonal = (strength or float(choices[risk.argmin()]) for risk in (risks.sum(1), risks[:, 0]))
+    signal = spectrum**2 / (4 * math.pi * len(x) * choices[:, None, None])
+    chance = _symmetry(power, noise, signal, pairs, symmetry)
+    gain = (1 - chance) / (spectrum + free) + chance * (orders == 0)[:, None] / (spectrum + zonal)
+    coefficients = axes @ (data * gain[..., None])
 
     rows = max(_ROWS_PER_BIN * bins, _ROWS)
     centres = (torch.arange(2 * rows, device=x.device).double() + 0.5) * math.pi / rows
@@ -99,9 +111,20 @@ def histospline(x: Any, bins: int | None = None, strength: float | None = None) 
     values = torch.einsum("mbk,mlk->bl", _legendre(lat, bins) @ coefficients, _waves(lon, orders))
     values = (values + 1 / (4 * math.pi)).clamp(min=0)
     areas = (lat.cos() / lat.cos().sum() * 2 * math.pi / rows)[:, None]
-    return Density(
-        lon.rad2deg(), lat.rad2deg(), values / (values * areas).sum(), areas.expand_as(values), strength
+    values = values / (values * areas).sum()
+    density = Density(
+        lon.rad2deg(), lat.rad2deg(), values, areas.expand_as(values), zonal if chance > 0.5 else free
     )
+    density.symmetry = chance
+    return density
+
+
+def _symmetry(power: Tensor, noise: Tensor, signal: Tensor, pairs: Tensor, prior: float) -> float:
+    """The posterior probability that only order 0 has a ``signal`` ``(strengths, order, k)``, over all strengths."""
+    noise = noise + 1e-12 * noise.max()
+    gains = (power / noise * signal / (noise + signal) - pairs * (signal / noise).log1p()).sum(2) / 2
+    odds = gains[:, 0].logsumexp(0) - gains.sum(1).logsumexp(0)
+    return float((odds + odds.new_tensor(prior).logit()).sigmoid())
 
 
 def _waves(lon: Tensor, orders: Tensor) -> Tensor:

@@ -1,0 +1,5 @@
+"""The density of a pattern of points."""
+
+from sphere_dk.models.density.model import Density
+
+__all__ = ["Density"]
