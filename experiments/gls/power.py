@@ -163,6 +163,7 @@ def real() -> None:
         ("pacific-sst-anomalies.nc", "pacific-soi.csv", None, 0),
         ("pacific-sst-anomalies.nc", "pacific-soi.csv", None, 6),
         ("ostia_monthly.nc", "SOI_Darwin.nc", 12, 0),
+        ("ostia_monthly.nc", "SOI_Darwin.nc", 12, 3),
         ("ostia_monthly.nc", "SOI_Darwin.nc", 12, 6),
     ):
         x, maps, dates, box = read(name)
