@@ -42,13 +42,15 @@ def cells(results: np.ndarray) -> list[str]:
 def main() -> None:
     options = parser(__doc__, replications=500)
     options.add_argument("case", choices=["planar", "sphere"])
+    options.add_argument("--maps", nargs="+", type=int, default=[200, 400], help="on the sphere")
+    options.add_argument("--cells", nargs="+", type=int, default=[10_000, 20_000], help="in the plane")
     args = options.parse_args()
     warnings.filterwarnings("ignore", "The maps show")
     count = args.replications
     print(f"{count} replications a row")
     if args.case == "sphere":
         header("dependence", "maps", *COLUMNS)
-        for at, (dependence, length) in enumerate(itertools.product(DEPENDENCE, (200, 400)), 1):
+        for at, (dependence, length) in enumerate(itertools.product(DEPENDENCE, args.maps), 1):
             row(
                 dependence,
                 length,
@@ -58,7 +60,7 @@ def main() -> None:
             )
         return
     header("domain", "cells", "errors", "variance", *COLUMNS)
-    settings, results = itertools.product(DOMAINS, (10_000, 20_000), LAWS, ("constant", "varying")), []
+    settings, results = itertools.product(DOMAINS, args.cells, LAWS, ("constant", "varying")), []
     for at, (domain, size, law, variance) in enumerate(settings, 1):
         length = int(size**0.25 * np.log(size) * np.log(np.log(size)) ** 2)
         design, seeds = planar(domain, size, variance == "varying"), range(at * count, (at + 1) * count)
@@ -66,6 +68,8 @@ def main() -> None:
             study(design, length, "moving average", law, seeds, domain=DOMAINS[domain], planar=True)
         )
         row(domain, size, law, variance, *cells(results[-1]))
+    for domain, runs in zip(DOMAINS, np.split(np.concatenate(results), len(DOMAINS)), strict=True):
+        row(domain, "all", "", "", *cells(runs))
     row("all", "", "", "", *cells(np.concatenate(results)))
 
 

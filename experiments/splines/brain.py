@@ -91,13 +91,17 @@ def table(brain: Hemisphere, folds: int) -> None:
 def corridors(brain: Hemisphere, count: int, replications: int) -> Figure:
     """Compare two groups, of which one is thinned. The first replication chooses the mesh, and is drawn."""
     x, subjects, truth = brain.x, Subjects(brain), thinning(brain)
-    mesh, figure, results, template = None, None, {}, []
+    mesh = (
+        sdk.MeanCorridor(domain=brain.domain)
+        .fit(x, subjects.draw(count, np.random.default_rng(0)))
+        .fitted_mesh
+    )
+    first, second = sdk.MeanCorridor(mesh), sdk.MeanCorridor(mesh)
+    figure, results, template = None, {}, []
     for seed in range(replications):
         random = np.random.default_rng(seed)
         controls, patients = subjects.draw(count, random), subjects.draw(count, random) + truth
-        first = sdk.MeanCorridor(mesh, None if mesh else brain.domain).fit(x, controls)
-        mesh = first.fitted_mesh
-        test = sdk.MeanCorridor(mesh).fit(x, patients).test(x, against=first)
+        test = second.fit(x, patients).test(x, against=first.fit(x, controls))
         peer = stats.ttest_ind(patients, controls).confidence_interval(1 - 0.05 / len(x))
         bounds = {"corridor": (test.lower.numpy(), test.upper.numpy()), "t-tests, Bonferroni": peer}
         for name, (lower, upper) in bounds.items():
@@ -160,7 +164,7 @@ def picture(
 
 
 def main() -> None:
-    options = parser(__doc__, replications=20)
+    options = parser(__doc__, replications=10)
     options.add_argument("--side", default="left", choices=["left", "right"])
     options.add_argument("--parts", nargs="+", default=["table", "corridors"], choices=["table", "corridors"])
     options.add_argument("--folds", type=int, default=10)

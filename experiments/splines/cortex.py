@@ -61,7 +61,7 @@ def thinning(brain: Hemisphere) -> np.ndarray:
     """A round dip in the middle of the lateral surface, exactly zero beyond its radius."""
     places = brain.inflated[brain.cortex]
     outward = np.sign(places[:, 0].mean() - brain.inflated[~brain.cortex, 0].mean())
-    angle = (brain.x @ brain.x[(outward * places[:, 0]).argmax()]).clamp(max=1).acos().numpy()
+    angle = (brain.x @ brain.x[(outward * places[:, 0]).argmax()]).clamp(-1, 1).acos().numpy()
     return -DEPTH * (1 - (angle / RADIUS) ** 2).clip(0) ** 2
 
 

@@ -123,7 +123,7 @@ def main() -> None:
     paper = {"mesh": 58, "domain": DOMAIN, "space": "sum", "strength": "cv"}
     print(f"PMSE × 10³ ± Monte-Carlo error, {args.replications} replications")
     leakage(grid, paper, args.replications)
-    for undersmooth in (1, "auto"):
+    for undersmooth in ("auto", 1, 100):
         print(f"\nThe bootstrap with undersmooth={undersmooth}:")
         model = sdk.SplineSmoother(degree=3, bootstrap=100, undersmooth=undersmooth, **paper)
         coverage(grid, model, args.replications)

@@ -23,7 +23,9 @@ def main() -> None:
         for (name, level), published in TABLE_2.items():
             if level not in args.levels:
                 continue
-            header(f"{name}, c = {level}, N = {triangles}", *(f"n = {n}" for n in SIZES), "worst ratio")
+            header(
+                f"{name}, c = {level}, N = {triangles}", *(f"n = {n}" for n in SIZES), "mean ratio", "worst"
+            )
             for degree, figures in published.items():
                 theirs = figures[3 * refinements : 3 * refinements + 3]
                 runs = [replicate(models[degree], name, n, level, args.replications) for n in SIZES]
@@ -31,13 +33,10 @@ def main() -> None:
                     f"{mean_and_error(run['pmse'])} ({value})"
                     for run, value in zip(runs, theirs, strict=True)
                 )
-                row(
-                    f"d = {degree}",
-                    *cells,
-                    f"{np.max(np.mean([run['pmse'] for run in runs], 1) / theirs):.2f}",
-                )
+                ratios = np.mean([run["pmse"] for run in runs], 1) / theirs
+                row(f"d = {degree}", *cells, f"{ratios.mean():.2f}", f"{ratios.max():.2f}")
             chosen = (np.bincount(run["degree"], minlength=6)[2:].tolist() for run in runs)
-            row("times d = 2, 3, 4, 5 chosen", *chosen, "")
+            row("times d = 2, 3, 4, 5 chosen", *chosen, "", "")
 
 
 if __name__ == "__main__":
