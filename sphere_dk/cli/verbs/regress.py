@@ -25,7 +25,7 @@ from sphere_dk.models.gls.design import cycle_obstacle
 # More panels than this are unreadable on a page; prediction.nc has them all.
 _PANELS = 8
 # What a stored config that lacks these keys asks for.
-_UNSET = {"seasonal": False, "trend": None, "lags": 0, "interval": "pointwise"}
+_UNSET: Settings = {"seasonal": False, "trend": None, "lags": 0, "interval": "pointwise"}
 # An estimate is far from least squares if its size differs by this factor, and by more than the latter's error.
 _FAR = 1.5
 

@@ -23,7 +23,9 @@ def least_tails(sample: Tensor, freedom: float, shared: float) -> Tensor:
     A typical place has ``freedom`` degrees of freedom, and ``shared`` of their reciprocal is common to the map.
     """
     count = sample.shape[1]
-    turns = torch.randn(count, _DRAWS, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    turns = torch.randn(
+        count, _DRAWS, dtype=torch.float64, generator=torch.Generator().manual_seed(0), device="cpu"
+    )
     turns = torch.nn.functional.normalize(turns, dim=0).to(sample)
     parts = torch.nn.functional.normalize(sample, dim=1, eps=1e-300).split(512)
     cosine = torch.stack([(part @ turns).abs().amax(0) for part in parts]).amax(0).clamp(max=1 - 1e-15)

@@ -50,7 +50,7 @@ class Design:
     def responses(self, width: int) -> Tensor:
         """``(p, lags + 1, width)``: the combinations of coefficients that are the response at each lag."""
         count = len(self.centre)
-        unit = torch.eye(width).to(self.centre)
+        unit = torch.eye(width, device="cpu").to(self.centre)
         later = unit[1 + count : 1 + count * (1 + self.lags)].view(count, self.lags, width)
         return torch.cat([(unit[1 : 1 + count] - later.sum(1))[:, None], later], 1)
 
@@ -65,7 +65,7 @@ class Design:
 
     def following(self, history: Tensor, covariates: Tensor, start: int) -> Tensor:
         """Rows ``(k, q)`` for consecutive maps from position ``start``, after ``history (lags, p)``."""
-        rows = self.held(covariates, start + torch.arange(len(covariates)).to(covariates))
+        rows = self.held(covariates, start + torch.arange(len(covariates), device="cpu").to(covariates))
         windows = (torch.cat([history, covariates]) / self.scale).unfold(0, self.lags + 1, 1).flip(2)
         changes = (windows[..., 1:] - windows[..., :1]).flatten(1)
         rows[:, 1 + len(self.centre) :][:, : changes.shape[1]] = changes
@@ -92,7 +92,7 @@ class Design:
         """``(k, ·)``: the columns of the trend and the cycle."""
         columns = [(time[:, None] - (self.length - 1) / 2) / self.length][: self.trend]
         if self.period:
-            orders = torch.arange(1, min(int(self.period / 2), _HARMONICS) + 1).to(time)
+            orders = torch.arange(1, min(int(self.period / 2), _HARMONICS) + 1, device="cpu").to(time)
             angles = 2 * math.pi / self.period * time[:, None] * orders
             columns += [angles.cos(), angles[:, 2 * orders < self.period].sin()]
         return torch.cat([time.new_zeros(len(time), 0), *columns], 1)

@@ -81,9 +81,13 @@ def gap_distortion(
     """
     length = len(design)
     taps = memory.whitening(length)[0]
-    white = torch.randn(_DRAWS, length, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    white = torch.randn(
+        _DRAWS, length, dtype=torch.float64, generator=torch.Generator().manual_seed(0), device="cpu"
+    )
     inverse = Memory(-memory.alpha, memory.std, 0 * memory.short).whitening(length)[0]
-    draws = convolve(convolve(inverse, memory.short ** torch.arange(length).to(design)), white.to(design))
+    draws = convolve(
+        convolve(inverse, memory.short ** torch.arange(length, device="cpu").to(design)), white.to(design)
+    )
 
     def shapes(part: Tensor) -> Tensor:
         masked = design * part.T[..., None]

@@ -35,7 +35,7 @@ _KEPT = 2
 def cosine_transform(series: Tensor) -> Tensor:
     """The orthonormal DCT-II along the last axis, which nearly decorrelates any stationary series."""
     length = series.shape[-1]
-    shift = torch.arange(length).to(series) * (math.pi / 2 / length)
+    shift = torch.arange(length, device="cpu").to(series) * (math.pi / 2 / length)
     spectrum = torch.fft.rfft(series, 2 * length)[..., :length]
     transform = (spectrum.real * shift.cos() + spectrum.imag * shift.sin()) * math.sqrt(2 / length)
     transform[..., 0] /= math.sqrt(2)
@@ -66,10 +66,10 @@ class LocalMemory:
         self.bins = torch.nn.functional.one_hot(index).to(design)
         self._sizes = self.room @ self.bins
 
-        frequency = torch.arange(length).to(design).clamp(min=0.5).log()
+        frequency = torch.arange(length, device="cpu").to(design).clamp(min=0.5).log()
         span = math.log(length / _FIRST_BEND)
         count = max(min(round(span / math.log(_BEND_RATIO)), len(edges) - 3), 0)
-        bends = math.log(_FIRST_BEND) + span * torch.arange(count).to(design) / max(count, 1)
+        bends = math.log(_FIRST_BEND) + span * torch.arange(count, device="cpu").to(design) / max(count, 1)
         lines = torch.cat([frequency[:, None], (frequency[:, None] - bends).clamp(min=0)], 1)
         binned = (self.bins.T * self.room) @ lines / self._sizes[:, None]
         precision = 1 / torch.special.polygamma(1, self._sizes / 2)
@@ -100,7 +100,7 @@ class LocalMemory:
         """``(bend,)``: how far the line may rise below its first bend, for the errors to stay stationary."""
         length = len(self.room)
         bend = min(_FIRST_BEND, length - 1)
-        frequency = torch.arange(bend + 1).to(self.room).clamp(min=0.5) * (math.pi / length)
+        frequency = torch.arange(bend + 1, device="cpu").to(self.room).clamp(min=0.5) * (math.pi / length)
         gain = (1 - 2 * memory.short * frequency.cos() + memory.short**2) * frequency**memory.alpha
         limit = (gain / frequency**MAX_MEMORY).log()
         return (limit[:-1] - limit[-1]).clamp(min=0)
@@ -148,7 +148,7 @@ def shrunk(shapes: Tensor, sample: Tensor, blocks: Sequence[Tensor], areas: Tens
     bands = [torch.cat(list(blocks[a:b]), 1) for a, b in pairwise(_BANDS) if a < len(blocks)]
     estimate = torch.zeros_like(shapes)
     doubt = shapes.new_zeros(2, count, count)
-    unit = torch.eye(count).to(shapes)
+    unit = torch.eye(count, device="cpu").to(shapes)
     inherited = 0 * unit
     for basis in [*bands, None]:
         part = rest if basis is None else basis @ (basis.T @ (rest * areas[:, None]))

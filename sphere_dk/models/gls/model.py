@@ -331,7 +331,7 @@ class FunctionalGLS(SeriesModel):
         tail: Any = (1 - level) / 2
         if kind == "simultaneous":
             tail = simultaneous_tail(self._table("extremes"), level).view(-1, *[1] * site.ndim).cpu().numpy()
-        return torch.as_tensor(stats.t.isf(tail, freedom.cpu().numpy()))
+        return torch.as_tensor(stats.t.isf(tail, freedom.cpu().numpy()), device=freedom.device)
 
     def _rows(self, covariates: Any, time: Any) -> Tensor:
         terms = self._terms()

@@ -100,7 +100,7 @@ def fit_maps(
     for part in leftover.split(1024, 1):
         part.copy_(innovations(part.T, -1).T)
     norm = innovation / torch.stack([part.square().mean() for part in white]).clamp(min=1e-300)
-    contrasts = torch.eye(q).to(design)
+    contrasts = torch.eye(q, device="cpu").to(design)
     if terms.lags:
         contrasts = torch.cat([contrasts, terms.responses(q)[:, 0]])
     variances = (contrasts @ covariance[:, :q, :q] * contrasts).sum(2)
