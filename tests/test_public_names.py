@@ -16,7 +16,7 @@ NAMES = {
     ),
     "sphere_dk.nn": (
         "Harmonics KrigingHead LongMemoryGLS MRTS ProductBasis RotationHarmonics SmoothingHead "
-        "SphereHarmonics SplineBasis SplineField surface_gradient surface_laplacian"
+        "SphereHarmonics SplineBasis SplineField SplinePyramid surface_gradient surface_laplacian"
     ),
     "sphere_dk.data": (
         "Grid Observations Series Sites observations_from_frame observations_from_xarray "
@@ -57,6 +57,7 @@ ARGUMENTS = {
     "SphereHarmonics": ("size degree"),
     "SplineBasis": ("mesh degree smoothness space"),
     "SplineField": ("mesh channels sparse"),
+    "SplinePyramid": ("levels channels resolution"),
     "surface_gradient": ("field x"),
     "surface_laplacian": ("field x"),
 }

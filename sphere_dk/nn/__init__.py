@@ -6,6 +6,7 @@ from sphere_dk.nn.gls import LongMemoryGLS
 from sphere_dk.nn.harmonics import Harmonics
 from sphere_dk.nn.heads import KrigingHead, SmoothingHead
 from sphere_dk.nn.mrts import MRTS
+from sphere_dk.nn.pyramid import SplinePyramid
 from sphere_dk.nn.spline import SplineBasis, SplineField
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "SphereHarmonics",
     "SplineBasis",
     "SplineField",
+    "SplinePyramid",
     "surface_gradient",
     "surface_laplacian",
 ]
