@@ -43,6 +43,8 @@ def nearest(x: Tensor, x_new: Tensor, count: int) -> Tensor:
     """``(..., m, count)``: the rows of ``x (..., n, d)`` nearest each of ``x_new (..., m, d)``."""
     x = x.detach()
     x_new = x_new.detach()
+    if torch.compiler.is_compiling():  # neither a tree nor a number of parts can be traced
+        return ((x * x).sum(-1)[..., None, :] - 2 * x_new @ x.mT).topk(count, largest=False).indices
     most = _DISTANCES if x.device.type == "cpu" else _DEVICE_DISTANCES
     targets = x_new[..., 0].numel() if x.ndim == 2 else x_new.shape[-2]
     if targets * x.shape[-2] > most and x[..., 0].numel() and x_new.numel():

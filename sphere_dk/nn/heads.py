@@ -1,25 +1,23 @@
 """Layers that fit values at some points and answer at others, inside ``forward``."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from sphere_dk.geometry.sites import nearest
-from sphere_dk.linalg.segment import segment_sum
-from sphere_dk.linalg.solve import sparse_solve
 from sphere_dk.nn.covariance import Covariance, check_smoothness, log_parameter
 from sphere_dk.nn.kriging import ABSENT, Neighbourhoods
-from sphere_dk.nn.layer import SpectralBasis, layer_points, result_dtype
+from sphere_dk.nn.layer import layer_points, result_dtype
+from sphere_dk.nn.penalised import dense_fit, spline_fit
+from sphere_dk.nn.sets import nearest_present, present, rows, runs, without_void
 from sphere_dk.nn.spline import SplineBasis
 
-# Relative to the diagonal: just enough for an answer where there is no data and no penalty.
-_RIDGE = 1e-12
 # Entries of neighbours' covariance matrices built at a time.
 _KRIGING_ENTRIES = 1_000_000
-# Longer than any chord of the unit sphere.
-_AWAY = 3.0
+# The variance of values that are all equal. Its root has a finite slope, and it is not 0 in float32.
+_LEAST_VARIANCE = 1e-30
 # Programs and state dicts of the first release find these on the kriging head itself.
 _COVARIANCE_NAMES = ("log_scale", "log_nugget")
 
@@ -27,19 +25,34 @@ _COVARIANCE_NAMES = ("log_scale", "log_nugget")
 class _Head(nn.Module):
     """The call that both heads share. They work in float64, which autocast leaves alone."""
 
-    def forward(self, x: Tensor, y: Tensor, x_new: Tensor, weights: Tensor | None = None) -> Tensor:
+    def forward(
+        self,
+        x: Tensor,
+        y: Tensor,
+        x_new: Tensor,
+        weights: Tensor | None = None,
+        *,
+        return_std: bool = False,
+        kind: str = "field",
+    ) -> Any:
         """Fit ``y`` at ``x`` and evaluate at ``x_new``. Leading dimensions broadcast.
 
         Args:
             x: ``(..., n, 3)`` unit vectors.
             y: ``(n,)`` or ``(..., n, channels)``.
-            x_new: ``(..., m, 3)``.
-            weights: ``(..., n)``, not negative. Give padding and missing values the weight 0: such a row
-                changes nothing, and its point may be zeros or NaN.
+            x_new: ``(..., m, 3)``. A point of zeros or NaN is padding, and its results are NaN.
+            weights: ``(..., n)``, not negative. A row is padding, and changes nothing, if its weight is 0,
+                its point is zeros, or it holds a NaN anywhere.
+            return_std: Also give the standard error. Its scale is estimated from each set's and channel's values.
+            kind: Of that error: ``"field"``, or ``"observation"`` for a new value of weight 1, noise included.
 
         Returns:
-            ``(..., m)`` or ``(..., m, channels)``, in the precision of ``y``.
+            The mean, or the mean and the error: ``(..., m)`` or ``(..., m, channels)``, in the precision of ``y``.
         """
+        if kind not in ("field", "observation"):
+            raise ValueError(f"kind must be 'field' or 'observation', not {kind!r}.")
+        if kind != "field" and not return_std:
+            raise ValueError("kind changes only the standard error; add return_std=True, or drop it.")
         values = (y[:, None] if y.ndim == 1 else y).double()
         if min(x.ndim, values.ndim, x_new.ndim) < 2 or x.shape[-2] != values.shape[-2]:
             raise ValueError(
@@ -49,14 +62,28 @@ class _Head(nn.Module):
         if weights is not None and weights.shape[-1:] != x.shape[-2:-1]:
             raise ValueError(f"x has shape {tuple(x.shape)}, but weights {tuple(weights.shape)}.")
         w = values.new_ones(x.shape[-2], 1) if weights is None else weights.double()[..., None]
-        if weights is not None:
-            values = torch.where((w == 0) & ~values.isfinite(), 0, values)
-            x = _with_valid_padding(x, w)
+        x, values, w = present(x, values, w)
+        x_new, void = without_void(x_new)
         mean = (w * values).sum(-2, keepdim=True) / w.sum(-2, keepdim=True).clamp(min=1e-100)
-        fitted = (mean + self._fit(x.double(), values - mean, x_new.double(), w)).to(result_dtype(y))
-        return fitted[..., 0] if y.ndim == 1 else fitted
+        fitted, *errors = self._fit(x.double(), values - mean, x_new.double(), w, return_std)
+        results = [mean + fitted]
+        if return_std:
+            spread, noise, squares, count = errors
+            # One value says nothing of the scale, which is then taken to be 1.
+            scale = torch.where(count > 1, squares / (count - 1).clamp(min=1), 1)
+            void = void | spread.isnan()  # outside a mesh, where a NaN would reach the scale's gradient
+            spread = torch.where(void, 1, spread + noise if kind == "observation" else spread)
+            results.append((scale * spread).clamp(min=_LEAST_VARIANCE).sqrt())
+        results = [torch.where(void, torch.nan, part).to(result_dtype(y)) for part in results]
+        results = [part[..., 0] if y.ndim == 1 else part for part in results]
+        return tuple(results) if return_std else results[0]
 
-    def _fit(self, x: Tensor, y: Tensor, x_new: Tensor, w: Tensor) -> Tensor:
+    def _fit(self, x: Tensor, y: Tensor, x_new: Tensor, w: Tensor, errors: bool) -> tuple[Tensor, ...]:
+        """The fit ``(..., m, c)`` to centred values and, with ``errors``, four tensors that broadcast with it.
+
+        They are the variances of the fit and of the noise, up to one scale; the values' generalised sum of
+        squares, which estimates that scale; and the number of those values.
+        """
         raise NotImplementedError
 
 
@@ -81,6 +108,8 @@ class SmoothingHead(_Head):
         self.basis = basis
         self.log_strength = log_parameter("strength", strength)
         self._start = math.log(strength)
+        self.register_load_state_dict_post_hook(_plan_ahead)  # a state dict may bring another mesh
+        _plan_ahead(self)
 
     def reset_parameters(self) -> None:
         """Put the strength back where it started."""
@@ -94,50 +123,21 @@ class SmoothingHead(_Head):
     def extra_repr(self) -> str:
         return f"strength={self.strength.item():.3g}"
 
-    def _fit(self, x: Tensor, y: Tensor, x_new: Tensor, w: Tensor) -> Tensor:
-        basis = self.basis
-        if isinstance(basis, SplineBasis):
-            return self._fit_spline(basis, x, y, x_new, w)
-        if isinstance(basis, SpectralBasis):
-            penalty = basis.roughness.diag()
-        else:  # a user's own basis expects its own precision
-            penalty = torch.as_tensor(basis.penalty).to_dense()
-            x = x.to(penalty.dtype)
-            x_new = x_new.to(penalty.dtype)
-        design = basis(x).double()
-        weighted = (design * w).mT
-        matrix = weighted @ design + self.strength * penalty.double()
-        matrix = matrix + torch.diag_embed(_RIDGE * matrix.diagonal(dim1=-2, dim2=-1) + 1e-100)
-        factor, failed = torch.linalg.cholesky_ex(matrix)
-        factor = factor.masked_fill((failed > 0)[..., None, None], torch.nan)
-        return basis(x_new).double() @ torch.cholesky_solve(weighted @ y, factor)
+    def _fit(self, x: Tensor, y: Tensor, x_new: Tensor, w: Tensor, errors: bool) -> tuple[Tensor, ...]:
+        if isinstance(self.basis, SplineBasis):
+            return spline_fit(self.basis, self.strength, x, y, x_new, w, errors)
+        return dense_fit(self.basis, self.strength, x, y, x_new, w, errors)
 
-    def _fit_spline(self, basis: SplineBasis, x: Tensor, y: Tensor, x_new: Tensor, w: Tensor) -> Tensor:
-        if x.ndim > 2 or w.ndim > 2 or (y.ndim > 2 and x_new.ndim > 2):  # the items are separate problems
-            shape = torch.broadcast_shapes(*(part.shape[:-2] for part in (x, y, x_new, w)))
-            parts = (part.expand(*shape, -1, -1).flatten(0, -3) for part in (x, y, x_new, w))
-            fits = [self._fit_spline(basis, *item) for item in zip(*parts, strict=True)]
-            return (torch.stack(fits) if fits else y.new_zeros(0)).view(*shape, x_new.shape[-2], y.shape[-1])
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        _plan_ahead(self)
+        return self
 
-        space = basis.space
-        polynomials = basis.space.pieces.polynomials
-        cell, b = basis.locate(x)
-        w = w * (cell >= 0)[:, None]
-        cell = cell.clamp(min=0)
-        count = len(space.transform)
-        maps = y.movedim(-2, 0).flatten(1)  # all batch items share the one factorisation
-        gram = polynomials.gram(segment_sum(w * polynomials.product_monomials(b), cell, count))
-        right = space.gather(segment_sum((w * polynomials(b))[..., None] * maps[:, None], cell, count))
-        blocks = space.restrict(gram) + self.strength * basis.penalty_blocks()
-        blocks = blocks + torch.diag_embed(_RIDGE * blocks.diagonal(dim1=1, dim2=2))
-        solution = sparse_solve(space.plan, space.unknowns, blocks, right)
 
-        cell, b = basis.locate(x_new)
-        fitted = space.pieces.evaluate(space.coefficients(solution), cell, b).masked_fill(
-            (cell < 0)[:, None], torch.nan
-        )
-        fitted = fitted.view(*x_new.shape[:-1], *y.shape[:-2], y.shape[-1])
-        return fitted.movedim(0, -2) if y.ndim > 2 else fitted
+def _plan_ahead(head: SmoothingHead, *unused: Any) -> None:
+    """Build a spline's elimination order and penalty now, which cannot be done while a call is traced."""
+    if isinstance(head.basis, SplineBasis) and not head.basis.space.transform.is_meta:
+        _ = head.basis.space.plan, head.basis.penalty_blocks()
 
 
 class KrigingHead(_Head):
@@ -187,43 +187,30 @@ class KrigingHead(_Head):
                 state[f"{prefix}covariance.{name}"] = state.pop(prefix + name)
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def _fit(self, x: Tensor, y: Tensor, x_new: Tensor, w: Tensor) -> Tensor:
+    def _fit(self, x: Tensor, y: Tensor, x_new: Tensor, w: Tensor, errors: bool) -> tuple[Tensor, ...]:
         x = layer_points(x)
         x_new = layer_points(x_new)
-        count = min(self.neighbours, x.shape[-2])
-        if not count:
-            return x_new.new_zeros(*x_new.shape[:-1], y.shape[-1])
-        index = _nearest_present(x, x_new, w, count)
-        noise = self.covariance.nugget / w.clamp(min=1 / ABSENT)
-        step = max(_KRIGING_ENTRIES // max(count**2 * index.shape[:-2].numel(), 1), 1)
+        traced = torch.compiler.is_compiling()
+        count = self.neighbours if traced else max(min(self.neighbours, x.shape[-2]), 1)
+        if traced or not x.shape[-2]:  # rows of weight 0, so that any number of points is enough
+            x, y, w = (nn.functional.pad(part, (0, 0, 0, count)) for part in (x, y, w))
+        index = nearest_present(x, x_new, w, count)
+        nugget = self.covariance.nugget
         fits = []
-        for near, target in zip(index.split(step, -2), x_new.split(step, -2), strict=True):
-            sites, values, variances = (_rows(table, near) for table in (x, y, noise))
+        for near, target in runs([index, x_new], _KRIGING_ENTRIES, count**2 * math.prod(index.shape[:-2])):
+            sites, values, weights = (rows(table, near) for table in (x, y, w))
             values = nn.functional.pad(values, (1, 0), value=1.0)
-            around = Neighbourhoods(self.covariance, sites, values, variances[..., 0])
-            simple = around.predict(target[..., None, :], errors=False)[0][..., 0, :]
+            noise = nugget / weights[..., 0].clamp(min=1 / ABSENT)
+            around = Neighbourhoods(self.covariance, sites, values, noise)
+            simple, unexplained = around.predict(target[..., None, :], errors)
             totals = around.coefficients.sum(-2)
-            level = totals[..., 1:] / (totals[..., :1] + ABSENT**-0.5)  # the neighbours' own mean
-            fits.append(simple[..., 1:] + (1 - simple[..., :1]) * level)
-        return torch.cat(fits, -2)
-
-
-def _with_valid_padding(x: Tensor, w: Tensor) -> Tensor:
-    """The points, with a real one in place of any NaN or zero vector that no batch item gives weight."""
-    shape = torch.broadcast_shapes(x.shape[:-1], w.shape[:-1])
-    unused = (w[..., 0] != 0).expand(shape).sum_to_size(x.shape[:-1]) == 0
-    void = ~x.isfinite().all(-1) | ((x == 0).all(-1) & (x.shape[-1] > 2))
-    return torch.where((unused & void)[..., None], x.shape[-1] ** -0.5, x)
-
-
-def _nearest_present(x: Tensor, x_new: Tensor, w: Tensor, count: int) -> Tensor:
-    """As :func:`nearest`, but rows of weight 0 come last: a fourth coordinate puts them far away."""
-    x, away = torch.broadcast_tensors(x, (w == 0).to(x) * _AWAY)
-    return nearest(torch.cat([x, away[..., :1]], -1), nn.functional.pad(x_new, (0, 1)), count)
-
-
-def _rows(table: Tensor, index: Tensor) -> Tensor:
-    """Rows ``index (..., m, k)`` of ``table (..., n, c)``, broadcasting the leading dimensions."""
-    shape = torch.broadcast_shapes(table.shape[:-2], index.shape[:-2])
-    flat = index.flatten(-2)[..., None].expand(*shape, -1, table.shape[-1])
-    return table.expand(*shape, -1, -1).gather(-2, flat).unflatten(-2, index.shape[-2:])
+            precision = totals[..., :1] + ABSENT**-0.5
+            level = totals[..., 1:] / precision  # the neighbours' own mean
+            left = 1 - simple[..., 0, :1]
+            fits.append([simple[..., 0, 1:] + left * level])
+            if errors:
+                used = (weights > 0).sum(-2)
+                white = around.innovations[..., 1:] - around.innovations[..., :1] * level[..., None, :]
+                fits[-1] += [unexplained + (used > 0) * left**2 / precision, white.square().sum(-2), used]
+        fitted, *rest = (torch.cat(parts, -2) for parts in zip(*fits, strict=True))
+        return (fitted, rest[0], nugget, *rest[1:]) if errors else (fitted,)

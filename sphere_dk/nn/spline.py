@@ -59,7 +59,7 @@ class SplineBasis(Layer):
     def forward(self, x: Tensor) -> Tensor:
         columns, values = self.local(x)
         values = values.to(result_dtype(x))
-        dense = values.new_zeros(len(values), self.num_basis).scatter_add(1, columns, values)
+        dense = values.new_zeros(values.shape[0], self.num_basis).scatter_add(1, columns, values)
         return dense.view(*x.shape[:-1], self.num_basis)
 
     def sparse(self, x: Tensor) -> Tensor:

@@ -150,9 +150,9 @@ class SplineSpace(Float64Module):
         return segment_sum((self.transform.mT @ sums).flatten(0, 1), self.unknowns.view(-1), self.dimension)
 
     def restrict(self, blocks: Tensor) -> Tensor:
-        """Blocks on Bernstein coefficients as element blocks on the unknowns."""
+        """Blocks ``(..., T, size, size)`` on Bernstein coefficients as element blocks on the unknowns."""
         if not self.is_local:
-            return self.gather(blocks @ self.transform)[None]
+            return (self.transform.flatten(0, 1).T @ (blocks @ self.transform).flatten(-3, -2)).unsqueeze(-3)
         return _sandwich(self.transform.mT, blocks)
 
     def assemble(self, blocks: Tensor) -> Tensor:
@@ -166,7 +166,8 @@ class SplineSpace(Float64Module):
     def extend(self, blocks: Tensor) -> Tensor:
         """Covariances of the unknowns as covariances of Bernstein coefficients ``(T, size, size)``."""
         if not self.is_local:
-            return self.transform @ blocks[0] @ self.transform.mT
+            half = self.transform.flatten(0, 1) @ blocks[..., 0, :, :]
+            return half.unflatten(-2, self.transform.shape[:2]) @ self.transform.mT
         return _sandwich(self.transform, blocks)
 
 
@@ -190,8 +191,8 @@ def space_kind(degree: Any, smoothness: Any, space: str | None) -> str:
 
 def _sandwich(outer: Tensor, inner: Tensor) -> Tensor:
     """outer · inner · outerᵀ, without a temporary of full size."""
-    result = outer.new_empty(len(outer), outer.shape[1], outer.shape[1])
+    result = outer.new_empty(*inner.shape[:-3], len(outer), outer.shape[1], outer.shape[1])
     for start in range(0, len(outer), CHUNK):
         part = slice(start, start + CHUNK)
-        result[part] = outer[part] @ inner[part] @ outer[part].mT
+        result[..., part, :, :] = outer[part] @ inner[..., part, :, :] @ outer[part].mT
     return result
