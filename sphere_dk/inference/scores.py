@@ -34,6 +34,37 @@ def assessed(
     The transforms are uniform if the model is right: a value that has a mass draws its own from within that.
     Of several maps ``(n, k)`` both are the first's; the scores of the ``others`` stand under their names.
     """
+    sites = model._sites(x, time, height)
+    figures, inside, less, at_most = _scored(model, sites, y, weights, covariates, exposure)
+    if not figures:
+        raise ValueError("No held-out value lies in the domain; check the domain, or raise holdout.")
+    first, *rest = ({key: float(row[at]) for key, row in figures.items()} for at in range(less.shape[1]))
+    extra = {"n_holdout_outside": int((~inside).sum())} if not inside.all() else {}
+    named = {"others": dict(zip(others, rest, strict=True))} if others else {}
+    transforms = less + np.random.default_rng([seed, len(y)]).random(less.shape) * (at_most - less)
+    return first | extra | named, transforms[:, 0].clip(0, 1)
+
+
+def summed_scores(model: Any, batch: Any) -> dict[str, float]:
+    """The scores of a ``Batch`` as sums over all its maps, which add up across batches, and their ``count``.
+
+    Under ``rmse`` stands the sum of squares. Values outside the domain are left out.
+    """
+    if not len(batch):
+        return {}
+    figures, inside, less, _ = _scored(
+        model, batch.x, batch.y.cpu().numpy(), batch.weights, batch.covariates, batch.exposure
+    )
+    sums = {
+        key: float(inside.sum() * (row**2 if key == "rmse" else row).sum()) for key, row in figures.items()
+    }
+    return sums | {"count": less.size}
+
+
+def _scored(
+    model: Any, sites: Any, y: Any, weights: Any, covariates: Any, exposure: Any
+) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
+    """Each map's scores, which rows are in the domain, and for those the chances of less, and of no more."""
     family = model._family
 
     def question(belief: Any, values: Any) -> list[Any]:
@@ -47,23 +78,19 @@ def assessed(
 
     # Where a weight says how often a value counts in the fit, a new value has none.
     weights = weights if family.name in ("gaussian", "angle") else None
-    answers = model._asked(question, model._sites(x, time, height), covariates, weights, exposure, y)
+    answers = model._asked(question, sites, covariates, weights, exposure, y)
     parts = [np.asarray(y).reshape(len(y), -1), *(part.reshape(len(y), -1).cpu().numpy() for part in answers)]
     inside = ~np.isnan(parts[1][:, 0])
-    if not inside.any():
-        raise ValueError("No held-out value lies in the domain; check the domain, or raise holdout.")
     values, lower, upper, mean, log_prob, less, at_most = (part[inside] for part in parts)
+    if not inside.any():
+        return {}, inside, less, at_most
     if family.name == "angle":
         values = mean + (values - mean + 180) % 360 - 180
     figures = score_intervals(values, lower, upper) | {"log_prob": log_prob.mean(0)}
     if family.name != "gaussian":
         figures |= _errors(mean - values)
         del figures["crps"]
-    first, *rest = ({key: float(row[at]) for key, row in figures.items()} for at in range(values.shape[1]))
-    extra = {"n_holdout_outside": int((~inside).sum())} if not inside.all() else {}
-    named = {"others": dict(zip(others, rest, strict=True))} if others else {}
-    transforms = less + np.random.default_rng([seed, len(y)]).random(less.shape) * (at_most - less)
-    return first | extra | named, transforms[:, 0].clip(0, 1)
+    return figures, inside, less, at_most
 
 
 def score_intervals(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> dict[str, np.ndarray]:

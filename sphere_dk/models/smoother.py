@@ -15,6 +15,7 @@ from sphere_dk.inference.calibration import check_level
 from sphere_dk.inference.families import family_named
 from sphere_dk.inference.families.family import Belief, Family, Gaussian, check_kind
 from sphere_dk.inference.families.linked import Linked
+from sphere_dk.inference.scores import summed_scores
 from sphere_dk.models.labelled import (
     gridded_prediction,
     holds_sites,
@@ -23,8 +24,8 @@ from sphere_dk.models.labelled import (
     training_arrays,
 )
 from sphere_dk.models.questions import Questions, near_chunks
+from sphere_dk.models.scoring import Scoring
 from sphere_dk.models.survey import Survey
-from sphere_dk.models.training import OnePassTraining
 
 # Points predicted at a time, so that memory does not grow with the grid.
 _PREDICT_CHUNK = 131_072
@@ -32,7 +33,7 @@ _PREDICT_CHUNK = 131_072
 _ASKED_CHUNK = 16_384
 
 
-class Smoother(Questions, OnePassTraining):
+class Smoother(Questions, Scoring):
     """A field fitted to values at points.
 
     Subclasses implement :meth:`_fit`, :meth:`_predict`, :meth:`_state` and :meth:`_restore`.
@@ -228,10 +229,20 @@ class Smoother(Questions, OnePassTraining):
         self._check_surface("a table of sites")
         return site_arrays(self, x, time, height, covariates, columns)
 
+    def _checked(self, batch: Any) -> Batch:
+        return Batch.from_loader(batch, points=self._points, check=self._family.check)
+
     def _received(self, batch: Any) -> Batch:
-        return self._accepted(Batch.from_loader(batch, points=self._points, check=self._family.check)).to(
-            self.device
-        )
+        return self._accepted(self._checked(batch)).to(self.device)
+
+    def _summed_scores(self, batch: Batch) -> dict[str, float]:
+        self._check_fitted()
+        if batch.axes != Axes.of(self._report):
+            raise ValueError(
+                "The held-out batches differ from the fitted ones in their time, height or calendar; "
+                "give them the same."
+            )
+        return summed_scores(self, batch)
 
     def _accepted(self, batch: Batch) -> Batch:
         if batch.axes.names and not self._takes_axes:

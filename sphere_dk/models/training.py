@@ -1,5 +1,6 @@
 """Lightning's hooks for a model that is fitted from one pass over its data."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Any
@@ -15,7 +16,7 @@ from sphere_dk.models.survey import Survey, without_padding
 
 
 class OnePassTraining(StoredModel):
-    """A trainer's steps fill a survey, and the end of its first epoch fits the model to it.
+    """A trainer's steps fill a survey, to which the model is fitted after one pass, before any validation.
 
     Batches are ``(x, y)``, ``(x, y, weights)``, ``(x, y, weights, covariates)`` or a dict with those keys,
     which may also have ``time``, ``height`` and ``exposure``.
@@ -23,6 +24,8 @@ class OnePassTraining(StoredModel):
 
     _survey: Survey | None = None
     _batches_seen = 0
+    # The trainer's own settings, while others stand in for them.
+    _replaced: tuple[tuple[str, Any], ...] = ()
 
     def configure_optimizers(self) -> Any:
         return None
@@ -31,8 +34,13 @@ class OnePassTraining(StoredModel):
         super().setup(stage)
         if stage == "fit" and self.trainer.world_size > 1:
             self._anchor = torch.nn.Parameter(torch.zeros(()))  # DDP rejects a module without a parameter
+        if stage == "fit" and self.trainer.enable_validation:
+            self._validate_once()
 
     def teardown(self, stage: str) -> None:
+        for name, value in self._replaced:
+            setattr(self.trainer, name, value)
+        self._replaced = ()
         self._parameters.pop("_anchor", None)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -76,16 +84,38 @@ class OnePassTraining(StoredModel):
         self._batches_seen += 1
         return 0 * self._anchor if self.trainer.world_size > 1 else None
 
+    def on_validation_start(self) -> None:
+        """Lightning validates before it ends the epoch, so the fit cannot wait for that."""
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            self._end_pass()
+
     def on_train_epoch_end(self) -> None:
-        assert self._survey is not None
-        survey = self._survey
+        self._end_pass()
+        self.trainer.should_stop = True  # another epoch would find the same answer
+
+    def _validate_once(self) -> None:
+        """Within the pass there is nothing to score, and after it no further epoch."""
+        trainer = self.trainer
+        once = {"val_check_interval": 1.0, "check_val_every_n_epoch": 1, "_val_check_time_interval": None}
+        given = {name: getattr(trainer, name, None) for name in once}
+        if repr(given) != repr(once):  # an interval of 1 is a batch, and of 1.0 an epoch
+            warnings.warn(
+                f"{type(self).__name__} is fitted in one pass and validated once, after it; "
+                "drop val_check_interval and check_val_every_n_epoch.",
+                stacklevel=2,
+            )
+            self._replaced = tuple(given.items())
+            vars(trainer).update(once)
+
+    def _end_pass(self) -> None:
+        if (survey := self._survey) is None:
+            return
         self._survey = None
         vars(self.trainer.fit_loop.epoch_loop).pop("_broadcast_sigterm_tensor", None)
         if self.trainer.world_size > 1:
             survey.share(Processes(self.trainer.global_rank, self.trainer.world_size), self.device)
         self._fit_survey(survey)
         self._relabel({})
-        self.trainer.should_stop = True  # another epoch would find the same answer
 
     def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         """Predict for a batch of points, or for a batch as in training, whose values are ignored."""

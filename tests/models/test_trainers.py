@@ -62,6 +62,9 @@ def test_two_processes_equal_one(tmp_path):
                 rtol=0,
                 msg=lambda text, name=name: name + text,
             )
+    score = (fitted("bayes").predict(X[:31]) - Y[:31]).square().nanmean().sqrt().float()
+    for rank in (0, 1):
+        torch.testing.assert_close(torch.load(tmp_path / f"score-{rank}.pt"), score)
     assert "cannot be distributed" in (tmp_path / "refusal").read_text()
 
 

@@ -56,7 +56,14 @@ if __name__ == "__main__":
             if "shards" in name
             else DataLoader(TensorDataset(X, Y), batch_size=30, shuffle=True)
         )
-        trainer.fit(model, loader)
+        # An odd number of rows, which the sampler pads.
+        trainer.fit(
+            model,
+            loader,
+            DataLoader(TensorDataset(X[:31], Y[:31]), batch_size=7) if name == "bayes" else None,
+        )
+        if name == "bayes":
+            torch.save(trainer.callback_metrics["val_rmse"], folder / f"score-{trainer.global_rank}.pt")
         trainer.save_checkpoint(folder / f"{name}.ckpt")
         torch.save(model.predict(X), folder / f"{name}-{trainer.global_rank}.pt")
     try:

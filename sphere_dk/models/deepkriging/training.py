@@ -101,12 +101,20 @@ class NetworkTraining(Smoother):
         self.log("train_loss", loss.detach(), batch_size=len(batch))
         return loss
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+    def validation_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
+        """``val_loss`` is the network's own loss as it stands; the other scores are those of the best so far."""
+        super().validation_step(batch, batch_idx, dataloader_idx)
         assert self.network is not None
-        if len(batch):
+        batch = self._accepted(batch)
+        if len(batch) and self._logs_own_loss():
             features, y, weights = self._rows(one_map(batch))
             losses = self.network.plans[0].losses(self.network(features), y, weights)
             self.log("val_loss", losses.mean(), batch_size=len(batch), sync_dist=True)
+
+    def _logs_own_loss(self) -> bool:
+        """A family's training loss is not stored, so a loaded model has only its log probability."""
+        assert self.network is not None
+        return self._family.name in ("gaussian", "angle") or self.network.plans[0].likelihood is not None
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         self._descent.clip(self)
@@ -178,9 +186,9 @@ class NetworkTraining(Smoother):
 
     def _rows(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """The features, targets and weights that the network sees."""
-        assert self._fitted is not None
+        assert self._fitted is not None and self.network is not None
         features = self._fitted.features.to(batch.x.device)
         weights = (batch.weights / self._report["mean_weight"]).float()
         inputs = features(batch.x, batch.covariates, next(self.parameters()).dtype)
-        likelihood = self._study.choice.judge.likelihood if self._study else None
+        likelihood = self.network.plans[0].likelihood
         return inputs, likelihood.targets(batch) if likelihood else features.standardised(batch.y), weights
