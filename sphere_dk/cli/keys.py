@@ -11,7 +11,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 
-from sphere_dk.cli.settings import check_values, in_sweep
+from sphere_dk.cli.settings import check_values, in_sweep, target_of
 from sphere_dk.cli.verbs import CONFIGS, Verb
 
 # A key, and why it cannot be honoured with the remedy.
@@ -108,9 +108,10 @@ def _unknown_to_logger(logger: dict[str, Any]) -> Faults:
 def _idle(verb: Verb, given: dict[str, Any], typed: set[str]) -> Faults:
     """Real settings that the others leave without a use."""
     yield from _idle_in_trainer(verb, given)
-    if given.get("blocks") and given.get("holdout") == 0:
+    unsplit = given.get("holdout") == 0 and not given["trainer"].get("validation")
+    if given.get("blocks") and unsplit:
         yield "blocks", "without holdout; add holdout=0.1, say"
-    if given.get("groups") and given.get("holdout") == 0:
+    if given.get("groups") and unsplit:
         yield "groups", "without holdout; add holdout=0.2, say"
     if verb.name == "average" and "level" in typed and not given["std"]:
         yield "level", "with std=false; drop one of the two"
@@ -145,6 +146,9 @@ def _idle_in_trainer(verb: Verb, given: dict[str, Any]) -> Faults:
             verb.name == "fit" and _is_network(given["model"])
         ):
             yield f"trainer.{name}", "unless a network is trained, as by `fit model=deepkriging`; drop it"
+    for name in ("callbacks", "validation"):
+        if trainer.get(name) and verb.name != "fit":
+            yield f"trainer.{name}", f"on `{verb.name}`, which runs no trainer; drop it"
     if trainer.get("timeout_hours") and trainer["devices"] == trainer["num_nodes"] == 1:
         yield "trainer.timeout_hours", "on one process; drop it, or add trainer=ddp"
     if verb.name == "density" and trainer["accelerator"] in ("gpu", "cuda"):
@@ -152,9 +156,11 @@ def _idle_in_trainer(verb: Verb, given: dict[str, Any]) -> Faults:
 
 
 def _is_network(model: dict[str, Any]) -> bool:
-    target = get_object(model["_target_"])
+    target = target_of(model)
     # What a user's own function will build is not known yet.
-    return not isinstance(target, type) or issubclass(target, get_object("sphere_dk.DeepKriging"))
+    if not isinstance(target, type) or not hasattr(target, "fit"):
+        return True
+    return issubclass(target, get_object("sphere_dk.DeepKriging"))
 
 
 def _join_reader_keys(config: DictConfig, given: dict[str, Any], typed: set[str]) -> None:

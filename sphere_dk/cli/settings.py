@@ -2,6 +2,8 @@
 
 import inspect
 import os
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -67,6 +69,14 @@ _RULES: dict[str, tuple[Any, str]] = {
         lambda v: v is None or (type(v) in (int, float) and 0 < v <= 10_000),
         "a number above 0 and up to 10,000",
     ),
+    "trainer.validation": (
+        lambda v: v is None or (type(v) is float and 0 < v < 1),
+        "a share between 0 and 1, such as 0.1",
+    ),
+    "trainer.callbacks": (
+        lambda v: all(isinstance(node, Mapping) and "_target_" in node for node in callback_nodes(v)),
+        "callbacks, by name or in a list, each with a _target_",
+    ),
     "trainer.threads": (lambda v: v is None or _is_count(v, 1), "a whole number, 1 or more"),
 }
 
@@ -92,37 +102,79 @@ def to_yaml(settings: Settings) -> str:
     return OmegaConf.to_yaml(_escaped(settings))
 
 
-def build(node: Settings, **extra: Any) -> Any:
-    """Call the ``_target_`` of a config group with its other keys."""
+def target_of(node: Settings) -> Any:
+    """What the ``_target_`` of a config group names."""
     from hydra.utils import get_object
 
-    # Hydra's instantiate resolves twice, which would read a name holding "${" as an interpolation.
-    keywords = {key: value for key, value in node.items() if key != "_target_"}
-    for key, value in keywords.items():
-        if isinstance(value, dict) and "_target_" in value:
-            raise ValueError(f"{key} cannot have a _target_ of its own; build such a model in Python.")
-    target = get_object(node["_target_"])
     try:
-        inspect.signature(target).bind(**keywords, **extra)
+        return get_object(node["_target_"])
+    except ImportError as error:
+        raise ValueError(
+            f"{node['_target_']} cannot be imported ({error.__cause__ or error}); "
+            "check the name, and that its package is installed or on PYTHONPATH."
+        ) from None
+
+
+def build(node: Settings, **extra: Any) -> Any:
+    """Call the ``_target_`` of a config group with its other keys, after any such groups among those.
+
+    ``_args_`` and ``_partial_`` mean what they do to Hydra.
+    """
+    # Hydra's instantiate resolves twice, which would read a name holding "${" as an interpolation.
+    keywords = {key: _built(value) for key, value in node.items() if key != "_target_"} | extra
+    arguments = keywords.pop("_args_", [])
+    if not isinstance(arguments, list):
+        raise ValueError(f"_args_ of {node['_target_']} must be a list, not {arguments!r}.")
+    target = target_of(node)
+    if keywords.pop("_partial_", False):
+        return partial(target, *arguments, **keywords)
+    try:
+        inspect.signature(target).bind(*arguments, **keywords)
     except TypeError as error:
         raise ValueError(f"{node['_target_']} {error}; check the settings with --cfg job.") from None
-    return target(**keywords, **extra)
+    return target(*arguments, **keywords)
+
+
+def _built(value: Any) -> Any:
+    if isinstance(value, dict):
+        return build(value) if "_target_" in value else {key: _built(item) for key, item in value.items()}
+    return [_built(item) for item in value] if isinstance(value, list) else value
+
+
+def callback_nodes(setting: Any) -> list[Any]:
+    """``trainer.callbacks`` as a list: it is one callback, or several by name or in a list. Null drops one."""
+    if isinstance(setting, Mapping) and "_target_" not in setting:
+        setting = list(setting.values())
+    return [
+        node
+        for node in (setting if isinstance(setting, list | ListConfig) else [setting])
+        if node is not None
+    ]
 
 
 def build_model(node: Settings, domain: Any, family: str = "gaussian") -> Any:
     """The model of a config, on a domain if there is one."""
-    from hydra.utils import get_object
-
+    target = target_of(node)
+    if not _takes_seed(target):  # the default config has one, with which `fit` seeds torch instead
+        node = {key: value for key, value in node.items() if key != "seed"}
     node = node if family == "gaussian" else node | {"family": family}
     if domain is None:
         return build(node)
     if "domain" in node:
         raise ValueError("domain and model.domain are one setting; give only domain=.")
-    if "domain" not in inspect.signature(get_object(node["_target_"])).parameters:
+    if "domain" not in inspect.signature(target).parameters:
         raise ValueError(
             f"{node['_target_']} knows no coasts; drop domain=, or use model=spline or model=auto."
         )
     return build(node, domain=domain)
+
+
+def _takes_seed(target: Any) -> bool:
+    takes = inspect.signature(target).parameters
+    if "seed" in takes or hasattr(target, "fit"):
+        return True
+    # A module's further keywords go to torch, which refuses them.
+    return not isinstance(target, type) and any(each.kind is each.VAR_KEYWORD for each in takes.values())
 
 
 def names(setting: Any) -> list[str]:

@@ -21,6 +21,7 @@ from sphere_dk.data.atomic import atomic_file
 # The figures of the printed table; the file has every one.
 _SHOWN = (
     "rmse",
+    "val_rmse",
     "mae",
     "log_prob",
     "crps",

@@ -93,6 +93,9 @@ def finished_metrics(out: Path, settings: Settings) -> dict[str, Any] | None:
 
 def _essential(settings: Settings) -> Settings:
     trainer = {key: value for key, value in settings.get("trainer", {}).items() if key != "timeout_hours"}
+    trainer = {
+        key: value for key, value in trainer.items() if value or key not in ("callbacks", "validation")
+    }
     unset = [
         key for key in _OPTIONAL if not settings.get(key) or (key, settings[key]) == ("family", "gaussian")
     ]

@@ -29,7 +29,7 @@ REFUSED = {
     f"{FIT} stream=true data._target_=sphere_dk.data.read_sites": "built-in reader",
     f"{FIT} data.value=depth": "one setting",
     f"{FIT} domain=data +model.domain=data": "one setting",
-    f"{FIT} +model.energy._target_=builtins.dict": "in Python",
+    f"{FIT} +model.energy._target_=builtins.nothing": "PYTHONPATH",
     f"{FIT} data.path=other.csv": "both as a file",
     f"{FIT} blocks=20": "holdout=",
     f"{FIT} +simulation.length=5": "no setting 'simulation'",

@@ -14,11 +14,14 @@ import torch
 from lightning import Callback, Trainer
 from lightning.fabric.plugins import TorchCheckpointIO
 from lightning.fabric.plugins.environments import LightningEnvironment
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from sphere_dk.cli.settings import Settings
+from sphere_dk.cli.trainer.callbacks import own_callbacks
 from sphere_dk.cli.trainer.devices import outside_rank, use_device, world_size
+from sphere_dk.cli.trainer.own_module import AsTensors, OutputCheck, OwnModule, precision_of
 from sphere_dk.cli.trainer.ranks import other_ranks
 from sphere_dk.cli.trainer.threads import keeping_threads
 from sphere_dk.data.atomic import atomic_file
@@ -28,28 +31,39 @@ from sphere_dk.data.streaming.batches import Minibatches, Shares, steps_per_epoc
 _BATCH_SIZE = 256
 _STEPS = 5000
 _EPOCHS = 100
+_VALIDATED_ROWS = 8192
 # One process waits while another reads a larger share or chooses a network's settings. Lightning
 # would give up after half an hour; two days is the longest job that many clusters allow.
 _TIMEOUT_HOURS = 48
 
 
 def train(
-    model: Any, source: Any, settings: Settings, checkpoint: Path | None, logger: Any, step: Any
-) -> None:
-    """Fit ``model`` to a ``Stream`` or ``InMemory`` source.
+    model: Any,
+    source: Any,
+    settings: Settings,
+    checkpoint: Path | None,
+    logger: Any,
+    step: Any,
+    *,
+    validation: Any = None,
+    logs: Path | None = None,
+) -> dict[str, float]:
+    """Fit ``model`` to a ``Stream`` or ``InMemory`` source, and return the last scores of any ``validation``.
 
     Args:
         checkpoint: For a network: the file to continue from if it exists, and to replace after each epoch.
         logger: A Lightning logger for a network's losses, or None.
         step: Called with a few words at each epoch.
+        validation: A second source, to score after each epoch.
+        logs: A folder whose files the run keeps.
     """
     resumed = checkpoint is not None and checkpoint.exists()
-    work = partial(_fit, model, source, settings, checkpoint, resumed)
+    work = partial(_fit, model, source, settings, checkpoint, resumed, validation=validation, logs=logs)
     alone = world_size(settings) == 1 or outside_rank() is not None
     if not alone and settings["trainer"]["num_nodes"] > 1:
         raise ValueError("trainer.num_nodes above 1 needs a process for each device, from srun or torchrun.")
     with nullcontext() if alone else other_ranks(world_size(settings), work):
-        work(logger, step)
+        return work(logger, step)
 
 
 class _AtomicCheckpoints(TorchCheckpointIO):
@@ -58,6 +72,10 @@ class _AtomicCheckpoints(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         with atomic_file(path) as temporary:
             torch.save(checkpoint, temporary)
+
+
+class _LastEpoch(ModelCheckpoint):
+    """A class of its own, since Lightning refuses two of one class and settings, and the user may bring one."""
 
 
 class _Epochs(Callback):
@@ -76,20 +94,27 @@ def _fit(
     resumed: bool,
     logger: Any = None,
     step: Any = None,
-) -> None:
+    *,
+    validation: Any = None,
+    logs: Path | None = None,
+) -> dict[str, float]:
     given = settings["trainer"]
     shared = world_size(settings) > 1
     outside = shared and outside_rank() is not None
-    options: dict[str, Any] = {"max_epochs": 1, "logger": False, "enable_checkpointing": False}
+    callbacks = own_callbacks(settings, logs)
+    options: dict[str, Any] = {"max_epochs": 1, "logger": (bool(callbacks or validation) and logger) or False}
+    if own := isinstance(model, OwnModule):
+        model = model.module
+        callbacks.append(OutputCheck(source))
     if checkpoint is not None:
         size = settings["model"].get("batch_size") or _BATCH_SIZE
         epochs = min(math.ceil(_STEPS / steps_per_epoch(source, size)), _EPOCHS)
-        keep = ModelCheckpoint(checkpoint.parent, checkpoint.stem, enable_version_counter=False)
+        callbacks.append(_LastEpoch(checkpoint.parent, checkpoint.stem, enable_version_counter=False))
+        callbacks += [_Epochs(step)] if step else []
         options = {
             "max_epochs": given["max_epochs"] or settings["model"].get("epochs") or epochs,
             "precision": given["precision"],
             "logger": logger or False,
-            "callbacks": [keep, *([_Epochs(step)] if step else [])],
         }
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)
@@ -107,15 +132,25 @@ def _fit(
             default_root_dir=root,
             plugins=[_AtomicCheckpoints(), *([] if outside else [LightningEnvironment()])],
             use_distributed_sampler=False,
-            enable_progress_bar=False,
+            callbacks=callbacks,
+            enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
+            enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
+            num_sanity_val_steps=0,
             enable_model_summary=False,
             **options,
         )
-        batches = (
+        loaders: list[Any] = [
             Minibatches(source, trainer, size, settings["seed"]) if checkpoint else Shares(source, trainer)
-        )
+        ]
+        loaders += [Minibatches(validation, trainer, _VALIDATED_ROWS, settings["seed"])] if validation else []
+        if own:
+            loaders = [AsTensors(loader, precision_of(model)) for loader in loaders]
         try:
-            trainer.fit(model, batches, ckpt_path=checkpoint if resumed else None, weights_only=True)
+            trainer.fit(model, *loaders, ckpt_path=checkpoint if resumed else None, weights_only=True)
         except SystemExit:  # Lightning's answer to Ctrl-C and to SIGTERM, the latter with status 0
             raise KeyboardInterrupt from None
+        except MisconfigurationException as error:  # of the user's callbacks or module
+            raise ValueError(str(error)) from error
     model.to(trainer.strategy.root_device)
+    scores = trainer.callback_metrics if validation else {}
+    return {name: float(value) for name, value in scores.items() if name.startswith("val_")}

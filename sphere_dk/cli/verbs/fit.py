@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from hydra.utils import get_object
 from omegaconf import DictConfig
 
 import sphere_dk as sdk
@@ -17,7 +16,7 @@ from sphere_dk.cli.hints import family_hint
 from sphere_dk.cli.inputs import domain_choice, family_of, read_data
 from sphere_dk.cli.messages import say
 from sphere_dk.cli.progress import Progress
-from sphere_dk.cli.settings import Settings, build_model, destination, job_path, resolve
+from sphere_dk.cli.settings import Settings, build_model, destination, job_path, resolve, target_of
 from sphere_dk.cli.summary import fit_summary, kriging_of
 from sphere_dk.cli.trainer.devices import outside_rank, use_device, world_size
 from sphere_dk.data.atomic import atomic_folder
@@ -30,7 +29,7 @@ from sphere_dk.inference.scores import assessed
 
 
 def run(config: DictConfig) -> float | None:
-    """Fit, score and write. Returns the held-out RMSE, if any, for Hydra's sweepers."""
+    """Fit, score and write. Returns the held-out RMSE, or else any of the validation, for Hydra's sweepers."""
     settings = resolve(config)
     out = job_path(settings["out"], folder=True)
     if (
@@ -39,7 +38,7 @@ def run(config: DictConfig) -> float | None:
         and (done := unfinished.finished_metrics(out, settings))
     ):
         print(f"{out} is already finished.")
-        return done.get("rmse")
+        return done.get("rmse", done.get("val_rmse"))
     # Under torchrun or srun every rank runs this command; all but the first only help with the fit.
     helping = world_size(settings) > 1 and bool(outside_rank())
     if not helping:
@@ -66,28 +65,34 @@ def run(config: DictConfig) -> float | None:
         answers.check_size(
             questions, math.prod(grid.shape) * max(len(roles.values), 1), plan.layers if plan else None
         )
-    if roles.groups:
-        train, held = grouped_split(usable, data.groups, settings["holdout"], settings["seed"])
-    elif not settings["blocks"]:
-        train, held = split(usable, settings["holdout"], settings["seed"])
-    elif sampled:
+    if settings["blocks"] and sampled:
         raise ValueError("blocks= needs all the data in memory; drop it, or add stream=false.")
-    else:
-        train, held = blocked_split(
-            usable, data.lon, data.lat, settings["holdout"], settings["seed"], settings["blocks"]
-        )
+    train, held = _split(usable, data, settings, settings["holdout"])
+    validated = held[:0]
+    if share := settings["trainer"].get("validation"):
+        left = usable.copy()
+        left[held] = np.nan
+        try:
+            train, validated = _split(left, data, settings, share)
+        except ValueError as error:
+            raise ValueError(str(error).replace("holdout", "trainer.validation")) from None
     metrics: dict[str, Any] = {
-        "n_train": total - held.size,
+        "n_train": total - held.size - validated.size,
         "n_holdout": held.size,
         "n_missing": stream.missing if stream else data.values.size + data.omitted - total,
         "n_unplaced": data.unplaced,
     }
     if data.groups is not None:
         metrics["n_holdout_groups"] = len(set(data.groups[held]))
-    source = stream.holding_out(held) if stream and sampled else roles.take(data, train)
+    if validated.size:
+        metrics["n_validation"] = validated.size
+    validation = roles.take(data, validated) if validated.size else None
+    source = (
+        stream.holding_out(np.union1d(held, validated)) if stream and sampled else roles.take(data, train)
+    )
     with Progress(phases=3) as progress, unfinished.workspace(out, clear=not helping) as work:
         with progress.phase("fit"):
-            model = build_model(settings["model"], domain, roles.family)
+            model = _model(settings, domain, roles.family)
             if questions.samples and (reason := getattr(model, "_no_draws", None)):
                 raise ValueError(reason)
             trained = _trains_network(model, source, settings)
@@ -98,7 +103,9 @@ def run(config: DictConfig) -> float | None:
                 say("note", f"Resuming after epoch {epochs}, from {checkpoint}.")
                 history.set_aside(logs, epochs)
             logger = None if helping else run_folder.open_logger(logs, settings)
-            _fit(model, source, settings, checkpoint, logger, progress)
+            metrics |= _fit(model, source, validation, settings, checkpoint, logs, logger, progress)
+            if _is_own(model) and not helping:
+                model.fit(**(validation or roles.take(data, train)))
         if helping:
             return None
         with atomic_folder(out, settings["overwrite"]) as folder:
@@ -135,7 +142,7 @@ def run(config: DictConfig) -> float | None:
     if "family" not in metrics["model"] and "path" in settings["data"] and (hint := family_hint(data, means)):
         say("note", hint)
     print(fit_summary(data, roles, metrics, out))
-    return metrics.get("rmse")
+    return metrics.get("rmse", metrics.get("val_rmse"))
 
 
 def _check_combination(settings: Settings) -> None:
@@ -147,7 +154,7 @@ def _check_combination(settings: Settings) -> None:
 
         family_named(family)
         target = settings["model"]["_target_"]
-        if "family" not in inspect.signature(get_object(target)).parameters:
+        if "family" not in inspect.signature(target_of(settings["model"])).parameters:
             raise ValueError(
                 f"{target.rpartition('.')[2]} cannot use family={family}; "
                 "use model=auto, kriging, spline or deepkriging."
@@ -155,9 +162,35 @@ def _check_combination(settings: Settings) -> None:
     if axes := " and ".join(f"{key}=" for key in ("time", "height") if settings.get(key)):
         if settings["domain"] is not None:
             raise ValueError(f"domain= is for splines, which cannot use {axes}; drop one of the two.")
-        if not getattr(get_object(settings["model"]["_target_"]), "_takes_axes", True):
+        if not getattr(target_of(settings["model"]), "_takes_axes", True):
             name = settings["model"]["_target_"].rpartition(".")[2]
             raise ValueError(f"{name} cannot use {axes}; use model=auto, kriging or deepkriging.")
+
+
+def _split(values: np.ndarray, data: Any, settings: Settings, share: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rows to fit and a share to keep out, by groups or blocks if the settings say so."""
+    if settings.get("groups"):
+        return grouped_split(values, data.groups, share, settings["seed"])
+    if settings["blocks"]:
+        return blocked_split(values, data.lon, data.lat, share, settings["seed"], settings["blocks"])
+    return split(values, share, settings["seed"])
+
+
+def _model(settings: Settings, domain: Any, family: str) -> Any:
+    import torch
+
+    from sphere_dk.cli.trainer.own_module import adopted
+
+    # A user's own parts draw their first weights as they are built.
+    seed = settings["model"].get("seed")
+    torch.manual_seed(seed if type(seed) is int else settings["seed"])
+    return adopted(build_model(settings["model"], domain, family), settings)
+
+
+def _is_own(model: Any) -> bool:
+    from sphere_dk.cli.trainer.own_module import OwnModule  # which loads torch
+
+    return isinstance(model, OwnModule)
 
 
 def _trains_network(model: Any, source: Any, settings: Settings) -> bool:
@@ -167,22 +200,39 @@ def _trains_network(model: Any, source: Any, settings: Settings) -> bool:
     long = trainer["max_epochs"] or (
         settings["model"].get("epochs") and not settings["model"].get("published")
     )
-    asked = long or settings["resume"] or "mixed" in str(trainer["precision"])
+    asked = long or settings["resume"] or "mixed" in str(trainer["precision"]) or _hooked(settings)
     spread = world_size(settings) > 1 or not isinstance(source, dict)
-    return bool(asked or spread) and isinstance(model, sdk.DeepKriging)
+    return _is_own(model) or (bool(asked or spread) and isinstance(model, sdk.DeepKriging))
+
+
+def _hooked(settings: Settings) -> bool:
+    """Whether the settings ask for what only a trainer's loop does."""
+    return bool(settings["trainer"].get("callbacks") or settings["trainer"].get("validation"))
 
 
 def _fit(
-    model: Any, source: Any, settings: Settings, checkpoint: Path | None, logger: Any, progress: Progress
-) -> None:
-    """Fit to a stream or to ``fit``'s arguments: directly, which is quicker, unless a trainer is needed."""
+    model: Any,
+    source: Any,
+    validation: Any,
+    settings: Settings,
+    checkpoint: Path | None,
+    logs: Path,
+    logger: Any,
+    progress: Progress,
+) -> dict[str, float]:
+    """Fit to a stream or to ``fit``'s arguments: directly, which is quicker, unless a trainer is needed.
+
+    Returns the scores of any ``validation``.
+    """
     device = use_device(settings)
     in_memory = isinstance(source, dict)
-    if in_memory and world_size(settings) == 1 and checkpoint is None:
+    if in_memory and world_size(settings) == 1 and checkpoint is None and not _hooked(settings):
         model.fit(**source | {"x": source["x"].to(device)}, progress=progress.step)
-        return
+        return {}
     from sphere_dk.cli.trainer.training import train
 
     if not in_memory and isinstance(model, sdk.Kriging | sdk.AutoSmoother):
         warnings.warn("This model keeps every row in memory; model=spline does not.", stacklevel=2)
-    train(model, InMemory(source) if in_memory else source, settings, checkpoint, logger, progress.step)
+    source = InMemory(source) if in_memory else source
+    validation = validation and InMemory(validation)
+    return train(model, source, settings, checkpoint, logger, progress.step, validation=validation, logs=logs)
