@@ -17,8 +17,10 @@ from sphere_dk.nn.layer import Layer, layer_points, result_dtype
 _COARSEST = 3
 _FINEST = 1024
 _MOST_LEVELS = 32
-# A level's features are scaled by its cells' width to this power, so that coarse levels learn first.
-_DECAY = 0.5
+# A level's features are scaled by _GAIN / size ** _DECAY. Under Adam coarse levels then learn first, as a rough
+# field's spectrum asks, and the rate that suits a small network suits the pyramid too.
+_GAIN = 40.0
+_DECAY = 0.75
 
 
 class SplinePyramid(Layer):
@@ -43,7 +45,7 @@ class SplinePyramid(Layer):
     stencil: Tensor
     columns: Tensor
 
-    def __init__(self, levels: int = 8, channels: int = 2, resolution: int = 192) -> None:
+    def __init__(self, levels: int = 12, channels: int = 1, resolution: int = 320) -> None:
         super().__init__()
         require(
             locals(),
@@ -68,13 +70,13 @@ class SplinePyramid(Layer):
         rotations = Rotation.from_euler("zyz", 2 * np.pi * turns).as_matrix()
         self._keep(
             rotations=torch.from_numpy(rotations.transpose(1, 0, 2).copy()),
-            gains=torch.from_numpy((sizes[0] / sizes[:, None]) ** _DECAY),
+            gains=torch.from_numpy(_GAIN / sizes[:, None, None] ** _DECAY),
         )
         row, column = np.divmod(np.arange(9), 3)
         self._keep_indices(
             sizes=torch.from_numpy(sizes[:, None]),
             starts=torch.from_numpy(np.cumsum([0, *map(len, tables[:-1])])[:, None]),
-            stencil=torch.from_numpy(row[:, None, None] * (sizes[:, None] + 2) + column[:, None, None]),
+            stencil=torch.from_numpy((row * (sizes[:, None] + 2) + column)[..., None]),
             columns=torch.from_numpy(np.concatenate(tables)),
         )
         self.weight = nn.Parameter(torch.empty(self.channels, count))
@@ -87,7 +89,7 @@ class SplinePyramid(Layer):
 
     def reset_parameters(self) -> None:
         """Start near zero: what the data never visits then stays flat."""
-        nn.init.normal_(self.weight, std=0.01)
+        nn.init.normal_(self.weight, std=1e-3)
 
     def forward(self, x: Tensor) -> Tensor:
         # Points run along the last axis throughout, where torch's kernels vectorise.
@@ -96,14 +98,16 @@ class SplinePyramid(Layer):
         position = (position + 1) * (sizes.double() / 2)
         cell = position.detach().long().clamp(min=0).minimum(sizes - 1)
         first = self.starts + (face * (sizes + 2) + cell[0]) * (sizes + 2) + cell[1]
-        columns = self.columns.index_select(0, (first + self.stencil).flatten())
+        columns = self.columns.index_select(0, (first[:, None] + self.stencil).flatten())
         dtype = torch.promote_types(self.weight.dtype, result_dtype(x))
         work = torch.promote_types(dtype, torch.float32)
-        u, v = _quadratics((position - cell).to(work)).unbind(1)
-        values = ((u * self.gains.to(work))[:, None] * v).flatten(0, 1)
+        u, v = _quadratics((position - cell).to(work))
+        values = ((u * self.gains.to(work))[:, :, None] * v[:, None]).flatten(1, 2)
         coefficients = self.weight.gather(1, columns.expand(self.channels, -1))
-        features = (coefficients.view(self.channels, *values.shape) * values).sum(1)
-        return features.permute(2, 1, 0).reshape(*x.shape[:-1], self.num_features).to(dtype)
+        features = (coefficients.view(self.channels, *values.shape) * values).sum(2)
+        # Unlike a permutation, this hands the backward pass a gradient whose points are still contiguous.
+        features = torch.stack([channel.T for channel in features.unbind()], -1)
+        return features.reshape(*x.shape[:-1], self.num_features).to(dtype)
 
     def energy(self) -> Tensor:
         """About ∫ ‖gradient‖² summed over the features: a scalar to add to the loss. It visits every cell.
@@ -119,7 +123,7 @@ class SplinePyramid(Layer):
             steps = faces[:, :, 1:-1].diff(dim=1).square().sum((0, 2))
             steps = steps + faces[:, 1:-1].diff(dim=2).square().sum((0, 1))
             energies.append(steps.sum() - (steps[0] + steps[-1]) / 2)  # two faces see a step across an edge
-        return (torch.stack(energies) * self.gains[:, 0].square().to(weight.dtype)).sum()
+        return (torch.stack(energies) * self.gains.flatten().square().to(weight.dtype)).sum()
 
     def extra_repr(self) -> str:
         return f"levels={self.levels}, channels={self.channels}, resolution={self.resolution}"
@@ -138,18 +142,18 @@ def _chart(points: Tensor) -> tuple[Tensor, Tensor]:
     """
     x, y, z = points.detach().abs()
     axis = (x < y.maximum(z)) * (1 + (y < z))
-    order = torch.stack([axis, (axis + 1) % 3, (axis + 2) % 3])
-    height, across = points.gather(0, order).split([1, 2])
+    order = torch.stack([axis, axis + 1, axis + 2])
+    height, across = torch.cat([points, points[:2]]).gather(0, order).split([1, 2])
     square = height[0] * height[0]
     d, e = square - across * across
     return 2 * axis + (height[0] < 0), across * (square - d * e / (2 * (d + e) + 1e-30)).rsqrt()
 
 
 def _quadratics(t: Tensor) -> Tensor:
-    """``(3, ...)``: the uniform quadratic B-splines that live on a cell, at fractions of its width."""
+    """``(..., 3, n)``: the uniform quadratic B-splines that live on a cell, at fractions of its width."""
     last = t * t / 2
     first = last - t + 0.5
-    return torch.stack([first, 1 - first - last, last])
+    return torch.stack([first, 1 - first - last, last], -2)
 
 
 def _coefficient_table(size: int) -> np.ndarray:

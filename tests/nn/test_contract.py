@@ -32,6 +32,7 @@ BASES = {
     "RotationHarmonics": lambda seed: nn.RotationHarmonics(1),
     "ProductBasis": lambda seed: nn.ProductBasis(nn.Harmonics(2), nn.SphereHarmonics(2, 2)),
     "SplineField": lambda seed: nn.SplineField(mesh(seed), channels=2),
+    "SplinePyramid": lambda seed: nn.SplinePyramid(2, 2, resolution=5),
 }
 HEADS = {
     "SmoothingHead, dense": lambda seed: nn.SmoothingHead(BASES["MRTS"](seed), 0.1 + seed),
@@ -156,7 +157,7 @@ def test_bases_under_compile(name):
     torch.testing.assert_close(torch.autograd.grad(compiled.square().sum(), x)[0], gradient)
 
 
-@pytest.mark.parametrize("name", [name for name in BASES if name != "SplineField"])
+@pytest.mark.parametrize("name", [name for name in BASES if name not in ("SplineField", "SplinePyramid")])
 def test_bases_have_a_penalty(name):
     basis = BASES[name](0)
     assert basis.penalty.dtype == torch.float32

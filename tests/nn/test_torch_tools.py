@@ -19,6 +19,7 @@ LAYERS = {
     "ProductBasis": lambda: nn.ProductBasis(nn.SphereHarmonics(2, 1), nn.RotationHarmonics(1), 2),
     "SplineBasis": lambda: nn.SplineBasis(sdk.Mesh.octahedron(0), degree=2),
     "SplineField": lambda: nn.SplineField(sdk.Mesh.octahedron(1), 2),
+    "SplinePyramid": lambda: nn.SplinePyramid(2, 2, resolution=5),
     "SmoothingHead": lambda: nn.SmoothingHead(nn.SplineBasis(sdk.Mesh.octahedron(0)), 0.3),
     "KrigingHead": lambda: nn.KrigingHead(5, scale=0.7),
     "LongMemoryGLS": lambda: nn.LongMemoryGLS([0.4]),
@@ -33,7 +34,7 @@ def call(layer):
     return layer(torch.cat([X, X], 1) if isinstance(layer, nn.ProductBasis) else X)
 
 
-@pytest.mark.parametrize("name", ["SplineField", "SmoothingHead"])
+@pytest.mark.parametrize("name", ["SplineField", "SplinePyramid", "SmoothingHead"])
 @pytest.mark.parametrize(
     "options",
     [
