@@ -10,4 +10,8 @@ learning_rate: null
 epochs: null
 batch_size: null
 validation: 0.15
+kriging: null       # start from kriging: by default on large data, if the settings above are left alone
+warm_start: false   # or a checkpoint to continue from
+encoder: null       # your own parts, each with a _target_
+network: null
 seed: ${seed}

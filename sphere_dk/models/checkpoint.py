@@ -1,6 +1,7 @@
 """Saving and loading models. A checkpoint holds tensors and plain containers, so loading runs no code."""
 
 import copy
+import inspect
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -97,8 +98,8 @@ class StoredModel(lightning.LightningModule):
         )
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Open a checkpoint of any model, on the CPU.
+def load(path: str | os.PathLike[str], **arguments: Any) -> Any:
+    """Open a checkpoint of any model, on the CPU. Any ``arguments`` replace those that it was made with.
 
     A file cannot choose a class of yours to run: open your subclass's with its ``load_from_checkpoint``.
     """
@@ -117,11 +118,17 @@ def load(path: str | os.PathLike[str]) -> Any:
             "open it with that class's load_from_checkpoint(path)."
         )
     kind = model_class(header["model"])
+    if unknown := [name for name in arguments if name not in inspect.signature(kind).parameters]:
+        raise ValueError(f"{path} holds a {kind.__name__}, which has no argument {unknown[0]}; drop it.")
     try:
-        model = kind(**checkpoint["hyper_parameters"])
+        model = kind(**checkpoint["hyper_parameters"] | arguments)
         model.on_load_checkpoint(checkpoint)
         model.load_state_dict(checkpoint["state_dict"])
     except (KeyError, TypeError, RuntimeError) as error:
+        if arguments:
+            raise ValueError(
+                f"{path} does not fit the given {' or '.join(arguments)}; give what it had."
+            ) from error
         raise ValueError(f"{path} is damaged: parts of the model are missing. Refit the model.") from error
     return model
 

@@ -9,9 +9,10 @@ from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.calibration import multiplier
 from sphere_dk.models.auto.blending import has_gross_errors, has_heavy_tails, screening_pays
 from sphere_dk.models.auto.validation import PATCHES, Recipe, Validation
+from sphere_dk.models.deepkriging import DeepKriging
 from sphere_dk.models.spline.refinement import LARGEST_MESH
 
-# With fewer rows a network has too little to learn from; with more it is slow, and resolves less than kriging.
+# With fewer rows a network has too little to learn from; with more it starts from kriging.
 _NETWORK_ROWS = (1000, 4000)
 # Triangles spent on growing from a patch's size to the empty sphere's, which a fit to all the data saves.
 _RIM_TRIANGLES = 150
@@ -47,7 +48,9 @@ def fits_along_axes(
     return fits, ignored
 
 
-def default_candidates(validation: Validation, seed: int, coasts: bool) -> dict[str, Recipe]:
+def default_candidates(
+    validation: Validation, seed: int, coasts: bool, progress: Callable[[str], None]
+) -> dict[str, Recipe]:
     """Enter the default models that suit the data, and return their recipes for all of it.
 
     With ``coasts`` only a spline may win, and kriging just tells whether there are outliers.
@@ -72,6 +75,9 @@ def default_candidates(validation: Validation, seed: int, coasts: bool) -> dict[
         validation.enter_kriging("robust kriging", recipes["robust kriging"])
     if validation.data.axes.names:  # no spline can use them, and a network is slow and far behind
         return recipes
+    if not robust and (corrected := DeepKriging._correcting(validation.finished["kriging"], progress)):
+        recipes = {"corrected kriging": _recipe("DeepKriging", seed=seed, kriging=True)}
+        validation.enter_correction("corrected kriging", corrected, "kriging")
     recipes[name] = spline
     # On the patches the spline gets the share of triangles that it would have there in the full fit.
     mesh = (

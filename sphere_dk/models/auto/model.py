@@ -40,7 +40,8 @@ class AutoSmoother(Smoother):
     Args:
         models: Unfitted models to choose among, which are copied. By default kriging and the
             adaptive spline, each with Huber's loss if the data turns out to hold outliers; and,
-            for 1,000 to 4,000 values with fronts, peaks or outliers, :class:`DeepKriging`.
+            for 1,000 to 4,000 values with fronts, peaks or outliers, :class:`DeepKriging`. On more, that
+            takes kriging's place if a brief trial shows that it corrects it well.
         domain: As for :class:`SplineSmoother`. Only models that honour a domain then take part.
         seed: Of the split and the default models.
         family: The values' law, for all the models: see :doc:`/families`. With a link, one model is chosen, and the
@@ -104,7 +105,7 @@ class AutoSmoother(Smoother):
             data = data.without_axes()
         validation = Validation(data, fit, self._seed, patches=self._recipes is None)
         validation.finished |= finished
-        candidates = self._candidates(validation)
+        candidates = self._candidates(validation, survey.progress)
         table = data.x.new_ones(2, 1)
         scores: dict[str, Any] = {}
         if validation.possible and len(candidates) > 1:
@@ -173,10 +174,10 @@ class AutoSmoother(Smoother):
         )
         return weights_by_depth(near, in_holes, safest, usual, depths[deep]), scores
 
-    def _candidates(self, validation: Validation) -> dict[str, Recipe]:
+    def _candidates(self, validation: Validation, progress: Callable[[str], None]) -> dict[str, Recipe]:
         """The models to choose among, entered in the validation if there is a choice."""
         if self._recipes is None:
-            return default_candidates(validation, self._seed, coasts=self._domain is not None)
+            return default_candidates(validation, self._seed, self._domain is not None, progress)
         candidates = self._given(validation.data)
         if validation.possible and len(candidates) > 1:
             for name, recipe in candidates.items():

@@ -103,6 +103,12 @@ class Validation:
         self.finished[name] = model = self._fit(recipe, self.data, name)
         self.errors[name] = self._errors(self.held, model._unseen)
 
+    def enter_correction(self, name: str, model: Any, kriging: str) -> None:
+        """Score a finished network that corrects the finished ``kriging``, on the training rows."""
+        self.finished[name] = model
+        self.safest = name  # in a gap it is kriging
+        self._score(name, model._knowing_only(self.finished[kriging]._knowing_only(self._train.x)))
+
     def forgive(self) -> None:
         """Drop the values that every model misses grossly: as outliers they would only add chance."""
         kept = ~missed_by_all(torch.stack(list(self.errors.values())))

@@ -1,7 +1,6 @@
 """Several networks on the same features, averaged."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor, nn
 
 from sphere_dk.models.checkpoint import plain
 from sphere_dk.models.deepkriging.network import Plan, seeded
+from sphere_dk.models.deepkriging.parts import Parts
 
 
 class Ensemble(nn.Module):
@@ -40,14 +40,16 @@ class Ensemble(nn.Module):
 
     def state(self) -> dict[str, Any]:
         """Plain containers for :meth:`from_state`."""
-        plans = plain([{k: v for k, v in asdict(plan).items() if k != "likelihood"} for plan in self.plans])
+        plans = plain(
+            [{k: v for k, v in vars(plan).items() if k not in ("likelihood", "parts")} for plan in self.plans]
+        )
         return {"plans": plans, "weights": dict(self.state_dict())}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "Ensemble":
+    def from_state(cls, state: dict[str, Any], parts: Parts) -> "Ensemble":
         """The inverse of :meth:`state`, in float64."""
         with seeded(0, torch.device("cpu")):
-            ensemble = cls([Plan(**plan) for plan in state["plans"]]).double()
+            ensemble = cls([Plan(**plan, parts=parts) for plan in state["plans"]]).double()
         ensemble.load_state_dict(state["weights"])
         return ensemble
 

@@ -44,6 +44,12 @@ def _largest_usual(sizes: Tensor) -> Tensor:
     return torch.where(centile > 0, centile, sizes.max())
 
 
+class Points(torch.nn.Identity):
+    """In place of a basis, for a network that has an encoder."""
+
+    num_basis = 3
+
+
 class Features(Float64Module):
     """``(n, 3), (n, p) -> (n, p + num_basis)``: standardised covariates, then the basis from coarse to fine.
 
@@ -59,7 +65,7 @@ class Features(Float64Module):
 
     def __init__(
         self,
-        basis: Basis,
+        basis: Basis | Points,
         centre: Tensor,
         gain: Tensor,
         limit: Tensor,
@@ -74,7 +80,7 @@ class Features(Float64Module):
         self._wide = isinstance(basis, MRTS) and float(basis.knots.std(0, correction=0).max()) > _WIDE
 
     @classmethod
-    def of(cls, basis: Basis, data: Batch, axes: AxisFeatures | None) -> "Features":
+    def of(cls, basis: Basis | Points, data: Batch, axes: AxisFeatures | None) -> "Features":
         """Scaled to the data, whose rows are in random order."""
         rows = data[:_SCALING_ROWS]
         p = data.covariates.shape[1]
@@ -88,6 +94,8 @@ class Features(Float64Module):
         gain = torch.cat([torch.where(varies, 1 / spread, 0), gain * _LENGTH / length.clamp(min=1e-12)])
         centre = torch.cat([data.covariates.mean(0), values.mean(0)])
         limit = torch.cat([spread + torch.inf, _REACH * ((values - centre[p:]) * gain[p:]).abs().amax(0)])
+        if isinstance(basis, Points):
+            centre[p:], gain[p:] = 0, 1
         if not isinstance(basis, MRTS):  # the others are bounded, and a local one may miss the sampled rows
             limit = limit + torch.inf
         median = data.y.median()
@@ -154,6 +162,8 @@ def basis_state(basis: Any) -> dict[str, Any]:
     """A basis of ``sphere_dk.nn`` in containers that ``weights_only`` loading accepts."""
     if isinstance(basis, MRTS):
         return {"kind": "mrts", "tables": {name: table.cpu() for name, table in basis.state_dict().items()}}
+    if isinstance(basis, Points):
+        return {"kind": "points"}
     if isinstance(basis, Harmonics):
         return {"kind": "harmonics", "degree": basis.degree}
     if isinstance(basis, SplineBasis):
@@ -164,8 +174,10 @@ def basis_state(basis: Any) -> dict[str, Any]:
     raise ValueError(f"basis must be an MRTS, Harmonics or SplineBasis of sphere_dk.nn, not {basis!r}.")
 
 
-def basis_from_state(state: dict[str, Any]) -> Basis:
+def basis_from_state(state: dict[str, Any]) -> Any:
     """The inverse of :func:`basis_state`."""
+    if state["kind"] == "points":
+        return Points()
     if state["kind"] == "harmonics":
         return Harmonics(state["degree"])
     if state["kind"] == "spline":

@@ -1,4 +1,4 @@
-"""How a network learns values that are not Gaussian: by a linked family's likelihood, or as cosines and sines."""
+"""How a network learns values that are not Gaussian: by a linked family's likelihood."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -84,19 +84,6 @@ class Likelihood:
         """The family's, for held-out rows and the field ``(n,)`` predicted there."""
         belief = Belief(field[:, None], variance[:, None], variance[:, None], held.effort)
         return best_parameters(self.family, self.family, held.y, belief).parameters
-
-
-def one_map(batch: Batch) -> Batch:
-    """An angle's cosines and then its sines as the rows of one map, told apart by a last covariate."""
-    if batch.y.shape[1] == 1:
-        return batch
-    sides = zip(batch.y.split(1, 1), marked(batch.covariates), strict=True)
-    return Batch.joined([replace(batch, y=y, covariates=covariates) for y, covariates in sides])
-
-
-def marked(covariates: Tensor) -> list[Tensor]:
-    """The covariates that ask :func:`one_map` for the cosine, and for the sine."""
-    return [torch.nn.functional.pad(covariates, (0, 1), value=mark) for mark in (-1.0, 1.0)]
 
 
 def _step(gradient: Tensor, curvature: Tensor) -> Tensor:

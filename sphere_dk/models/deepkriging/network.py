@@ -1,5 +1,6 @@
 """The network of DeepKriging and its loss."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from sphere_dk.models.deepkriging.likelihood import Likelihood
+from sphere_dk.models.deepkriging.parts import Joined, Parts
 
 # The share of the steps after which real peaks are fitted well enough not to pass for outliers.
 _SHAPED = 0.25
@@ -37,6 +39,8 @@ class Plan:
         gross: If not 0, larger residuals stop pulling once the field has taken shape. Huber's loss alone
             only slows a network's learning of each outlier.
         likelihood: Takes the place of ``loss``, and has its own targets. It serves training, and is not stored.
+        marks: The first of the columns that choose among several outputs, and the one after the last.
+        parts: The user's own, of which only the weights are stored here.
     """
 
     inputs: int
@@ -53,16 +57,33 @@ class Plan:
     gross: float = 0.0
     skip: int = 0
     likelihood: Likelihood | None = field(default=None, compare=False)
+    marks: Sequence[int] = (0, 0)
+    parts: Parts = field(default=Parts(), compare=False)
 
     @property
     def columns(self) -> slice:
         """Of the features that the network reads."""
         return slice(self.skip, self.inputs)
 
-    def network(self) -> nn.Sequential:
+    def network(self) -> nn.Module:
         """A new float32 network ``(n, inputs - skip) -> (n,)``, drawn from torch's global generator."""
+        first, last = (max(mark - self.skip, 0) for mark in self.marks)
+        if not self.parts and first == last:
+            return self._layers(self.inputs - self.skip, 1).append(nn.Flatten(0))
+        joined = Joined(self.parts.encoder, slice(first, last)).float().cpu()
+        rows = torch.eye(3, dtype=torch.float32, device="cpu").repeat(1, self.inputs)[
+            :, self.skip - self.inputs :
+        ]
+        rows = joined.checked(joined.inputs, "encoder", rows, None)
+        outputs = max(last - first, 1)
+        own = copy.deepcopy(self.parts.network)
+        joined.body = self._layers(rows.shape[1], outputs) if own is None else own.float().cpu()
+        joined.checked(joined.body, "network", rows, outputs)
+        return joined
+
+    def _layers(self, inputs: int, outputs: int) -> nn.Sequential:
         layers: list[nn.Module] = []
-        for before, after in pairwise([self.inputs - self.skip, *self.hidden]):
+        for before, after in pairwise([inputs, *self.hidden]):
             linear = nn.Linear(before, after, bias=not self.published, device="cpu", dtype=torch.float32)
             if self.published:
                 nn.init.kaiming_normal_(linear.weight, nonlinearity="relu")
@@ -72,8 +93,8 @@ class Plan:
                 if not layers:  # few features must fold early; of many, the fine ones would start as noise
                     nn.init.normal_(linear.weight, std=0.6 * before**-0.5)
                 layers += [linear, nn.SiLU()]
-        last = nn.Linear([self.inputs - self.skip, *self.hidden][-1], 1, device="cpu", dtype=torch.float32)
-        return nn.Sequential(*layers, last, nn.Flatten(0))
+        last = nn.Linear([inputs, *self.hidden][-1], outputs, device="cpu", dtype=torch.float32)
+        return nn.Sequential(*layers, last)
 
     def losses(self, mean: Tensor, y: Tensor, weights: Tensor, done: float = 0.0) -> Tensor:
         """``(n,)``: the loss of each weighted residual, when a share ``done`` of the training is over."""
@@ -90,14 +111,16 @@ class Plan:
 
     def groups(self, network: nn.Module) -> list[dict[str, Any]]:
         """For an :class:`Optimiser`: the decay or the penalty acts on the weight matrices alone."""
-        matrices = [part for part in network.parameters() if part.ndim > 1]
-        inner = [] if self.published or self.penalty else matrices[1:-1]
+        body = network.body if isinstance(network, Joined) else network
+        matrices = [part for part in body.parameters() if part.ndim > 1]
+        inner = [] if self.published or self.penalty or self.parts.network is not None else matrices[1:-1]
+        free = [part for part in network.parameters() if all(part is not matrix for matrix in matrices)]
         common = {"lr": self.learning_rate, "betas": (0.9, 0.999 if self.published else 0.99)}
         held = common | {"weight_decay": self.weight_decay, "penalty": self.penalty}
         orthogonal = held | {"lr": _ORTHOGONAL_RATE * self.learning_rate, "orthogonal": True}
         return [
             held | {"params": [matrices[0], matrices[-1]] if inner else matrices},
-            common | {"params": [part for part in network.parameters() if part.ndim == 1], "weight_decay": 0},
+            common | {"params": free, "weight_decay": 0},
             *(
                 orthogonal | {"params": [part for part in inner if part.shape == shape]}
                 for shape in dict.fromkeys(part.shape for part in inner)

@@ -13,7 +13,7 @@ from sphere_dk.geometry.sites import nearest
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.robust import THRESHOLD
 from sphere_dk.inference.validation import site_keys
-from sphere_dk.models.deepkriging.features import Basis, Features, robust_spread
+from sphere_dk.models.deepkriging.features import Basis, Features, Points, robust_spread
 from sphere_dk.models.deepkriging.likelihood import Likelihood
 from sphere_dk.models.deepkriging.network import Plan
 from sphere_dk.models.deepkriging.series import AxisFeatures
@@ -51,6 +51,8 @@ class Settings:
     published: bool
     seed: int
     family: str = "gaussian"
+    kriging: bool | None = None
+    warm_start: bool | str = False
     published_sizes: ClassVar[Sequence[int]] = (10, 50, 100, 150, 200, 1000)
 
     def __post_init__(self) -> None:
@@ -59,6 +61,12 @@ class Settings:
         if self.family != "gaussian" and (self.loss != "huber" or self.published):
             given = "published=True" if self.published else f"loss={self.loss!r}"
             raise ValueError(f"family={self.family} has its own loss; drop {given}, or use family=gaussian.")
+        if not isinstance(self.kriging, bool | None):
+            raise ValueError(f"kriging must be True, False or None, not {self.kriging!r}.")
+        if not isinstance(self.warm_start, bool | str):
+            raise ValueError(
+                f"warm_start must be True, False or a checkpoint's path, not {self.warm_start!r}."
+            )
         for name in ("quantile", "validation"):
             if not isinstance(value := getattr(self, name), Real) or not 0 < float(value) < 1:
                 raise ValueError(f"{name} must lie between 0 and 1, not {value!r}.")
@@ -109,11 +117,13 @@ class Rows:
 
 
 def make_features(
-    basis: Basis | None, data: Batch, settings: Settings, axes: AxisFeatures | None
+    basis: Basis | Points | None, data: Batch, settings: Settings, axes: AxisFeatures | None
 ) -> Features:
     """The given basis, or MRTS on the data's own sites, scaled to the data."""
     sizes = listed(settings.num_basis)
     sites = data.points.unique(dim=0) if axes and basis is None else data.x
+    if isinstance(basis, Points):
+        return Features.of(basis, data, axes)
     if basis is None and settings.published:
         sites = sites[site_keys(sites, settings.seed + 1).argsort()]
         basis = MRTS(sites[: settings.num_knots or 1400])

@@ -1,5 +1,6 @@
 """Lightning's hooks for a network, which unlike a closed-form model trains for many epochs."""
 
+import copy
 import math
 import warnings
 from itertools import islice
@@ -11,12 +12,13 @@ from torch import Tensor
 from sphere_dk._float64 import full_precision
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.families import family_named
-from sphere_dk.models.checkpoint import StoredModel, solving_device
+from sphere_dk.models.checkpoint import StoredModel, load, solving_device
+from sphere_dk.models.deepkriging.corrected import Corrected
 from sphere_dk.models.deepkriging.descent import PUBLISHED_PATIENCE, Descent
 from sphere_dk.models.deepkriging.ensemble import Ensemble
-from sphere_dk.models.deepkriging.likelihood import one_map
 from sphere_dk.models.deepkriging.network import seeded
 from sphere_dk.models.deepkriging.optimiser import Optimiser
+from sphere_dk.models.deepkriging.parts import Parts
 from sphere_dk.models.deepkriging.settings import Settings
 from sphere_dk.models.deepkriging.study import FittedNetwork, Study
 from sphere_dk.models.smoother import Smoother
@@ -29,9 +31,11 @@ _SURVEYED_ROWS = 500_000
 class NetworkTraining(Smoother):
     """Trains the network that a study chose, and keeps its best epoch as the fit."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, parts: Parts) -> None:
         super().__init__(family=settings.family)
         self._settings = settings
+        self._parts = parts
+        self._corrected: Corrected | None = None
         self.network: Ensemble | None = None
         self._study: Study | None = None
         self._fitted: FittedNetwork | None = None
@@ -44,6 +48,8 @@ class NetworkTraining(Smoother):
         StoredModel.setup(self, stage)
         if stage != "fit":
             return
+        if self._settings.kriging:
+            raise ValueError("kriging=True needs all the rows at once, and no Trainer; call fit, or drop it.")
         trainer = self.trainer
         device = solving_device(self.trainer.strategy.root_device)
         # The loaders as the user gave them, before a distributed sampler cuts and pads them. The public
@@ -52,12 +58,17 @@ class NetworkTraining(Smoother):
         survey, batches = self._surveyed(sources[0].dataloader(), device)
         survey.sample.check_enough(survey.tally["missing"])
         given = self._surveyed(sources[1].dataloader(), device)[0].sample if sources[1].is_defined() else None
+        earlier = self._earlier(survey.sample)
+        if isinstance(earlier, Corrected):
+            raise ValueError(
+                "This fit corrects kriging, which a Trainer cannot continue; call fit with the new data."
+            )
         epochs = trainer.max_epochs or -1
         steps = trainer.max_steps
         most = steps if steps > 0 else epochs * batches if epochs > 0 else None
         with full_precision(survey.sample.x), seeded(self._settings.seed, device):
             study = (
-                Study.of(survey, self._settings, self.hparams["basis"], given, most)
+                Study.of(survey, self._settings, self.hparams["basis"], self._parts, earlier, given, most)
                 if trainer.is_global_zero
                 else None
             )
@@ -68,7 +79,9 @@ class NetworkTraining(Smoother):
             assert study is not None
             study.move(device)
             torch.default_generator.manual_seed(self._settings.seed)
-            self.network = Ensemble(study.choice.ensemble.plans).to(device)
+            chosen = study.choice.ensemble
+            self.network = (copy.deepcopy(chosen).train() if earlier else Ensemble(chosen.plans)).to(device)
+            self._corrected = None
             self._fitted, self._quantiles, report = study.calibrated(self.network, math.inf)
             if self._family.name != "gaussian":
                 report = {"maps": 1, "family": self._family.name, "parameters": {}} | report
@@ -93,7 +106,7 @@ class NetworkTraining(Smoother):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         assert self._study is not None and self.network is not None
-        batch = one_map(batch)
+        batch = self._study.maps.stacked(batch)
         # Held-out rows are masked, since dropping them would read their count back from the device.
         trained = ~self._study.split.held(batch.x)
         losses = self.network.losses(*self._rows(batch), self.global_step / self._steps)
@@ -104,16 +117,17 @@ class NetworkTraining(Smoother):
     def validation_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
         """``val_loss`` is the network's own loss as it stands; the other scores are those of the best so far."""
         super().validation_step(batch, batch_idx, dataloader_idx)
-        assert self.network is not None
         batch = self._accepted(batch)
         if len(batch) and self._logs_own_loss():
-            features, y, weights = self._rows(one_map(batch))
+            assert self.network is not None and self._fitted is not None
+            features, y, weights = self._rows(self._fitted.maps.stacked(batch))
             losses = self.network.plans[0].losses(self.network(features), y, weights)
             self.log("val_loss", losses.mean(), batch_size=len(batch), sync_dist=True)
 
     def _logs_own_loss(self) -> bool:
         """A family's training loss is not stored, so a loaded model has only its log probability."""
-        assert self.network is not None
+        if self.network is None:  # it corrects kriging
+            return False
         return self._family.name in ("gaussian", "angle") or self.network.plans[0].likelihood is not None
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -154,7 +168,7 @@ class NetworkTraining(Smoother):
         super()._check_fitted()
         self._catch_up()
         self._family = family_named(self._family.name, self._report.get("parameters"))
-        if self._report["validation_loss"] == math.inf:
+        if self._report.get("validation_loss") == math.inf:
             warnings.warn(
                 "This network is untrained: it took no step or diverged. Train it, or load a later checkpoint.",
                 stacklevel=2,
@@ -173,6 +187,36 @@ class NetworkTraining(Smoother):
                 self._epoch_fit = self._epoch_fit or (self._fitted, self._quantiles, self._report)
                 self._fitted, self._quantiles, report = study.calibrated(self.network, loss)
                 self._report = self._report | report
+
+    def _earlier(self, data: Batch) -> FittedNetwork | Corrected | None:
+        """The fit that ``warm_start`` continues, if there is one."""
+        start: Any = self._settings.warm_start
+        source = self
+        if isinstance(start, str):
+            source = load(
+                start, **{name: part for name, part in vars(self._parts).items() if part is not None}
+            )
+            if not isinstance(source, NetworkTraining):
+                raise ValueError(
+                    f"warm_start={start} holds a {type(source).__name__}; give a DeepKriging's checkpoint."
+                )
+            for name in ("num_basis", "num_knots", "hidden"):
+                if self.hparams[name] not in (None, source.hparams[name]):
+                    raise ValueError(f"warm_start keeps the shape of the networks in {start}; drop {name}=.")
+            if bool(source._parts) != bool(self._parts):
+                raise ValueError(f"{start} has its own encoder or network; give the same ones here.")
+        if not start or not source._report:
+            return None
+        if data.axes.names or source._report.get("axes"):
+            raise ValueError(
+                "warm_start cannot continue in time or height, whose features span the first data; refit."
+            )
+        before = source._report["covariates"], source._family.name
+        if before != (data.covariates.shape[1], self._family.name):
+            raise ValueError(
+                "warm_start continues a fit with {} covariates and family={}; give the same.".format(*before)
+            )
+        return source._corrected or source._fitted
 
     def _surveyed(self, loader: Any, device: torch.device) -> tuple[Survey, int]:
         survey = Survey(_SURVEYED_ROWS, list)

@@ -57,12 +57,15 @@ def choose(
     basis = table.features.basis
     p = table.features.leading + table.data.covariates.shape[1]
     sizes = sorted({min(int(size), basis.num_basis) for size in listed(settings.num_basis)}, reverse=True)
-    if not sizes and isinstance(basis, MRTS) and settings.published:
+    if plan.parts:  # they have one shape
+        sizes = []
+    elif not sizes and isinstance(basis, MRTS) and settings.published:
         sizes = sorted({min(size, basis.num_basis) for size in settings.published_sizes}, reverse=True)
     elif not sizes and not isinstance(basis, SplineBasis):
         sizes = list(dict.fromkeys(min(size, basis.num_basis) for size in (*_COARSE, basis.num_basis)))
     inputs = [p + size for size in sizes or [basis.num_basis]]
     decays = [float(decay) for decay in listed(settings.weight_decay)] or [0.0] * settings.published
+    decays = decays or [plan.weight_decay] * bool(plan.parts)
     grid = [replace(plan, inputs=count, weight_decay=decay) for count in inputs for decay in decays]
     if len(grid) == 1:
         return Choice(Ensemble(grid).to(rows.device), plan, None, [])

@@ -1,0 +1,187 @@
+"""DeepKriging on large data: kriging, and a network that learns what it misses beside the data."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from sphere_dk.inference.batch import Batch
+from sphere_dk.inference.calibration import error_quantiles
+from sphere_dk.models.deepkriging.descent import descend
+from sphere_dk.models.deepkriging.effects import Effect, learned_effects
+from sphere_dk.models.deepkriging.held_out import capped
+from sphere_dk.models.deepkriging.neighbours import Reweighting, described
+from sphere_dk.models.deepkriging.network import Plan, seeded
+from sphere_dk.models.kriging.fitting import fit_kriging
+from sphere_dk.models.kriging.posterior import KrigingPosterior
+
+# A thousand global functions resolve less than kriging does beyond so many sites. Correcting it needs the fewest.
+LARGE = 4000
+FEWEST = 200
+_KRIGING_NEIGHBOURS = 30
+# The most values that are learned from, and sites that are held out; the latter's share.
+_VALUES = 120_000
+_HELD = 3000
+_HELD_SHARE = 0.1
+_PLAN = Plan(
+    0, (), weight_decay=0.05, learning_rate=0.005, steps=2000, batch_size=256, loss="huber", threshold=1.0
+)
+_EPOCHS = 10
+# Rough places hold most of the error. They are drawn more often, by this power of their weight.
+_EMPHASIS = 0.6
+# A brief trial, and the share of the loss that it must leave for a whole run to be worth the default's time.
+_TRIAL_VALUES = 8000
+_TRIAL_STEPS = 150
+_PROMISING = 0.85
+_ROWS = 4096
+
+
+@dataclass
+class Corrected:
+    """Kriging's prediction, moved towards the network's.
+
+    Attributes:
+        effects: Further covariates for the ``posterior``.
+        share: How far it is moved beside the data, and ``ratio`` what that leaves of the error's variance.
+    """
+
+    posterior: KrigingPosterior
+    network: Reweighting
+    effects: list[Effect]
+    share: float = 0.0
+    ratio: float = 1.0
+
+    @classmethod
+    def fitted(
+        cls, data: Batch, seed: int, progress: Callable[[str], None], earlier: "Corrected | None" = None
+    ) -> tuple[Self, Tensor]:
+        """The fit, which may continue an ``earlier`` one's network, and the quantiles of its standardised errors."""
+        progress("learning the covariates' effects")
+        effects = learned_effects(data)
+        data = replace(data, covariates=_with_effects(effects, data.x, data.covariates))
+        fit = fit_kriging(data, _KRIGING_NEIGHBOURS, {}, False, seed, progress)
+        return cls.of(fit.posterior, effects, progress, earlier), error_quantiles(fit.errors)
+
+    @classmethod
+    def of(
+        cls,
+        posterior: KrigingPosterior,
+        effects: list[Effect],
+        progress: Callable[[str], None],
+        earlier: "Corrected | None" = None,
+    ) -> Self:
+        """Train the network on sites that are left out in turn, and weigh it against kriging on others."""
+        count = min(int(_HELD_SHARE * len(posterior.x)), _HELD)  # the sites stand in random order
+        network = copy.deepcopy(earlier.network).float().requires_grad_(True) if earlier else Reweighting()
+        progress("training the network")
+        _train(
+            network.to(posterior.x.device),
+            posterior,
+            slice(count, count + _VALUES // _maps(posterior)),
+            _PLAN.steps,
+        )
+        fit = cls(posterior, network.double().requires_grad_(False), effects)
+        progress("weighing the network against kriging")
+        others = posterior.restricted(torch.arange(len(posterior.x), device=posterior.x.device) >= count)
+        x, weights = posterior.x[:count], posterior.weights[:count, None]
+        linear, values = posterior.columns[:count].tensor_split([len(posterior.slopes)], 1)
+        kriged, signal, noise, _ = others.blended(x, linear, True)
+        errors, moves = values - kriged, replace(fit, posterior=others)._moves(x, kriged)[0]
+        size = (weights * moves**2).sum().clamp(min=1e-300)
+        slope = (weights * moves * errors).sum() / size
+        doubt = (weights * moves * (errors - slope * moves)).square().sum() / size**2
+        fit.share = float((slope - doubt / slope.clamp(min=1e-300)).clamp(0, 1))
+        variances = (signal + noise / weights).clamp(min=1e-300)
+        before, after = (
+            capped((part**2 / variances).flatten()).mean() for part in (errors, errors - fit.share * moves)
+        )
+        fit.ratio = float((after / before).nan_to_num(1).clamp(max=1))
+        return fit
+
+    def __call__(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
+        """As the posterior's: the mean ``(n, m)`` and, with ``errors``, its variance and the noise's."""
+        posterior = self.posterior.to(x.device)
+        covariates = self.covariates(x, covariates)
+        mean, *variances = posterior(x, covariates, errors)
+        if not self.share or not len(x):
+            return mean, *variances
+        centre, scale = (part[len(posterior.slopes) :] for part in (posterior.centre, posterior.scale))
+        kriged = (mean - centre) / scale - posterior.inputs(x, covariates)[1] @ posterior.slopes
+        moves, beside = self._moves(x, kriged)
+        return mean + self.share * scale * moves, *(
+            part * (1 + beside * (self.ratio - 1)) for part in variances
+        )
+
+    def covariates(self, x: Tensor, given: Tensor) -> Tensor:
+        """Those that the posterior takes."""
+        return _with_effects(self.effects, x, given)
+
+    def state(self) -> dict[str, Any]:
+        """Plain containers for :meth:`from_state`."""
+        effects = [dict(effect.state_dict()) for effect in self.effects]
+        networks = {"weights": dict(self.network.state_dict()), "effects": effects}
+        return {"posterior": self.posterior.state(), "share": self.share, "ratio": self.ratio} | networks
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """The inverse of :meth:`state`."""
+        with seeded(0, torch.device("cpu")):
+            network, effects = Reweighting(), [Effect(part["limits"].shape[1]) for part in state["effects"]]
+        for module, weights in zip([network, *effects], [state["weights"], *state["effects"]], strict=True):
+            module.double().requires_grad_(False).load_state_dict(weights)
+        return cls(KrigingPosterior(**state["posterior"]), network, effects, state["share"], state["ratio"])
+
+    def _moves(self, x: Tensor, kriged: Tensor) -> tuple[Tensor, Tensor]:
+        """``(n, m)``: from the kriged residuals to the network's, fading in gaps; and ``(n, 1)``, that fading."""
+        network = self.network.to(x.device)
+        own, beside = [], []
+        for part in x.split(_ROWS):
+            seen = described(self.posterior, part)
+            own.append(seen.kriged + seen.spread * network(seen.features.flatten(0, 1)).view_as(seen.kriged))
+            beside.append(seen.beside[:, None])
+        return torch.cat(beside) * (torch.cat(own) - kriged), torch.cat(beside)
+
+
+def promising(posterior: KrigingPosterior, seed: int) -> bool:
+    """Whether a brief run shows that a network would gain much on this kriging."""
+    with seeded(seed, posterior.x.device):
+        network = Reweighting().to(posterior.x.device)
+        return _train(network, posterior, slice(_TRIAL_VALUES // _maps(posterior)), _TRIAL_STEPS) < _PROMISING
+
+
+def _train(network: Reweighting, posterior: KrigingPosterior, sites: slice, steps: int) -> float:
+    """Returns the share of the loss that is left at the first of those sites."""
+    with torch.no_grad():
+        seen = described(posterior, posterior.x[sites], True, torch.float32)
+    errors = posterior.columns[sites, len(posterior.slopes) :] - seen.kriged
+    weights = (posterior.weights[sites] * seen.beside)[:, None]
+    weights = weights * seen.spread**2 / (weights * errors**2).mean().clamp(min=1e-300)
+    features, y, weights = (
+        seen.features.flatten(0, 1),
+        (errors / seen.spread).flatten().float(),
+        weights.flatten(),
+    )
+    chances = weights.clamp(1e-6, 1e6) ** _EMPHASIS
+    weights = (weights.clamp(max=1e6) * chances.mean() / chances).float()
+    steps = min(steps, _EPOCHS * len(y) // _PLAN.batch_size + 1)
+    plan = replace(_PLAN, inputs=features.shape[1], steps=steps)
+    rows = torch.multinomial(chances.cpu(), steps * plan.batch_size, True).to(y.device)
+    descend(network, plan, lambda chosen: (features[chosen], y[chosen], weights[chosen]), rows)
+    rows = rows[:_ROWS]
+    with torch.no_grad():
+        mean = network(features[rows])
+    return float(
+        plan.losses(mean, y[rows], weights[rows]).sum() / plan.losses(0 * mean, y[rows], weights[rows]).sum()
+    )
+
+
+def _maps(posterior: KrigingPosterior) -> int:
+    return posterior.variances.shape[1]
+
+
+def _with_effects(effects: list[Effect], x: Tensor, covariates: Tensor) -> Tensor:
+    columns = torch.cat([x, covariates], 1)
+    return torch.cat([covariates, *(effect.to(x.device)(columns) for effect in effects)], 1)

@@ -1,0 +1,116 @@
+"""What a network needs to correct kriging: each point's neighbours, and layers that weigh them anew."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from sphere_dk.models.kriging.posterior import KrigingPosterior
+from sphere_dk.nn.kriging import ENTRIES
+
+# Changing any of these numbers changes what stored models predict.
+COUNT = 24
+# The columns that describe each neighbour, and the point.
+_EACH = 6
+_OWN = 7
+# The farthest neighbours fade out under noise, of this share of the field's variation over their distance.
+_FADING_NOISE = 0.003
+# A point is beside the data, or in a gap, when its nearest neighbour is at this share of its farthest's distance.
+_GAP = (0.55, 0.8)
+
+
+class Described(NamedTuple):
+    """Points as the network sees them, in kriging's standard units.
+
+    Attributes:
+        features: ``(n, maps, columns)``.
+        kriged: ``(n, maps)``: the residual from the linear terms, kriged from the neighbours.
+        spread: ``(n, maps)``: of the neighbours about that; the unit of the network's output.
+        beside: ``(n,)``: 1 beside the data, falling to 0 in a gap.
+    """
+
+    features: Tensor
+    kriged: Tensor
+    spread: Tensor
+    beside: Tensor
+
+
+def described(
+    posterior: KrigingPosterior, x: Tensor, own: bool = False, dtype: torch.dtype = torch.float64
+) -> Described:
+    """At points ``(n, 3)``; if they are its ``own`` sites, each is left out. All is continuous in the points."""
+    near = posterior.patches.nearest(x, COUNT + 1 + own)[1][:, int(own) :]
+    step = ENTRIES // COUNT**2
+    parts = (
+        _described(posterior, *part, dtype) for part in zip(x.split(step), near.split(step), strict=True)
+    )
+    return Described(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def _described(posterior: KrigingPosterior, x: Tensor, near: Tensor, dtype: torch.dtype) -> Described:
+    covariance, terms = posterior.covariances[0], len(posterior.slopes)
+    sites = posterior.x[near]
+    offsets = sites - x[:, None]
+    squares = offsets.square().sum(2) + 1e-30
+    radius = squares[:, -1:].sqrt()
+    shares = (squares[:, :-1] / squares[:, -1:]).clamp(max=1)
+    cross = covariance(sites, x[:, None])[..., 0]
+    near = near[:, :-1]
+    noise = posterior.noise(covariance, posterior.variances[0], near)
+    noise = noise + _FADING_NOISE * (1 - cross[:, -1:]).clamp(min=1e-12) * shares**4 / (
+        (1 - shares) ** 2 + 1e-24
+    )
+    lower = torch.linalg.cholesky_ex(covariance.matrix(sites[:, :-1], noise))[0]
+    white = torch.linalg.solve_triangular(lower, cross[:, :-1, None], upper=False)
+    weights = torch.linalg.solve_triangular(lower.mT, white, upper=True).mT
+    values = posterior.columns[near][..., terms:].mT
+    kriged = (weights * values).sum(2, keepdim=True)
+    taper = (1 - shares**2)[:, None]
+    close = taper**4 / (taper**4).sum(2, keepdim=True).clamp(min=1e-30)
+    spread = ((close * (values - kriged).square()).sum(2, keepdim=True) + 1e-16).sqrt()
+    # East and north, which shrink to nothing at a pole.
+    east = torch.linalg.cross(x.new_tensor([0, 0, 1]).expand_as(x), x)
+    east = east / (east.square().sum(1, keepdim=True) + radius**2).sqrt()
+    plane = torch.stack([east, torch.linalg.cross(x, east)], 1) @ offsets[:, :-1].mT * (2 / radius[..., None])
+    each = [
+        taper,
+        (values - kriged) / spread,
+        4 * weights,
+        plane[:, :1],
+        plane[:, 1:],
+        shares.sqrt()[:, None],
+    ]
+    level = kriged + posterior.slopes[0][:, None]
+    sizes = [spread.log() / 2 + 1, radius[..., None].log() / 2 + 2, weights.square().sum(2, keepdim=True)]
+    columns = [*each, level.asinh(), *sizes, x[:, None]]
+    features = torch.cat([part.expand(-1, values.shape[1], -1).to(dtype) for part in columns], 2)
+    depth = ((shares[:, 0].sqrt() - _GAP[0]) / (_GAP[1] - _GAP[0])).clamp(0, 1)
+    return Described(features, kriged[..., 0], spread[..., 0], 1 - depth**2 * (3 - 2 * depth))
+
+
+class Reweighting(nn.Module):
+    """``(n, columns) -> (n,)``: a sum of the neighbours' departures from the kriged value, which starts at 0.
+
+    The neighbours are pooled into a description of the place, given which each gets its weight.
+    """
+
+    def __init__(self, width: int = 32) -> None:
+        super().__init__()
+        self.each = nn.Linear(_EACH + 1, width)
+        self.inner = nn.Linear(width, width)
+        self.place = nn.Sequential(
+            nn.Linear(2 * width + _OWN, 2 * width), nn.SiLU(), nn.Linear(2 * width, 2 * width)
+        )
+        self.last = nn.Linear(width, 1)
+        nn.init.zeros_(self.last.weight)
+        nn.init.zeros_(self.last.bias)
+
+    def forward(self, features: Tensor) -> Tensor:
+        each, own = features[:, :-_OWN].unflatten(1, (_EACH, COUNT)), features[:, -_OWN:]
+        taper, departure = each[:, :1], each[:, 1:2]
+        seen = torch.cat([departure.asinh(), each[:, 2:], departure.asinh() * each[:, 3:5]], 1).mT
+        hidden = self.inner(nn.functional.relu(self.each(seen)))
+        pooled = torch.cat([4 * taper**4 / COUNT, each[:, 2:3] / 4], 1) @ nn.functional.relu(hidden)
+        gain, shift = self.place(torch.cat([pooled.flatten(1), own], 1))[:, None].chunk(2, 2)
+        weights = self.last(nn.functional.relu(torch.addcmul(shift, hidden, 1 + gain)))
+        return ((taper * departure) @ weights).flatten() / COUNT**0.5
