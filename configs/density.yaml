@@ -14,5 +14,6 @@ lat: null
 select: null      # the rows to use, as in 'select={type:earthquake}'
 missing: null     # a number that stands for "no value", such as -999
 seed: 0           # of the folds
+coastlines: null  # on the figures: by default, unless the data is of the sky or a brain
 out: run          # the run's folder
 overwrite: false  # replace an earlier run in that folder

@@ -32,5 +32,6 @@ gradient: false   # likewise the gradient's east and north parts, per kilometre
 animate: false    # also write animation.gif
 stream: null      # read a part at a time; by default only large or several files
 resume: false     # keep finished runs, and let a network keep checkpoints to continue from
+coastlines: null  # on the figures: by default, unless the data is of the sky or a brain
 out: run          # the run's folder
 overwrite: false  # replace an earlier run in that folder

@@ -19,6 +19,7 @@ lon: null         # the names of the coordinates, if they are not recognised
 lat: null
 select: null      # one slice of any further dimensions, as in 'select={level:850}'
 missing: null     # a number that stands for "no value", such as -999
+coastlines: null  # on the figures: by default, unless the data is of the sky or a brain
 out: run          # the run's folder
 overwrite: false  # replace an earlier run in that folder
 model:

@@ -32,9 +32,9 @@ ARGUMENTS = {
     "BayesSmoother": ("degree manifold axis symmetry order truncation remainder scale diffuse"),
     "DeepKriging": (
         "basis num_basis loss quantile num_knots hidden weight_decay learning_rate epochs "
-        "batch_size validation published seed family"
+        "batch_size validation published seed family encoder network kriging warm_start"
     ),
-    "FunctionalGLS": ("degree memory link horizon"),
+    "FunctionalGLS": ("degree memory link horizon period trend lags"),
     "Kriging": ("neighbours smoothness scale nugget loss seed family"),
     "ManifoldSpline": ("order degree strength manifold"),
     "MeanCorridor": ("mesh domain method period planar seed"),
@@ -44,7 +44,7 @@ ARGUMENTS = {
         "tolerance_km seed family"
     ),
     "histospline": ("x bins strength symmetry"),
-    "load": ("path"),
+    "load": ("path arguments"),
     "to_lonlat": ("x"),
     "to_xyz": ("lon lat"),
     "Harmonics": ("degree"),

@@ -9,6 +9,7 @@ import numpy as np
 from sphere_dk.cli.messages import say
 from sphere_dk.cli.settings import Settings
 from sphere_dk.data.atomic import atomic_file
+from sphere_dk.cli.coasts import shows_coasts
 from sphere_dk.data.grid import Grid
 from sphere_dk.data.questions import Questions, map_labels, map_suffixes
 from sphere_dk.data.records import Layers, Sites
@@ -126,14 +127,15 @@ class Figures:
         if not panels:
             return None
         place = (where.lon, where.lat)
+        coasts = shows_coasts(self.model)
         if kind == "gradient":
             title = f"Gradient of {name}{note}"
-            return answer_maps.gradient_map(*place, panels, title=title, units=units or "")
+            return answer_maps.gradient_map(*place, panels, title=title, units=units or "", coastlines=coasts)
         if kind == "probability":
             threshold = f"{self.questions.above:.12g} {units_label(units or '')}".strip()
             title = f"Probability that {name} exceeds {threshold}{note}"
             chances = {label: maps[0] for label, maps in panels.items()}
-            return answer_maps.probability_map(*place, chances, title=title)
+            return answer_maps.probability_map(*place, chances, title=title, coastlines=coasts)
         label, maps = next(iter(panels.items()))
         return answer_maps.samples_map(
             *place,
@@ -141,4 +143,5 @@ class Figures:
             title=f"Draws of {name}{', ' * bool(label)}{label}{note}",
             units=units or "",
             family=self.model.summary().get("family", "gaussian"),
+            coastlines=coasts,
         )

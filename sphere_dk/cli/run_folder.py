@@ -15,6 +15,7 @@ import numpy as np
 
 from sphere_dk import __version__
 from sphere_dk.cli.answers import Figures
+from sphere_dk.cli.coasts import shows_coasts
 from sphere_dk.cli.settings import Settings, build, to_yaml
 from sphere_dk.data.grid import Grid
 from sphere_dk.data.questions import NO_QUESTIONS, Questions
@@ -128,6 +129,7 @@ def write_map(
             units=units or "",
             fill=fill,
             family=family,
+            coastlines=shows_coasts(model),
         )
         figure.savefig(folder / ("map.png" if number == 1 else f"map-{number}.png"), dpi="figure")
 

@@ -33,6 +33,7 @@ _RULES: dict[str, tuple[Any, str]] = {
         "true, false or a number of maps, such as 12",
     ),
     "trend": (lambda v: v is None or isinstance(v, bool), "true, false or null"),
+    "coastlines": (lambda v: v is None or isinstance(v, bool), "true, false or null"),
     "lags": (lambda v: _is_count(v, 0) and v <= 1000, "a whole number from 0 to 1,000"),
     "interval": (lambda v: v in ("pointwise", "simultaneous"), "pointwise or simultaneous"),
     "against": (lambda v: type(v) in (int, float, str) and v != "", "a number or a NetCDF map"),

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sphere_dk.cli.answers import Figures, spread
+from sphere_dk.cli.coasts import shows_coasts
 from sphere_dk.cli.inputs import asked_layers
 from sphere_dk.cli.messages import say
 from sphere_dk.cli.run_folder import covering_grid, held_note, labels_of
@@ -124,6 +125,7 @@ def write_figures(folder: Path, model: Any, data: Observations, plan: Plan, *, a
     ):
         suffix = "" if number == 1 else f"-{number}"
         labels = {"title": title + note, "units": units or "", "family": family}
+        labels["coastlines"] = shows_coasts(model)
         stored = _Frames(folder / "prediction.nc", data, values, keys, plan, family == "angle")
         frames = (
             stored.finer(model, shown)

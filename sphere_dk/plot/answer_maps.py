@@ -28,11 +28,16 @@ _POLAR = 89.99
 
 
 def probability_map(
-    lon: np.ndarray, lat: np.ndarray, fields: Mapping[str, np.ndarray], *, title: str = ""
+    lon: np.ndarray,
+    lat: np.ndarray,
+    fields: Mapping[str, np.ndarray],
+    *,
+    title: str = "",
+    coastlines: bool = True,
 ) -> Figure:
     """Probabilities, on a scale from 0 to 1."""
     scale = Scale("RdYlBu_r", Normalize(0, 1), "neither")
-    return _maps(lon, lat, fields, scale, title, "probability")[0]
+    return _maps(lon, lat, fields, scale, title, "probability", coastlines)[0]
 
 
 def samples_map(
@@ -43,20 +48,29 @@ def samples_map(
     title: str = "",
     units: str = "",
     family: str = "gaussian",
+    coastlines: bool = True,
 ) -> Figure:
     """Draws of a field, on one colour scale."""
     values = np.stack(list(fields.values()))
-    return _maps(lon, lat, fields, Scale.for_family(family, values, values), title, units_label(units))[0]
+    return _maps(
+        lon, lat, fields, Scale.for_family(family, values, values), title, units_label(units), coastlines
+    )[0]
 
 
 def gradient_map(
-    lon: np.ndarray, lat: np.ndarray, fields: Mapping[str, Pair], *, title: str = "", units: str = ""
+    lon: np.ndarray,
+    lat: np.ndarray,
+    fields: Mapping[str, Pair],
+    *,
+    title: str = "",
+    units: str = "",
+    coastlines: bool = True,
 ) -> Figure:
     """The size of gradients given by their east and north parts, in ``units`` per km, with arrows uphill."""
     sizes = {name: np.hypot(*parts) for name, parts in fields.items()}
     scale = Scale.for_sizes(np.stack(list(sizes.values())))
     label = f"{units_label(units)} per km; arrows point uphill".strip()
-    figure, panels, places = _maps(lon, lat, sizes, scale, title, label)
+    figure, panels, places = _maps(lon, lat, sizes, scale, title, label, coastlines)
     for panel, parts, size in zip(panels, fields.values(), sizes.values(), strict=True):
         # Where the slope is lost in the colour scale, its direction says nothing.
         steep = size > 0.02 * (scale.norm.vmax or 0)
@@ -65,7 +79,13 @@ def gradient_map(
 
 
 def _maps(
-    lon: np.ndarray, lat: np.ndarray, fields: Mapping[str, np.ndarray], scale: Scale, title: str, label: str
+    lon: np.ndarray,
+    lat: np.ndarray,
+    fields: Mapping[str, np.ndarray],
+    scale: Scale,
+    title: str,
+    label: str,
+    coastlines: bool,
 ) -> tuple[Figure, list[Panel], Pair]:
     """The figure, its panels, and the longitude and latitude of every value."""
     known = np.isfinite(list(fields.values())).any(0)
@@ -73,7 +93,9 @@ def _maps(
     view = View.around(every_lon[known], every_lat[known])
     figure = _sheet(view.aspect, len(fields), title)
     *axes, bar = figure.axes
-    panels = [Panel(place, view, name) for place, name in zip(axes, fields, strict=True)]
+    panels = [
+        Panel(place, view, name, coastlines=coastlines) for place, name in zip(axes, fields, strict=True)
+    ]
     cells = pixel_cells(view, lon, lat) if known.ndim == 2 else None
     for panel, values in zip(panels, fields.values(), strict=True):
         if cells is not None:

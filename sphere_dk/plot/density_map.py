@@ -27,6 +27,7 @@ def density_map(
     *,
     title: str = "",
     regions: Mapping[float, float] | None = None,
+    coastlines: bool = True,
 ) -> Figure:
     """A density per steradian ``(lat, lon)`` on a grid with these axes, in degrees: two discs if it is global.
 
@@ -59,7 +60,7 @@ def density_map(
         ]
     outlines = list(zip(sorted((regions or {}).items()), cycle(_OUTLINES)))
     for view, box, name in views:
-        panel = Panel(figure.add_axes(box), view, name)
+        panel = Panel(figure.add_axes(box), view, name, coastlines=coastlines)
         cells = grid_cells(view, lon, lat)
         shown = (cells >= 0) & ((np.hypot(*view.plane) <= radius) | (not whole))
         pixels = np.where(shown, values.ravel()[cells], np.nan)

@@ -33,6 +33,7 @@ def fit_map(
     units: str = "",
     fill: bool = False,
     family: str = "gaussian",
+    coastlines: bool = True,
 ) -> Figure:
     """Three equal-area maps: the data, the fit on the same colour scale, and its standard error.
 
@@ -46,6 +47,7 @@ def fit_map(
         units: Plain text beside the colour bars.
         fill: Show the fit on a grid's missing cells too.
         family: The model's, which chooses the colour scale. Give ``values`` for unit exposure.
+        coastlines: False if this is not the Earth.
 
     Returns:
         A figure that pyplot does not know of; write it with ``savefig``.
@@ -85,7 +87,9 @@ def fit_map(
 
     figure, axes, bars, stacked = _layout(view.aspect, title)
     names = ("(a) Data", "(b) Fit", "(c) Standard error")
-    panels = [Panel(place, view, name) for place, name in zip(axes, names, strict=True)]
+    panels = [
+        Panel(place, view, name, coastlines=coastlines) for place, name in zip(axes, names, strict=True)
+    ]
     scale = Scale.for_family(family, values, mean)
     error_scale = Scale.for_errors(std)
     if gridded:

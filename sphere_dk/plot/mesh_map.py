@@ -49,7 +49,7 @@ def mesh_map(mesh: Mesh, title: str = "") -> Figure:
     else:
         outlines = _arcs(np.stack([filled, np.roll(filled, 1, 1)], 2).reshape(-1, 2, 3), steps=4)
         view = View.around(*outlines)
-        Panel(axes, view, title)
+        Panel(axes, view, title, coastlines=False)  # a mesh shows its own
         _shade(axes, view, mesh)
         lines = _projected(edges, view)
         aspect = view.aspect

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
+from sphere_dk.plot.coastlines import draw_coastlines
 from sphere_dk.plot.colours import Scale
 from sphere_dk.plot.graticule import draw_graticule
 from sphere_dk.plot.raster import nearest_sites
@@ -18,17 +19,19 @@ _MARKER_SHARE = (0.004, 0.028)
 
 
 class Panel:
-    """Axes that show a view, with a labelled graticule.
+    """Axes that show a view, with a labelled graticule and, unless it is not the Earth, ``coastlines``.
 
     The axes' data coordinates are the view's plane, so any matplotlib call can draw on the map:
     ``panel.axes.plot(*view.projection.forward(lon, lat))`` for lines, or
     ``panel.axes.contourf(*view.plane, values)`` for values at ``view.pixels``.
     """
 
-    def __init__(self, axes: Axes, view: View, title: str = "") -> None:
+    def __init__(self, axes: Axes, view: View, title: str = "", *, coastlines: bool = True) -> None:
         self.axes = axes
         self.view = view
         draw_graticule(axes, view)
+        if coastlines:
+            draw_coastlines(axes, view)
         axes.set(xlim=view.extent[:2], ylim=view.extent[2:], aspect="equal")
         axes.set_title(title, loc="left", pad=4, **plain_text(9.5))
 

@@ -41,7 +41,13 @@ class Estimate:
 
 
 def significance_map(
-    lon: np.ndarray, lat: np.ndarray, panels: Sequence[Estimate], *, title: str = "", note: str = ""
+    lon: np.ndarray,
+    lat: np.ndarray,
+    panels: Sequence[Estimate],
+    *,
+    title: str = "",
+    note: str = "",
+    coastlines: bool = True,
 ) -> Figure:
     """An equal-area map of each estimate, with its own colour bar and its significant region hatched.
 
@@ -51,6 +57,7 @@ def significance_map(
         panels: Estimates whose arrays are ``(n,)`` or ``(rows, columns)``.
         title: Plain text above the maps.
         note: Plain text below them, to say what the hatching means.
+        coastlines: False if this is not the Earth.
 
     Returns:
         A figure that pyplot does not know of; write it with ``savefig``.
@@ -74,7 +81,7 @@ def significance_map(
 
     figure, boxes = _layout(view.aspect, len(panels), title, note)
     for estimate, field, (place, bar) in zip(panels, fields, boxes, strict=True):
-        panel = Panel(figure.add_axes(place), view, estimate.title)
+        panel = Panel(figure.add_axes(place), view, estimate.title, coastlines=coastlines)
         pixels = np.where(cells >= 0, field[cells], np.nan)
         scale = Scale.for_errors(field) if estimate.significant is None else Scale.for_effects(field)
         panel.missing(cells >= 0)

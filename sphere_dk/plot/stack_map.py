@@ -45,10 +45,15 @@ class Frame:
 
 
 def stack_map(
-    frames: Sequence[Frame], *, title: str = "", units: str = "", family: str = "gaussian"
+    frames: Sequence[Frame],
+    *,
+    title: str = "",
+    units: str = "",
+    family: str = "gaussian",
+    coastlines: bool = True,
 ) -> Figure:
     """A row of maps for each frame, on common colour scales. The frames share a grid."""
-    sheet = _Sheet(frames, len(frames), title, units, family, _DPI)
+    sheet = _Sheet(frames, len(frames), title, units, family, _DPI, coastlines)
     for row, frame in enumerate(frames):
         sheet.draw(row, frame)
     return sheet.figure
@@ -62,9 +67,10 @@ def animate_maps(
     title: str = "",
     units: str = "",
     family: str = "gaussian",
+    coastlines: bool = True,
 ) -> None:
     """Write a GIF of the ``frame`` of each step, on common colour scales. Each is asked for twice, not kept."""
-    sheet = _Sheet(map(frame, steps), 1, title, units, family, _ANIMATION_DPI)
+    sheet = _Sheet(map(frame, steps), 1, title, units, family, _ANIMATION_DPI, coastlines)
     canvas = FigureCanvasAgg(sheet.figure)
     canvas.draw()
 
@@ -86,7 +92,14 @@ class _Sheet:
     """Rows of three panels, with a view and scales that suit all the frames. Lengths are in inches."""
 
     def __init__(
-        self, frames: Iterable[Frame], rows: int, title: str, units: str, family: str, dpi: int
+        self,
+        frames: Iterable[Frame],
+        rows: int,
+        title: str,
+        units: str,
+        family: str,
+        dpi: int,
+        coastlines: bool,
     ) -> None:
         samples = []
         ever = np.array(False)
@@ -116,7 +129,7 @@ class _Sheet:
         boxes = [(left, bottom, width, height) for bottom in bottoms for left in lefts]
         boxes += [(gap + 0.3 * width, 0.5, 1.4 * width + gap, 0.12), (lefts[2], 0.5, width, 0.12)]
         axes = [self.figure.add_axes((x / across, y / up, w / across, h / up)) for x, y, w, h in boxes]
-        self.panels = [Panel(place, view) for place in axes[:-2]]
+        self.panels = [Panel(place, view, coastlines=coastlines) for place in axes[:-2]]
         for scale, bar in zip((self.scale, self.errors), axes[-2:], strict=True):
             scale.draw_bar(bar, units_label(units), horizontal=True)
         self.fixed = {artist for place in axes for artist in place.get_children()}

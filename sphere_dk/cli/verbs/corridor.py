@@ -8,6 +8,7 @@ from omegaconf import DictConfig
 
 import sphere_dk as sdk
 from sphere_dk.cli import run_folder
+from sphere_dk.cli.coasts import wants_coasts
 from sphere_dk.cli.inputs import domain_choice, reader_options
 from sphere_dk.cli.progress import Progress
 from sphere_dk.cli.settings import build, destination, existing, resolve
@@ -63,7 +64,7 @@ def run(config: DictConfig) -> None:
             sites = Sites(series.lon, series.lat, grid=series.grid)
             run_folder.write_fields(folder / "prediction.nc", sites, fields, model, **attributes)
         with progress.phase("map"):
-            _write_map(folder / "map.png", series, fields, metrics)
+            _write_map(folder / "map.png", series, fields, metrics, wants_coasts(settings, series))
         metrics["seconds"] = progress.seconds
         run_folder.write_record(folder, settings, metrics, logger)
     print(_summary(series, metrics, out))
@@ -102,7 +103,9 @@ def _verdict(metrics: dict[str, Any]) -> str:
     return f"{found}; p = {metrics['p_value']:.2g}"
 
 
-def _write_map(path: Path, series: Series, fields: dict[str, np.ndarray], metrics: dict[str, Any]) -> None:
+def _write_map(
+    path: Path, series: Series, fields: dict[str, np.ndarray], metrics: dict[str, Any], coasts: bool
+) -> None:
     from sphere_dk.plot import Estimate, significance_map
 
     lon, lat, shape = run_folder.map_axes(series)
@@ -118,7 +121,7 @@ def _write_map(path: Path, series: Series, fields: dict[str, np.ndarray], metric
     if doubts := _doubts(metrics):
         note += f" The maps show {doubts}, so the corridor may be too narrow."
     title = f"{series.long_name or series.name}: {metrics['estimate']}"
-    significance_map(lon, lat, panels, title=title, note=note).savefig(path, dpi="figure")
+    significance_map(lon, lat, panels, title=title, note=note, coastlines=coasts).savefig(path, dpi="figure")
 
 
 def _doubts(metrics: dict[str, Any]) -> str:

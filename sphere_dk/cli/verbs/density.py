@@ -8,6 +8,7 @@ from omegaconf import DictConfig
 
 import sphere_dk as sdk
 from sphere_dk.cli import run_folder
+from sphere_dk.cli.coasts import wants_coasts
 from sphere_dk.cli.inputs import domain_choice, reader_options
 from sphere_dk.cli.progress import Progress
 from sphere_dk.cli.settings import Settings, destination, existing, names, resolve
@@ -58,7 +59,14 @@ def run(config: DictConfig) -> None:
             )
             levels = {share: float(values[region > share].max(initial=0)) for share in _SHARES}
             shown = np.where((values > 0) | (settings["domain"] is None), values, np.nan)
-            figure = sdk.plot.density_map(lon, lat, shown, title=f"Density of {path.name}", regions=levels)
+            figure = sdk.plot.density_map(
+                lon,
+                lat,
+                shown,
+                title=f"Density of {path.name}",
+                regions=levels,
+                coastlines=wants_coasts(settings, sites),
+            )
             figure.savefig(folder / "map.png", dpi="figure")
         metrics |= {"n_unplaced": int((~placed).sum()), "seconds": progress.seconds}
         run_folder.write_record(folder, settings, metrics, logger)

@@ -12,6 +12,7 @@ from omegaconf import DictConfig
 
 import sphere_dk as sdk
 from sphere_dk.cli import answers, history, run_folder, stack, unfinished
+from sphere_dk.cli.coasts import wants_coasts
 from sphere_dk.cli.hints import family_hint
 from sphere_dk.cli.inputs import domain_choice, family_of, read_data
 from sphere_dk.cli.messages import say
@@ -110,7 +111,7 @@ def run(config: DictConfig) -> float | None:
             return None
         with atomic_folder(out, settings["overwrite"]) as folder:
             with progress.phase("predict"):
-                model.metadata.update(roles.metadata(data, train))
+                model.metadata.update(roles.metadata(data, train), coastlines=wants_coasts(settings, data))
                 model.save(folder / "model.ckpt")
                 if held.size:
                     figures, transforms = assessed(

@@ -11,6 +11,7 @@ from omegaconf import DictConfig
 
 import sphere_dk as sdk
 from sphere_dk.cli import run_folder
+from sphere_dk.cli.coasts import wants_coasts
 from sphere_dk.cli.inputs import reader_options
 from sphere_dk.cli.progress import Progress
 from sphere_dk.cli.settings import Settings, build, destination, existing, names, resolve
@@ -246,7 +247,10 @@ def _write(
     ]
     note = f"Hatched: the {100 * settings['level']:g}% {settings['interval']} interval excludes zero."
     heading = f"{title}: regression coefficients" if summary["covariates"] else title
-    significance_map(lon, lat, panels, title=heading, note=note).savefig(folder / "map.png", dpi="figure")
+    figure = significance_map(
+        lon, lat, panels, title=heading, note=note, coastlines=wants_coasts(settings, series)
+    )
+    figure.savefig(folder / "map.png", dpi="figure")
     memory_plot(summary["memory"], summary["memory_std"], summary["short_memory"]).savefig(
         folder / "memory.png", dpi="figure"
     )
