@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from sphere_dk.cli.coasts import shows_coasts
 from sphere_dk.cli.messages import say
 from sphere_dk.cli.settings import Settings
 from sphere_dk.data.atomic import atomic_file
-from sphere_dk.cli.coasts import shows_coasts
 from sphere_dk.data.grid import Grid
 from sphere_dk.data.questions import Questions, map_labels, map_suffixes
 from sphere_dk.data.records import Layers, Sites

@@ -14,7 +14,7 @@ _SETS = {"c": 1.5, "l": 0.2, "i": 0.003}
 # Islands and lakes narrower than this share of the view are left out.
 _SMALLEST = 0.006
 _RADIUS_KM = 6371.0
-# Land, lakes and Antarctica's ice front.
+# Land, lakes and Antarctica's ice front. Rivers count as lakes of negative area.
 _LEVELS = (1, 2, 5)
 
 
@@ -57,4 +57,4 @@ def _shores(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     # Outlines are cut at the date line, and Antarctica's at Greenwich too; a cut is no coast.
     cut = (lon == np.roll(lon, 1)) & ((abs(lon) == 180) | ((lon == 0) & (lat < -60)))
     starts = (outline != np.roll(outline, 1)) | cut | (lat == -90) | np.roll(lat == -90, 1)
-    return points, (abs(areas) * np.isin(levels, _LEVELS))[outline], starts
+    return points, (areas * np.isin(levels, _LEVELS))[outline], starts
