@@ -21,7 +21,8 @@ def kernel():
 @pytest.mark.parametrize(
     "path", sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
-def test_the_notebook_runs_and_draws(path, kernel):
+def test_the_notebook_runs_and_draws(path, kernel, monkeypatch):
+    monkeypatch.setenv("SPHERE_DK_QUICK", "1")  # the kernel starts in the first test, and inherits this
     notebook = nbformat.read(path, 4)
     notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))  # no name outlives its notebook
     client = nbclient.NotebookClient(notebook, km=kernel, timeout=600)
