@@ -22,8 +22,8 @@ class Scoring(OnePassTraining):
 
     def __init__(self) -> None:
         super().__init__()
-        # For each loader: the batches drawn from it, and the sums of their scores.
-        self._drawn: Counter[int] = Counter()
+        # For each loader: the batches taken from it, and the sums of their scores.
+        self._batches_taken: Counter[int] = Counter()
         self._score_sums: defaultdict[int, Counter[str]] = defaultdict(Counter)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
@@ -32,8 +32,8 @@ class Scoring(OnePassTraining):
         if trainer.training or trainer.predicting:
             return super().transfer_batch_to_device(batch, device, dataloader_idx)
         loader = self._loaders()[dataloader_idx]
-        batch = without_padding(batch, self._drawn[dataloader_idx], loader)
-        self._drawn[dataloader_idx] += 1
+        batch = without_padding(batch, self._batches_taken[dataloader_idx], loader)
+        self._batches_taken[dataloader_idx] += 1
         return self._checked(batch).to(self.device)
 
     def on_validation_start(self) -> None:
@@ -66,7 +66,7 @@ class Scoring(OnePassTraining):
         ).flattened
 
     def _forget_scores(self) -> None:
-        self._drawn.clear()
+        self._batches_taken.clear()
         self._score_sums.clear()
 
     def _log_scores(self, stage: str) -> None:
