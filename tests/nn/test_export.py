@@ -15,6 +15,7 @@ BASES = {
     "MRTS": (lambda: nn.MRTS(20), 3),
     "SplineBasis": (lambda: nn.SplineBasis(sdk.Mesh.octahedron(0)), 3),
     "SplineField": (lambda: nn.SplineField(sdk.Mesh.octahedron(0), 2), 3),
+    "SplinePyramid": (lambda: nn.SplinePyramid(2, 1, 4), 3),
     "SphereHarmonics": (lambda: nn.SphereHarmonics(4, 1), 4),
     "RotationHarmonics": (lambda: nn.RotationHarmonics(1), 4),
     "ProductBasis": (lambda: nn.ProductBasis(nn.Harmonics(1), nn.SphereHarmonics(2, 1)), 5),

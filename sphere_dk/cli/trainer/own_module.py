@@ -54,7 +54,7 @@ class OwnModule(Smoother):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write what the module's own ``load_from_checkpoint`` opens."""
-        checkpoint = {
+        checkpoint: dict[str, Any] = {
             "state_dict": self.module.state_dict(),
             "hyper_parameters": dict(self.module.hparams),
             "pytorch-lightning_version": lightning.__version__,

@@ -146,7 +146,10 @@ def _fit(
         if own:
             loaders = [AsTensors(loader, precision_of(model)) for loader in loaders]
         try:
-            trainer.fit(model, *loaders, ckpt_path=checkpoint if resumed else None, weights_only=True)
+            start = checkpoint if resumed else None
+            trainer.fit(
+                model, loaders[0], loaders[1] if validation else None, ckpt_path=start, weights_only=True
+            )
         except SystemExit:  # Lightning's answer to Ctrl-C and to SIGTERM, the latter with status 0
             raise KeyboardInterrupt from None
         except MisconfigurationException as error:  # of the user's callbacks or module
