@@ -11,7 +11,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 
-from sphere_dk.cli.settings import check_values, in_sweep, target_of
+from sphere_dk.cli.settings import STATED, check_values, in_sweep, target_of
 from sphere_dk.cli.verbs import CONFIGS, Verb
 
 # A key, and why it cannot be honoured with the remedy.
@@ -27,7 +27,7 @@ _SUPPLIED = {
     "fit": {
         "data.columns": "covariates",
         "model.family": "family",
-        **{f"data.{key}": key for key in ("time", "height", "groups")},
+        **{f"data.{key}": key for key in ("time", "height", "groups", *STATED)},
     },
 }
 _SUPPLIED_TO_LOGGERS = {"logger.save_dir": "out", "logger.dir": "out"}
@@ -107,7 +107,8 @@ def _unknown_to_logger(logger: dict[str, Any]) -> Faults:
 
 def _idle(verb: Verb, given: dict[str, Any], typed: set[str]) -> Faults:
     """Real settings that the others leave without a use."""
-    yield from _idle_in_trainer(verb, given)
+    if "trainer" in given:
+        yield from _idle_in_trainer(verb, given)
     unsplit = given.get("holdout") == 0 and not given["trainer"].get("validation")
     if given.get("blocks") and unsplit:
         yield "blocks", "without holdout; add holdout=0.1, say"
@@ -125,7 +126,7 @@ def _idle(verb: Verb, given: dict[str, Any], typed: set[str]) -> Faults:
             if given.get(key) is not None and given[key] is not False and not given.get(axis):
                 yield key, f"without {axis}; name its column or dimension with {axis}="
     if verb.name == "fit" and "path" not in given["data"]:
-        for key in (*_READER, "stream", "time", "height", "groups", "exposure"):
+        for key in (*_READER, *STATED, "stream", "time", "height", "groups", "exposure"):
             if given.get(key) not in (None, False):
                 yield key, "on simulated data; drop it, or name a file"
     if "simulation" in given:

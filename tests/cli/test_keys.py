@@ -13,7 +13,10 @@ from sphere_dk.cli.verbs import CONFIGS, VERBS
 SPLINE = ["model=spline", "model.mesh=20", "model.strength=0.001"]
 FIT = f"fit FILE value=temp {' '.join(SPLINE)}"
 DEMO = f"fit data=demo data.n=200 {' '.join(SPLINE)}"
-COMMANDS = {verb: f"{verb} FILE" for verb in VERBS} | {"fit": FIT, "predict": "predict FILE FILE"}
+COMMANDS = {verb: f"{verb} FILE" for verb in VERBS if verb != "inspect"} | {
+    "fit": FIT,
+    "predict": "predict FILE FILE",
+}
 
 REFUSED = {
     **{f"{line} +anything=1": "no setting 'anything'" for line in COMMANDS.values()},

@@ -24,6 +24,12 @@ VERBS = {
     verb.name: verb
     for verb in (
         Verb(
+            "inspect",
+            "List what a file holds, and give a fit command that reads it.",
+            {"path": "FILE"},
+            "sphere-dk inspect sst.nc",
+        ),
+        Verb(
             "fit",
             "Fit a smooth field to NetCDF or CSV files; write the model, a prediction and a map.",
             {"data.path": "FILE..."},
@@ -91,9 +97,9 @@ def verb_help(verb: Verb) -> str:
             paths = [path for path in paths if f"sphere-dk {verb.name} " in path.read_text(encoding="utf-8")]
         others = [path.stem for path in paths if path.stem != default]
         groups.append(f"  {group}: {', '.join([default, *others])}")
-    choices = "\n".join(groups)
+    choices = "\n".join(["Groups (group=choice), default first:", *groups, "\n"]) if groups else ""
     return (
         f"{verb.purpose}\n\nUsage:   {verb.usage}\nExample: {verb.example}\n\n"
         f"Settings (key=value), with their defaults:\n{keys}\n\n"
-        f"Groups (group=choice), default first:\n{choices}\n\nOptions:\n{_OPTIONS}"
+        f"{choices}Options:\n{_OPTIONS}"
     )
