@@ -23,7 +23,7 @@ LARGE = 4000
 FEWEST = 200
 _KRIGING_NEIGHBOURS = 30
 # The most values that are learned from, and sites that are held out; the latter's share.
-_VALUES = 120_000
+_VALUES = 200_000
 _HELD = 3000
 _HELD_SHARE = 0.1
 _PLAN = Plan(
@@ -90,11 +90,12 @@ class Corrected:
         linear, values = posterior.columns[:count].tensor_split([len(posterior.slopes)], 1)
         kriged, signal, noise, _ = others.blended(x, linear, True)
         errors, moves = values - kriged, replace(fit, posterior=others)._moves(x, kriged)[0]
+        variances = (signal + noise / weights).clamp(min=1e-300)
+        weights = weights / variances.sqrt()  # or a few rough places would decide
         size = (weights * moves**2).sum().clamp(min=1e-300)
         slope = (weights * moves * errors).sum() / size
         doubt = (weights * moves * (errors - slope * moves)).square().sum() / size**2
         fit.share = float((slope - doubt / slope.clamp(min=1e-300)).clamp(0, 1))
-        variances = (signal + noise / weights).clamp(min=1e-300)
         before, after = (
             capped((part**2 / variances).flatten()).mean() for part in (errors, errors - fit.share * moves)
         )
@@ -131,7 +132,7 @@ class Corrected:
         with seeded(0, torch.device("cpu")):
             network, effects = Reweighting(), [Effect(part["limits"].shape[1]) for part in state["effects"]]
         for module, weights in zip([network, *effects], [state["weights"], *state["effects"]], strict=True):
-            module.double().requires_grad_(False).load_state_dict(weights)
+            module.double().eval().requires_grad_(False).load_state_dict(weights)
         return cls(KrigingPosterior(**state["posterior"]), network, effects, state["share"], state["ratio"])
 
     def _moves(self, x: Tensor, kriged: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ from sphere_dk.nn.kriging import ENTRIES
 COUNT = 24
 # The columns that describe each neighbour, and the point.
 _EACH = 6
-_OWN = 7
+_OWN = 4
 # The farthest neighbours fade out under noise, of this share of the field's variation over their distance.
 _FADING_NOISE = 0.003
 # A point is beside the data, or in a gap, when its nearest neighbour is at this share of its farthest's distance.
@@ -82,7 +82,7 @@ def _described(posterior: KrigingPosterior, x: Tensor, near: Tensor, dtype: torc
     ]
     level = kriged + posterior.slopes[0][:, None]
     sizes = [spread.log() / 2 + 1, radius[..., None].log() / 2 + 2, weights.square().sum(2, keepdim=True)]
-    columns = [*each, level.asinh(), *sizes, x[:, None]]
+    columns = [*each, level.asinh(), *sizes]
     features = torch.cat([part.expand(-1, values.shape[1], -1).to(dtype) for part in columns], 2)
     depth = ((shares[:, 0].sqrt() - _GAP[0]) / (_GAP[1] - _GAP[0])).clamp(0, 1)
     return Described(features, kriged[..., 0], spread[..., 0], 1 - depth**2 * (3 - 2 * depth))
@@ -91,7 +91,8 @@ def _described(posterior: KrigingPosterior, x: Tensor, near: Tensor, dtype: torc
 class Reweighting(nn.Module):
     """``(n, columns) -> (n,)``: a sum of the neighbours' departures from the kriged value, which starts at 0.
 
-    The neighbours are pooled into a description of the place, given which each gets its weight.
+    The neighbours are pooled into a description of the place, given which each gets its weight. It is trained
+    on mirror images too, or it would learn the few roughest places by heart.
     """
 
     def __init__(self, width: int = 32) -> None:
@@ -107,10 +108,12 @@ class Reweighting(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         each, own = features[:, :-_OWN].unflatten(1, (_EACH, COUNT)), features[:, -_OWN:]
-        taper, departure = each[:, :1], each[:, 1:2]
-        seen = torch.cat([departure.asinh(), each[:, 2:], departure.asinh() * each[:, 3:5]], 1).mT
+        taper, departure, kriging, plane, distance = each.split([1, 1, 1, 2, 1], 1)
+        if self.training:
+            plane = plane * (2 * torch.randint(2, (len(plane), 2, 1), device="cpu") - 1).to(plane)
+        seen = torch.cat([departure.asinh(), kriging, plane, distance, departure.asinh() * plane], 1).mT
         hidden = self.inner(nn.functional.relu(self.each(seen)))
-        pooled = torch.cat([4 * taper**4 / COUNT, each[:, 2:3] / 4], 1) @ nn.functional.relu(hidden)
+        pooled = torch.cat([4 * taper**4 / COUNT, kriging / 4], 1) @ nn.functional.relu(hidden)
         gain, shift = self.place(torch.cat([pooled.flatten(1), own], 1))[:, None].chunk(2, 2)
         weights = self.last(nn.functional.relu(torch.addcmul(shift, hidden, 1 + gain)))
         return ((taper * departure) @ weights).flatten() / COUNT**0.5
