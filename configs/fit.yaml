@@ -19,6 +19,10 @@ lon: null         # the names of the coordinates, if they are not recognised
 lat: null
 select: null      # one slice of any further dimensions, as in 'select={level:850}'
 missing: null     # a number that stands for "no value", such as -999
+where: null       # the rows or cells to keep, as in 'where=qc <= 2 and depth < 10'
+crs: null         # the projection of x and y, such as EPSG:3035, if the file does not say
+grid: null        # a second file that holds the coordinates
+radians: false    # the coordinates are radians, and the file does not say
 holdout: 0.0      # the share of values to keep out of the fit and score it on
 blocks: null      # hold out whole regions, of this many (200, say), rather than single values
 groups: null      # hold out whole stations, floats or passes: the variable with their ids

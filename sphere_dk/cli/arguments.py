@@ -28,6 +28,9 @@ _TEXT_KEYS = {
     "height",
     "heights",
     "groups",
+    "crs",
+    "where",
+    "grid",
     *(key for verb in VERBS.values() for key in verb.files),
 }
 _LIST_KEYS = {"value", "covariates", "columns", "times", "heights", "data.path"}
@@ -79,6 +82,7 @@ def _protect(override: str, *, sweep: bool) -> str:
     key, _, text = override.partition("=")
     name = key.lstrip("+")
     quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
+    quoted = quoted and not (name == "where" and text[0] in text[1:-1])  # as in 'a' < date < 'b'
     if name == "select" and not text.isascii():  # beyond Hydra's grammar; the settings parse it later
         parts = re.split(r"(?<=\}),(?=\{)", text)
     elif name in _LIST_KEYS and text.startswith("[") and text.endswith("]"):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from omegaconf import DictConfig
 
-from sphere_dk.cli.settings import Settings, build, existing, names
+from sphere_dk.cli.settings import STATED, Settings, build, existing, names
 from sphere_dk.data.records import Layers, Observations
 from sphere_dk.data.roles import Roles
 from sphere_dk.data.steps import asked_steps
@@ -43,6 +43,7 @@ def read_data(settings: Settings) -> tuple[Observations, Roles, Any]:
     streamable = source["_target_"] == _READER
     if (len(paths) > 1 or wanted) and not streamable:
         raise ValueError("Only the built-in reader streams; drop data._target_, or give it one file, whole.")
+    source = source | _stated(settings)
     options = {key: source[key] for key in source if key not in ("_target_", "path")} | roles.options
     if roles.groups and wanted:
         raise ValueError("groups= needs all the data in memory; drop it, or stream=true.")
@@ -71,7 +72,13 @@ def family_of(settings: Settings) -> Any:
 
 def reader_options(settings: Settings) -> dict[str, Any]:
     """Those of a verb's settings that its reader takes."""
-    return {key: settings[key] for key in ("value", "lon", "lat", "select", "missing") if key in settings}
+    keys = ("value", "lon", "lat", "select", "missing")
+    return {key: settings[key] for key in keys if key in settings} | _stated(settings)
+
+
+def _stated(settings: Settings) -> dict[str, Any]:
+    """The reader's options that are passed only if set: earlier configs and users' own readers lack them."""
+    return {key: settings[key] for key in STATED if settings.get(key) not in (None, False)}
 
 
 def checkpoint_path(settings: Settings) -> Path:

@@ -16,6 +16,8 @@ from sphere_dk.data.atomic import holds_output
 
 Settings = dict[str, Any]
 SUMMARY = "summary.csv"
+# Options of the readers that data=file does not repeat.
+STATED = ("crs", "where", "grid", "radians")
 
 
 def _is_count(value: Any, least: int) -> bool:
@@ -40,6 +42,13 @@ _RULES: dict[str, tuple[Any, str]] = {
     "fill": (lambda v: isinstance(v, bool), "true or false"),
     "overwrite": (lambda v: isinstance(v, bool), "true or false"),
     "select": (lambda v: v is None or isinstance(v, dict), "written as in 'select={level:850}'"),
+    "crs": (
+        lambda v: v is None or (type(v) in (str, int) and v not in ("", 0)),
+        "a projection, such as EPSG:3035",
+    ),
+    "where": (lambda v: v is None or isinstance(v, str), "a comparison, as in 'where=qc <= 2'"),
+    "grid": (lambda v: v is None or (isinstance(v, str) and v != ""), "a path"),
+    "radians": (lambda v: isinstance(v, bool), "true or false"),
     "out": (lambda v: isinstance(v, str) and v != "", "a path"),
     "weights": (lambda v: not isinstance(v, dict | ListConfig) or len(v) <= 1, "one name"),
     **dict.fromkeys(

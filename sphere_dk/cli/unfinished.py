@@ -32,6 +32,10 @@ _OPTIONAL = (
     "samples",
     "above",
     "gradient",
+    "crs",
+    "where",
+    "grid",
+    "radians",
 )
 
 

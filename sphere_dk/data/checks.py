@@ -19,7 +19,11 @@ _TOLERANCE = 2e-7
 _RECURRING_GAP = 0.2
 # Degrees: wider than the cells of any grid.
 _LEAP = 30
-_LENGTHS = ("m", "km", "metres", "meters", "metre", "meter", "kilometres", "kilometers", "ft", "feet")
+METRES = {
+    **dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0),
+    **dict.fromkeys(("km", "kilometre", "kilometres", "kilometer", "kilometers"), 1000.0),
+    **dict.fromkeys(("ft", "foot", "feet"), 0.3048),
+}
 _HOUR = 15.0
 _HOURS = ("h", "hh", "hr", "hrs", "hour", "hours", "hms", "hourangle")
 _DEGREE_WORD = re.compile("°|deg(s|rees?)?|dd|dec|decimal|positive|wgs")
@@ -27,7 +31,7 @@ _DEGREE_WORD = re.compile("°|deg(s|rees?)?|dd|dec|decimal|positive|wgs")
 
 def clean_values(values: np.ndarray, name: str, missing: Any) -> np.ndarray:
     """Values with NaN for the codes in ``missing``. Unless that is ``[]``, a likely code is refused."""
-    values = np.where(_is_code(values, missing), np.nan, values)
+    values = np.where(is_code(values, missing), np.nan, values)
     if infinite := int(np.isinf(values).sum()):
         raise ValueError(f"{name!r} has {infinite} infinite values; drop them with missing=[inf,-inf].")
     declared = as_list(missing)
@@ -45,7 +49,7 @@ def to_degrees(values: np.ndarray, axis: str, units: str | None, missing: Any) -
     """A ``"lon"`` or ``"lat"`` coordinate in degrees east or north, with NaN where it is missing."""
     # A code that is also a place stays a place: 99°W runs through Texas.
     impossible = np.abs(values) > (90 if axis == "lat" else 360)
-    values = np.where(impossible & _is_code(values, missing), np.nan, values)
+    values = np.where(impossible & is_code(values, missing), np.nan, values)
     if (found := _ends(values[impossible])) and all(map(_is_sentinel, found)):
         code = _spell(found[0])
         raise ValueError(f"{axis} holds {code}, likely a code for missing data; drop it with missing={code}.")
@@ -57,13 +61,26 @@ def to_degrees(values: np.ndarray, axis: str, units: str | None, missing: Any) -
     return scale * values
 
 
+def check_radians(values: np.ndarray, name: str, units: str | None) -> None:
+    """Refuse ``radians=true`` for a coordinate that is not. Its values overrule units of degrees."""
+    # Larger values are codes for missing data, which are dealt with later.
+    sizes = np.abs(values[np.abs(values) <= 360])
+    if sizes.size and sizes.max() > 2 * np.pi + 0.1:
+        raise ValueError(f"{name!r} reaches {sizes.max():g}, so it is not in radians; drop radians=true.")
+    if units and words_of(units)[:1] not in ([], ["rad"], ["radian"], ["radians"]):
+        warnings.warn(f"{name!r} is read as radians, though the file says {units}.", stacklevel=2)
+
+
 def degrees_per_unit(axis: str, units: str | None) -> float:
     """The factor that takes a ``"lon"`` or ``"lat"`` in these units to degrees east or north."""
     words = words_of(units or "")
     if words in (["rad"], ["radian"], ["radians"]):
         return 180 / np.pi
-    if len(words) == 1 and words[0] in _LENGTHS:
-        raise ValueError(f"{axis} is in {units}, a map projection; name coordinates in degrees with {axis}=.")
+    if len(words) == 1 and words[0] in METRES:
+        raise ValueError(
+            f"{axis} is in {units}, a map projection; say which with crs=, as in crs=EPSG:3035, "
+            f"or name coordinates in degrees with {axis}=."
+        )
     if axis == "lon" and words and words[0] in _HOURS:
         return _HOUR
     return -1.0 if direction(units) == ("west" if axis == "lon" else "south") else 1.0
@@ -99,7 +116,9 @@ def check_places(lon: np.ndarray, lat: np.ndarray, rows: Any = None) -> np.ndarr
     try:
         check_ranges(lon[placed], lat[placed], name)
     except ValueError as error:
-        raise ValueError(f"{error} If the wrong columns were read, set lon= and lat=.") from None
+        raise ValueError(
+            f"{error} If the wrong columns were read, set lon= and lat=; if they are projected, crs=."
+        ) from None
     # An axis may run on past 360°, but it does not leap there.
     beyond = np.abs(lon[placed]) > 360
     if 0 < beyond.mean() < 0.5 and np.abs(lon[placed][beyond]).min() > 360 + _LEAP:
@@ -111,7 +130,8 @@ def check_places(lon: np.ndarray, lat: np.ndarray, rows: Any = None) -> np.ndarr
     return placed
 
 
-def _is_code(values: np.ndarray, missing: Any) -> np.ndarray:
+def is_code(values: np.ndarray, missing: Any) -> np.ndarray:
+    """Which values are among the codes in ``missing``."""
     found = np.zeros(values.shape, dtype=bool)
     for code in as_list(missing):
         with suppress(ValueError):  # words are matched where text is parsed

@@ -74,7 +74,7 @@ class Grid:
         placed = np.isfinite(lon) & np.isfinite(lat)
         if not placed.any():
             raise ValueError("A covering grid needs at least one point with coordinates.")
-        west, east, south, north = _box(lon[placed], lat[placed])
+        west, east, south, north = box_of(lon[placed], lat[placed])
         # Cells are square on the ground along the box's middle parallel.
         aspect = (east - west) * math.cos(math.radians((south + north) / 2)) / (north - south)
         rows = min(max(round(math.sqrt(cells / aspect)), 2), int(cells) // 2)
@@ -137,7 +137,7 @@ def domain_of(choice: Any, grid: Grid | None, known: np.ndarray) -> Any:
     return grid.lon, grid.lat, known.reshape(grid.shape)
 
 
-def _box(lon: np.ndarray, lat: np.ndarray) -> tuple[float, float, float, float]:
+def box_of(lon: np.ndarray, lat: np.ndarray) -> tuple[float, float, float, float]:
     """West, east, south and north edges of the padded region that holds the points."""
     off_pole = np.abs(lat) < 90  # a pole's longitude says nothing
     meridians = np.unique((lon[off_pole] + 180) % 360 - 180)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -18,6 +19,11 @@ _NAMES = {
 }
 _FILLER = {"°", "deg", "degree", "degrees", "dd", "dec", "decimal", "wgs", "n", "e", "north", "east"}
 _LETTERS = {"lon": "x", "lat": "y"}
+_PLANE = {
+    "lon": {"x", "xc", "easting", "eastings", "east", "rlon", "xcoord", "rechtswert", "utmx", "utme"},
+    "lat": {"y", "yc", "northing", "northings", "north", "rlat", "ycoord", "hochwert", "utmy", "utmn"},
+}
+_PLANE_FILLER = {"utm", "coord", "coordinate", "point", "proj", "m", "km"}
 # How sure a name is, best first.
 USUAL, PART, LETTER = range(3)
 # Enough to show what a file holds, and still one line.
@@ -26,6 +32,13 @@ _MAX_LISTED = 30
 
 class NothingFound(ValueError):
     """Sound data with no values to read: a mistake in a whole file, but not in one part of many."""
+
+
+def no_values(name: str, where: str | None) -> NothingFound:
+    """The error for a variable of which nothing is left."""
+    if where is not None:
+        return NothingFound(f"every value of {name!r} is missing or fails where=; loosen it.")
+    return NothingFound(f"every value of {name!r} is missing; choose another with value= or select=.")
 
 
 def listing(names: Iterable[Any], most: int = _MAX_LISTED) -> str:
@@ -72,8 +85,15 @@ def find_name(wanted: Any, names: Sequence[str], option: str) -> str:
     return found[0]
 
 
-def only_value(candidates: Sequence[str]) -> str:
-    """The variable to read when ``value=`` is not given."""
+def only_value(candidates: Sequence[str], compared: Sequence[str] = ()) -> str:
+    """The variable to read when ``value=`` is not given: the only one, or the only one not ``compared``."""
+    others = [name for name in candidates if name not in compared]
+    if len(candidates) > 1 and len(others) == 1:
+        warnings.warn(
+            f"Reading {others[0]!r}, which where= does not name; set value= to confirm or change this.",
+            stacklevel=2,
+        )
+        return others[0]
     if not candidates:
         raise ValueError("it holds no numbers besides the coordinates; name the variable with value=.")
     if len(candidates) > 1:
@@ -98,10 +118,24 @@ def best_named(names: Sequence[str], axis: str, worst: int = LETTER) -> list[str
     return [name for name, rank in zip(names, ranks, strict=True) if rank == min(best, worst)]
 
 
+def plane_named(names: Sequence[str], axis: str) -> list[str]:
+    """Those of ``names`` that are most surely the x (for ``"lon"``) or the y of a projection."""
+    words = {name: set(words_of(split_units(name)[0])) - _PLANE_FILLER for name in names}
+    alone = [name for name in names if len(words[name]) == 1 and words[name] <= _PLANE[axis]]
+    return alone or [name for name in names if words[name] & {"easting" if axis == "lon" else "northing"}]
+
+
 def only_coordinate(found: Sequence[str], names: Sequence[str], axis: str) -> str:
     """The single candidate for an axis, out of all ``names``."""
+    if not found and (plane := plane_named(names, axis)):
+        raise ValueError(
+            f"no {AXES[axis]} found among {listing(names)}; if {plane[0]!r} is projected, say how with crs=, "
+            "as in crs=EPSG:3035, or else name them with lon= and lat=."
+        )
     if not found:
-        raise ValueError(f"no {AXES[axis]} found among {listing(names)}; name them with lon= and lat=.")
+        raise ValueError(
+            f"no {AXES[axis]} found among {listing(names)}; name them with lon= and lat=, or their file with grid=."
+        )
     if len(found) > 1:
         raise ValueError(f"the {AXES[axis]} could be any of {listing(found)}; choose one with {axis}=.")
     return found[0]

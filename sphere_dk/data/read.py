@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 from sphere_dk.data.formats import open_data
 from sphere_dk.data.names import NothingFound
 from sphere_dk.data.records import Observations, Sites
+from sphere_dk.data.second_file import grid_path, joined
 from sphere_dk.data.selection import as_selection
 from sphere_dk.data.tables.frames import observations_from_frame, sites_from_frame
 
@@ -27,6 +28,10 @@ def read_observations(
     time: str | None = None,
     height: str | None = None,
     groups: str | None = None,
+    crs: Any = None,
+    where: str | None = None,
+    grid: str | os.PathLike[str] | None = None,
+    radians: bool = False,
 ) -> Observations:
     """Read one variable and its places from a table, a NetCDF file or a Zarr store.
 
@@ -43,12 +48,18 @@ def read_observations(
         time: The column, variable or dimension that gives each value a date or a plain number.
         height: Likewise, a height or depth.
         groups: Likewise, the id of a station, a float or a pass.
+        crs: The projection of x and y, such as ``"EPSG:3035"``, where the file does not say.
+        where: The rows or cells to keep, such as ``"TEMP_QC <= 2 and PRES < 10"``: comparisons joined
+            by ``and``, ``or`` and ``not``. It is parsed, and never run as code.
+        grid: A second file that holds the coordinates.
+        radians: Whether the coordinates are radians, where the file does not say.
 
     Raises:
         ValueError: In one line that names the file, the cause and the option that settles it.
     """
     names = {"value": value, "lon": lon, "lat": lat, "time": time, "height": height, "groups": groups}
-    return _read(path, select, sites=False, missing=missing, columns=columns, **names)
+    stated = {"crs": crs, "where": where, "radians": radians}
+    return _read(path, select, grid, sites=False, missing=missing, columns=columns, **names, **stated)
 
 
 def read_sites(
@@ -62,20 +73,25 @@ def read_sites(
     time: str | None = None,
     height: str | None = None,
     calendar: str | None = None,
+    crs: Any = None,
+    where: str | None = None,
+    grid: str | os.PathLike[str] | None = None,
+    radians: bool = False,
 ) -> Sites:
     """Read places to predict at; no value is needed. Options are those of ``read_observations``.
 
     Dates are read in ``calendar``, such as a model's, if it is given.
     """
     names = {"lon": lon, "lat": lat, "time": time, "height": height}
-    return _read(path, select, sites=True, missing=missing, columns=columns, calendar=calendar, **names)
+    stated = {"crs": crs, "where": where, "radians": radians, "calendar": calendar}
+    return _read(path, select, grid, sites=True, missing=missing, columns=columns, **names, **stated)
 
 
-def _read(path: str | os.PathLike[str], select: Any, *, sites: bool, **options: Any) -> Any:
+def _read(path: str | os.PathLike[str], select: Any, grid: Any, *, sites: bool, **options: Any) -> Any:
     with naming(path):
         select = as_selection(select)
-        with open_data(
-            Path(path).expanduser(), options["lon"], options["lat"], select, as_text=sites
+        with open_placed(
+            Path(path).expanduser(), grid, options["lon"], options["lat"], select, as_text=sites
         ) as data:
             if isinstance(data, pd.DataFrame):
                 return (sites_from_frame if sites else observations_from_frame)(
@@ -85,6 +101,21 @@ def _read(path: str | os.PathLike[str], select: Any, *, sites: bool, **options: 
             from sphere_dk.data.arrays.datasets import observations_from_xarray, sites_from_xarray
 
             return (sites_from_xarray if sites else observations_from_xarray)(data, select=select, **options)
+
+
+@contextmanager
+def open_placed(
+    path: Path, grid: Any, lon: str | None, lat: str | None, select: dict[str, Any], as_text: bool = False
+) -> Iterator[Any]:
+    """As ``open_data``, with the coordinates of the file ``grid`` if there is one."""
+    with ExitStack() as stack:
+        data = stack.enter_context(open_data(path, lon, lat, select, as_text=as_text))
+        if grid is not None:
+            second = grid_path(grid, path)
+            with naming(f"grid={second}"):
+                places = stack.enter_context(open_data(second, lon, lat, {}, as_text=as_text))
+            data = joined(data, places, lon, lat)
+        yield data
 
 
 @contextmanager

@@ -101,9 +101,8 @@ def check_alike(path: Path, data: Observations, first: Observations) -> None:
 def _steps_of_empty(path: Path, options: dict[str, Any]) -> Times | None:
     """The dates of an image that is all cloud, which is still to be filled."""
     try:
-        layers = read_sites(
-            path, **{key: options.get(key) for key in ("lon", "lat", "select", "time")}
-        ).layers
+        keys = {"lon", "lat", "select", "time", "crs", "grid", "radians"} & set(options)
+        layers = read_sites(path, **{key: options[key] for key in keys}).layers
     except ValueError:
         return None
     return layers.times if layers else None

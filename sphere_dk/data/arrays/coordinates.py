@@ -7,10 +7,13 @@ import pandas as pd
 import xarray as xr
 
 from sphere_dk.data.checks import direction
-from sphere_dk.data.names import AXES, LETTER, PART, best_named, find_name, only_coordinate
+from sphere_dk.data.names import AXES, LETTER, PART, best_named, find_name, only_coordinate, plane_named
+from sphere_dk.data.projections import is_mapping
 from sphere_dk.data.selection import date_prefix, iso_dates
 
 _DIRECTIONS = {"lon": ("east", "west"), "lat": ("north", "south")}
+_PLANE = {"lon": ("projection_x_", "grid_longitude"), "lat": ("projection_y_", "grid_latitude")}
+_PLAIN = "latitude_longitude"
 _VERTICAL_UNITS = {"pa", "hpa", "mb", "mbar", "millibar", "millibars", "m", "km", "meters", "metres"}
 
 
@@ -31,17 +34,15 @@ def find_coordinates(
 
 
 def candidates(dataset: xr.Dataset, axis: str, name: str | None = None) -> list[str]:
-    """The variables that are most surely the ``"lon"`` or ``"lat"`` of variable ``name``."""
-    dims = set(dataset.dims if name is None else dataset.variables[name].dims)
-    bounds = cell_bounds(dataset)
+    """The variables that are most surely the ``"lon"`` or ``"lat"`` of variable ``name``.
+
+    With a grid mapping and no true coordinates of its cells, they are its x or y.
+    """
     usable = {
-        str(key): variable
-        for key, variable in dataset.variables.items()
-        if set(variable.dims) <= dims
-        and key not in bounds
-        and variable.dtype.kind in "fiu"
+        key: variable
+        for key, variable in _usable(dataset, name).items()
         # The axes of a rotated pole are degrees, but not of the Earth.
-        and not attribute(variable, "standard_name").startswith(("grid_", "projection_"))
+        if not attribute(variable, "standard_name").startswith(("grid_", "projection_"))
     }
     in_degrees = [key for key, variable in usable.items() if attribute(variable, "units").startswith("deg")]
     found = (
@@ -49,12 +50,61 @@ def candidates(dataset: xr.Dataset, axis: str, name: str | None = None) -> list[
         or best_named(list(usable), axis, PART)
         or best_named(in_degrees, axis, LETTER)
     )
+    if not any(usable[key].ndim for key in found) and mapping_name(dataset, name):
+        found = plane_candidates(dataset, axis, name) or found
+        usable = _usable(dataset, name)
     if name is not None:
         variable = dataset.variables[name]
         listed = str(variable.encoding.get("coordinates") or attribute(variable, "coordinates")).split()
         found = [key for key in found if key in listed] or found
     found = [key for key in found if usable[key].ndim] or found
     return best_named(found, axis, PART) or found
+
+
+def plane_candidates(dataset: xr.Dataset, axis: str, name: str | None = None) -> list[str]:
+    """The variables that are most surely the projected x (for ``"lon"``) or y of variable ``name``."""
+    usable = {key: variable for key, variable in _usable(dataset, name).items() if variable.ndim}
+    found = [key for key, variable in usable.items() if is_plane_axis(key, variable, axis)]
+    declared = [key for key in found if attribute(usable[key], "standard_name").startswith(_PLANE[axis])]
+    return declared or found
+
+
+def is_plane_axis(key: str, variable: xr.Variable, axis: str) -> bool:
+    """Whether a coordinate is an x (for ``"lon"``) or a y that a grid mapping applies to."""
+    if attribute(variable, "standard_name").startswith(_PLANE[axis]):
+        return True
+    if _declares(variable, axis):
+        return False
+    lettered = attribute(variable, "axis").upper() == ("X" if axis == "lon" else "Y")
+    return bool(plane_named([key], axis)) or (lettered and not best_named([key], axis, PART))
+
+
+def mapping_name(dataset: xr.Dataset, name: str | None) -> str | None:
+    """The grid mapping that variable ``name`` refers to, or else the dataset's only one."""
+    mappings = [str(key) for key, variable in dataset.variables.items() if is_mapping(variable.attrs)]
+    mappings = [key for key in mappings if dataset.variables[key].size <= 1]
+    owners = dataset.variables.values() if name is None else [dataset.variables[name]]
+    stated = " ".join(reference(owner, "grid_mapping") for owner in owners) if mappings else ""
+    named = [key for key in mappings if key in stated.replace(":", " ").split()] or mappings
+    # The long form, "crs: x y wgs84: lon lat", may add one for the true coordinates.
+    projected = [key for key in named if attribute(dataset.variables[key], "grid_mapping_name") != _PLAIN]
+    return found[0] if len(found := projected or named) == 1 else None
+
+
+def reference(variable: xr.Variable, role: str) -> str:
+    """An attribute that names other variables, which xarray may have moved to the encoding."""
+    return attribute(variable, role) or str(variable.encoding.get(role, ""))
+
+
+def _usable(dataset: xr.Dataset, name: str | None) -> dict[str, xr.Variable]:
+    """The variables that could be coordinates of variable ``name``."""
+    dims = set(dataset.dims if name is None else dataset.variables[name].dims)
+    bounds = cell_bounds(dataset)
+    return {
+        str(key): variable
+        for key, variable in dataset.variables.items()
+        if set(variable.dims) <= dims and key not in bounds and variable.dtype.kind in "fiu"
+    }
 
 
 def cell_bounds(dataset: xr.Dataset) -> Collection[str]:

@@ -16,11 +16,13 @@ from sphere_dk.data.arrays.coordinates import (
     is_vertical,
 )
 from sphere_dk.data.arrays.description import description, stamp
+from sphere_dk.data.arrays.mappings import as_stated, projection_of, true_places
 from sphere_dk.data.arrays.packing import unpacked
 from sphere_dk.data.arrays.ragged import as_points
+from sphere_dk.data.arrays.screening import Screen
 from sphere_dk.data.checks import check_places, clean_values, to_degrees
 from sphere_dk.data.grid import CF_ATTRIBUTES, MAX_CELLS, Grid
-from sphere_dk.data.names import AXES, NothingFound, as_list, find_name, only_value
+from sphere_dk.data.names import AXES, NothingFound, as_list, find_name, no_values, only_value
 from sphere_dk.data.records import Observations, Sites
 from sphere_dk.data.selection import as_selection, choices, pick
 from sphere_dk.inference.times import Times
@@ -41,14 +43,19 @@ def observations_from_xarray(
     time: str | None = None,
     height: str | None = None,
     groups: str | None = None,
+    crs: Any = None,
+    where: str | None = None,
+    radians: bool = False,
 ) -> Observations:
     """One map of a dataset, or a stack of them. Options are those of ``read_observations``."""
-    dataset = as_points(_as_dataset(data), value)
+    dataset, lon, lat = as_stated(as_points(_as_dataset(data), value), value, lon, lat, crs, radians)
+    screen = Screen(dataset, where, missing)
     names = [str(key) for key in dataset.variables]
     extra = {str(wanted): find_name(wanted, names, "columns") for wanted in as_list(columns)}
-    name = value_name(dataset, value, lon, lat, [*extra.values(), *filter(None, (time, height, groups))])
+    taken = [*extra.values(), *filter(None, (time, height, groups))]
+    name = value_name(dataset, value, lon, lat, taken, screen.names)
     axes = find_coordinates(dataset, name, lon, lat)
-    dataset = apply_selection(dataset, select, axes)
+    dataset = screen.points(apply_selection(dataset, select, axes), axes)
     further = FurtherAxes(dataset, {"time": time, "height": height, "groups": groups}, missing)
     single = further.one_map(dataset, _spatial(dataset, axes))
     dims, east, north, grid = cell_layout(single, axes, name, missing)
@@ -56,20 +63,21 @@ def observations_from_xarray(
         raise ValueError(f"{name!r} does not vary along {' and '.join(axes)}; check value=, lon= and lat=.")
     placed = check_places(east, north)
     if further.names:
-        rows = _stacked(dataset, name, extra, further, dims, placed, missing)
+        rows = _stacked(dataset, name, extra, further, dims, placed, missing, screen)
         keep = rows["cells"]
         grid = grid if rows["layers"] else None
     else:
         # A grid keeps its shape: a cell with no place is missing, and borrows a place so that all are finite.
         keep = placed if grid is None else slice(None)
         rows = {
-            "values": np.where(placed, _flat(dataset, name, dims, missing), np.nan)[keep],
+            "values": np.where(placed, _flat(dataset, name, dims, missing, screen), np.nan)[keep],
             "columns": {key: _flat(dataset, column, dims, missing)[keep] for key, column in extra.items()},
         }
         east[~placed] = east[placed.argmax()]
         north[~placed] = north[placed.argmax()]
     if np.isnan(rows["values"]).all():
-        raise NothingFound(f"every value of {name!r} is missing; choose another with value= or select=.")
+        raise no_values(name, where)
+    screen.warn()
     variable = dataset.variables[name]
     return Observations(
         lon=east[keep],
@@ -96,14 +104,19 @@ def sites_from_xarray(
     time: str | None = None,
     height: str | None = None,
     calendar: str | None = None,
+    crs: Any = None,
+    where: str | None = None,
+    radians: bool = False,
 ) -> Sites:
     """Every cell of a dataset's grid as a site. Options are those of ``read_sites``."""
     dataset = _as_dataset(data)
     # A ragged array's sites are its stations, unless something is wanted of each sample.
-    if wanted_of := [*as_list(columns), *as_selection(select), *filter(None, (time, height))]:
+    screen = Screen(dataset, where, missing)
+    if wanted_of := [*as_list(columns), *as_selection(select), *filter(None, (time, height)), *screen.names]:
         dataset = as_points(dataset, wanted_of[0])
+    dataset, lon, lat = as_stated(dataset, None, lon, lat, crs, radians)
     axes = find_coordinates(dataset, None, lon, lat)
-    dataset = apply_selection(dataset, select, axes)
+    dataset = screen.points(apply_selection(dataset, select, axes), axes)
     names = [str(key) for key in dataset.variables]
     spatial = {dim for axis in axes for dim in dataset.variables[axis].dims}
     further = FurtherAxes(dataset, {"time": time, "height": height}, missing, calendar)
@@ -111,7 +124,11 @@ def sites_from_xarray(
     others = {*axes, *cell_bounds(dataset), *further.names.values()}
     model = next((key for key in maps if key not in others), None)
     dims, east, north, grid = cell_layout(dataset, axes, model, missing, scalars=False)
-    placed = check_places(east, north)
+    placed = (
+        check_places(east, north) & screen.kept(dataset, {dim: dataset.sizes[dim] for dim in dims}).ravel()
+    )
+    if not placed.any():
+        raise NothingFound("no cell meets where=; loosen it.")
     east[~placed] = north[~placed] = np.nan
     extra = {
         str(wanted): _flat(dataset, find_name(wanted, names, "columns"), dims, missing)
@@ -140,6 +157,7 @@ def _stacked(
     dims: list[str],
     placed: np.ndarray,
     missing: Any,
+    screen: Screen,
 ) -> dict[str, Any]:
     """The rows of a stack of maps, as fields of ``Observations``, read a few maps at a time."""
     along = further.dims(dims)
@@ -156,7 +174,7 @@ def _stacked(
         at = {dim: slice(start, start + step) for dim in along[:1]}
         part = dataset.isel(at)
         order = [*along, *dims]
-        values = _flat(part, name, order, missing)
+        values = _flat(part, name, order, missing, screen)
         kept = np.flatnonzero((bool(described) | ~np.isnan(values)).reshape(-1, placed.size) & placed)
         found: dict[Any, np.ndarray] = {
             (key,): _flat(part, each, order, missing) for key, each in extra.items()
@@ -173,11 +191,17 @@ def _stacked(
 
 
 def value_name(
-    dataset: xr.Dataset, value: str | None, lon: str | None, lat: str | None, taken: Sequence[str] = ()
+    dataset: xr.Dataset,
+    value: str | None,
+    lon: str | None,
+    lat: str | None,
+    taken: Sequence[str] = (),
+    compared: Sequence[str] = (),
 ) -> str:
-    """The variable that ``value`` names, or else the only field that is not ``taken``."""
+    """The variable that ``value`` names, or else the only field that is not ``taken``, nor just ``compared``."""
     if value is None:
-        value = only_value([key for key in _fields(dataset, lon, lat) if key not in taken])
+        free = [key for key in _fields(dataset, lon, lat) if key not in taken]
+        value = only_value(free, compared)
     return find_name(value, [str(key) for key in dataset.data_vars], "value")
 
 
@@ -245,20 +269,26 @@ def cell_layout(
     dataset: xr.Dataset, axes: tuple[str, str], name: str | None, missing: Any, scalars: bool = True
 ) -> tuple[list[str], np.ndarray, np.ndarray, Grid | None]:
     """The dimensions in flat order, each cell's longitude and latitude, and the grid if there is one."""
-    places = {}
-    for axis, key in zip(AXES, axes, strict=True):
+    stored = {}
+    for key in axes:
         variable = dataset.variables[key]
-        variable = variable.squeeze() if variable.ndim > 1 else variable
-        if variable.ndim > 2:
-            raise unchosen(dataset, key, [str(dim) for dim in variable.dims[:-2]])
-        degrees = to_degrees(unpacked(variable, key), axis, attribute(variable, "units"), missing)
-        described = {"long_name": attribute(variable, "long_name") or AXES[axis], **CF_ATTRIBUTES[axis]}
-        places[key] = xr.Variable(variable.dims, degrees, described)
-    east, north = places.values()
-    sizes = {str(dim): size for part in (north, east) for dim, size in part.sizes.items()}
+        stored[key] = variable.squeeze() if variable.ndim > 1 else variable
+        if stored[key].ndim > 2:
+            raise unchosen(dataset, key, [str(dim) for dim in stored[key].dims[:-2]])
+    sizes = {str(dim): size for key in axes[::-1] for dim, size in stored[key].sizes.items()}
     dims = list(sizes)
     if np.prod(list(sizes.values()), dtype=float) > MAX_CELLS:
         raise ValueError(f"its grid has more than {MAX_CELLS:,} cells; coarsen it or cut out a region.")
+    if (crs := projection_of(dataset, axes, name)) is None:
+        places = {}
+        for axis, (key, variable) in zip(AXES, stored.items(), strict=True):
+            degrees = to_degrees(unpacked(variable, key), axis, attribute(variable, "units"), missing)
+            described = {"long_name": attribute(variable, "long_name") or AXES[axis], **CF_ATTRIBUTES[axis]}
+            places[key] = xr.Variable(variable.dims, degrees, described)
+    else:
+        places = true_places(crs, stored, sizes, missing)
+        dataset = dataset.set_coords(axes).assign_coords(places)
+    east, north = places.values()
     lon, lat = (part.set_dims(sizes).values for part in (east, north))
     if len(dims) != 2:
         return dims, lon.flatten(), lat.flatten(), None
@@ -267,13 +297,15 @@ def cell_layout(
     return dims, lon.flatten(), lat.flatten(), grid
 
 
-def _flat(dataset: xr.Dataset, name: str, dims: list[str], missing: Any) -> np.ndarray:
+def _flat(
+    dataset: xr.Dataset, name: str, dims: list[str], missing: Any, screen: Screen | None = None
+) -> np.ndarray:
     variable = dataset.variables[name]
     others = [str(dim) for dim in variable.dims if dim not in dims]
     if varying := [dim for dim in others if variable.sizes[dim] != 1]:
         raise unchosen(dataset, name, varying, stackable=True)
-    variable = variable.squeeze(others)
-    values = xr.Variable(variable.dims, unpacked(variable, name))
+    values = screen.values(dataset, name) if screen else xr.Variable(variable.dims, unpacked(variable, name))
+    values = values.squeeze(others)
     return clean_values(
         values.set_dims({dim: dataset.sizes[dim] for dim in dims}).values.ravel(), name, missing
     )

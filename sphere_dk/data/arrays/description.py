@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from sphere_dk.data.arrays.coordinates import attribute
+from sphere_dk.data.arrays.coordinates import attribute, mapping_name, reference
 from sphere_dk.data.arrays.packing import unpacked
 from sphere_dk.data.checks import degrees_per_unit
 from sphere_dk.data.names import AXES
@@ -52,12 +52,13 @@ def description(
             attrs.setdefault("long_name", key)
         axis = dict(zip(places, AXES, strict=False)).get(key)
         for role in ("bounds", "climatology"):
-            label = _reference(dataset.variables[key], role)
+            label = reference(dataset.variables[key], role)
             if (edges := _edges(dataset, key, label, variable, axis)) is not None:
                 attrs[role] = label
                 extras[label] = _plain(edges, {})
         coords[key] = _plain(variable, attrs)
-    mapping = _reference(dataset.variables[name], "grid_mapping") if name else ""
+    mapping = reference(dataset.variables[name], "grid_mapping") if name else ""
+    mapping = mapping or (mapping_name(dataset, name) if places else None) or ""
     # The long form, "crs: x y", names coordinates after each mapping.
     words = mapping.split()
     mappings = [word[:-1] for word in words if word.endswith(":")] or words
@@ -87,11 +88,6 @@ def _is_one_time(dataset: xr.Dataset, dim: str, spatial: list[str]) -> bool:
     variable = dataset[dim].variable
     declared = attribute(variable, "axis") == "T" or " since " in attribute(variable, "units")
     return declared or dim.lower() == "time" or variable.dtype.kind == "M"
-
-
-def _reference(variable: xr.Variable, role: str) -> str:
-    """An attribute that names other variables, which xarray may have moved to the encoding."""
-    return attribute(variable, role) or str(variable.encoding.get(role, ""))
 
 
 def _edges(

@@ -11,13 +11,14 @@ import xarray as xr
 
 from sphere_dk.data.arrays.coordinates import attribute, find_coordinates
 from sphere_dk.data.arrays.datasets import apply_selection, cell_layout, value_name
-from sphere_dk.data.arrays.packing import unpacked
+from sphere_dk.data.arrays.mappings import as_stated
 from sphere_dk.data.arrays.ragged import as_points
+from sphere_dk.data.arrays.screening import Screen
 from sphere_dk.data.arrays.times import positions_in, time_axis
 from sphere_dk.data.checks import check_places, clean_values
-from sphere_dk.data.formats import is_seekable, open_data
+from sphere_dk.data.formats import is_seekable
 from sphere_dk.data.grid import Grid
-from sphere_dk.data.read import naming
+from sphere_dk.data.read import naming, open_placed
 from sphere_dk.data.selection import as_selection
 
 # Values read at a time: 16 MB.
@@ -115,6 +116,10 @@ def read_series(
     lat: str | None = None,
     select: Any = None,
     missing: Any = None,
+    crs: Any = None,
+    where: str | None = None,
+    grid: str | os.PathLike[str] | None = None,
+    radians: bool = False,
 ) -> Series:
     """Open a variable of a NetCDF file or Zarr store as a series of maps, without reading its values.
 
@@ -122,31 +127,38 @@ def read_series(
     the map, whatever its name and place; ``select`` picks one step of any others.
     """
     file = Path(path).expanduser().absolute()
+    second = grid and Path(grid).expanduser().absolute()
     with naming(path):
         select = as_selection(select)
-        with open_data(file, lon, lat, select, as_text=False) as data:
+        with open_placed(file, second, lon, lat, select) as data:
             if not isinstance(data, xr.Dataset):
                 raise ValueError(
                     "it is a table; a series of maps needs NetCDF or Zarr with a time dimension."
                 )
             if as_points(data, value) is not data:
                 raise ValueError("it is a ragged array; a series of maps needs the same cells at every time.")
-            name = value_name(data, value, lon, lat)
-            axes = find_coordinates(data, name, lon, lat)
+            data, *given = as_stated(data, value, lon, lat, crs, radians)
+            screen = Screen(data, where, missing)
+            name = value_name(data, value, *given, compared=screen.names)
+            axes = find_coordinates(data, name, *given)
             dataset = apply_selection(data, select)
-            dims, east, north, grid = cell_layout(dataset, axes, name, missing)
+            dims, east, north, cells = cell_layout(dataset, axes, name, missing)
             time, steps, dates = time_axis(dataset, name, dims)
             variable = dataset.variables[name]
             # A compressed file or a pipe is in memory already, and would be costly or gone the next time.
-            held = None if is_seekable(file) else variable.load()
+            held = None if is_seekable(file) else dataset[[name, *screen.needs(dataset, name)]].load()
         placed = check_places(east, north)
     east[~placed] = east[placed.argmax()]
     north[~placed] = north[placed.argmax()]
 
-    def rows(source: xr.Variable, wanted: np.ndarray) -> np.ndarray:
+    warned = False
+
+    def rows(source: xr.Dataset, wanted: np.ndarray) -> np.ndarray:
+        nonlocal warned
         run = (np.diff(wanted) == 1).all()  # the library reads a slice far faster than a list
         part = source.isel({time: slice(wanted[0], wanted[-1] + 1) if run else wanted})
-        values = xr.Variable(part.dims, unpacked(part, name)).transpose(time, *dims, ...).values
+        values = screen.values(part, name).transpose(time, *dims, ...).values
+        warned = warned or screen.warn(" in the maps read first")
         values = clean_values(values.reshape(len(wanted), -1), name, missing)
         values[:, ~placed] = np.nan
         return values
@@ -156,9 +168,8 @@ def read_series(
             if held is not None:
                 return rows(held, wanted)
             # Opened for each read, so that a series holds no handle and needs no closing.
-            with open_data(file, lon, lat, select, as_text=False) as source:
-                assert isinstance(source, xr.Dataset)
-                return rows(apply_selection(source, select).variables[name], wanted)
+            with open_placed(file, second, lon, lat, select) as source:
+                return rows(apply_selection(source, select), wanted)
 
     long_name, units = (attribute(variable, key) or None for key in ("long_name", "units"))
-    return Series(east, north, Maps(read, steps, east.size), dates, name, long_name, units, grid)
+    return Series(east, north, Maps(read, steps, east.size), dates, name, long_name, units, cells)

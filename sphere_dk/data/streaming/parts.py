@@ -9,9 +9,9 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from sphere_dk.data.formats import is_seekable, open_data
+from sphere_dk.data.formats import is_seekable
 from sphere_dk.data.names import NothingFound
-from sphere_dk.data.read import naming, read_observations
+from sphere_dk.data.read import naming, open_placed, read_observations
 from sphere_dk.data.records import Observations
 from sphere_dk.data.selection import as_selection
 from sphere_dk.data.tables.delimited import decode, header_lines, parse_table
@@ -52,11 +52,15 @@ class Part:
         """Options are those of ``read_observations``. A part without values raises ``NothingFound``."""
         if self.kind == "whole":
             return read_observations(self.path, **options)
+        grid = options.pop("grid", None)
         if self.kind == "array":
             from sphere_dk.data.arrays.datasets import observations_from_xarray
             from sphere_dk.data.arrays.ragged import as_points
 
-            with naming(self.path), open_data(self.path, None, None, {}, as_text=False) as data:
+            with (
+                naming(self.path),
+                open_placed(self.path, grid, options.get("lon"), options.get("lat"), {}) as data,
+            ):
                 points = as_points(data, options.get("value"))
                 return observations_from_xarray(
                     points.isel({self.dim: slice(self.start, self.stop)}), **options
@@ -81,6 +85,8 @@ def parts_of(path: str | Path, **options: Any) -> list[Part]:
             return _slabs(path, options)
         if not path.is_file():
             raise ValueError("a pipe can be read only once; save it as a file.")
+        if options.get("grid") is not None:  # a table's rows may be matched to it in order
+            return [Part(path)]
         with path.open("rb") as file:
             head = file.read(PART_BYTES)
         if head.startswith(b"PAR1") and find_spec("pyarrow"):
@@ -118,14 +124,19 @@ def _stretches(path: Path, header: bytes) -> list[Part]:
 def _slabs(path: Path, options: dict[str, Any]) -> list[Part]:
     from sphere_dk.data.arrays.coordinates import find_coordinates
     from sphere_dk.data.arrays.datasets import apply_selection, value_name
+    from sphere_dk.data.arrays.mappings import as_stated
     from sphere_dk.data.arrays.ragged import as_points
+    from sphere_dk.data.arrays.screening import Screen
 
     lon = options.get("lon")
     lat = options.get("lat")
-    with open_data(path, lon, lat, {}, as_text=False) as opened:
+    with open_placed(path, options.get("grid"), lon, lat, {}) as opened:
         data = as_points(opened, options.get("value"))
+        stated = (options.get("crs"), bool(options.get("radians")))
+        data, lon, lat = as_stated(data, options.get("value"), lon, lat, *stated)
+        compared = Screen(data, options.get("where"), None).names
         taken = [*options.get("columns", ()), *filter(None, map(options.get, ("time", "height")))]
-        name = value_name(data, options.get("value"), lon, lat, taken)
+        name = value_name(data, options.get("value"), lon, lat, taken, compared)
         axes = find_coordinates(data, name, lon, lat)
         try:
             chosen = apply_selection(data, as_selection(options.get("select")), axes)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sphere_dk.data.checks import clean_values
-from sphere_dk.data.names import NothingFound, as_list, find_name, only_value, split_units
+from sphere_dk.data.checks import clean_values, is_code
+from sphere_dk.data.conditions import Column, Condition, as_text
+from sphere_dk.data.names import NothingFound, as_list, find_name, no_values, only_value, split_units
 from sphere_dk.data.records import Observations, Sites
 from sphere_dk.data.selection import as_selection, is_date, iso_dates, pick
 from sphere_dk.data.tables.cells import decimal_mark, holds_numbers, is_missing, to_numbers
@@ -31,24 +32,28 @@ def observations_from_frame(
     time: str | None = None,
     height: str | None = None,
     groups: str | None = None,
+    crs: Any = None,
+    where: str | None = None,
+    radians: bool = False,
 ) -> Observations:
     """The rows of a table that have coordinates. Options are those of ``read_observations``."""
     frame, selected = _rows(frame, select)
+    frame, compared = _meeting(frame, where, missing)
     names = list(frame.columns)
-    axes = coordinate_columns(frame, lon, lat)
+    axes = coordinate_columns(frame, lon, lat, crs is not None)
     extra = {str(wanted): find_name(wanted, names, "columns") for wanted in as_list(columns)}
     further = _named(names, time=time, height=height, groups=groups)
     taken = {*axes, *extra.values(), *selected, *further.values(), *_ROW_LABELS}
     if value is None:
         free = [(name, cells) for name, cells in frame.items() if not {name, name.lower()} & taken]
-        value = only_value([name for name, cells in free if holds_numbers(cells)])
+        value = only_value([name for name, cells in free if holds_numbers(cells)], compared)
     name = find_name(value, names, "value")
-    east, north = places(frame, axes, missing)
+    east, north = places(frame, axes, missing, crs, radians)
     placed = ~np.isnan(east)
     frame = frame if placed.all() else frame[placed]
     values = _numbers(frame, name, axes, missing)
     if np.isnan(values).all():
-        raise NothingFound(f"every value of {name!r} is missing; choose another with value= or select=.")
+        raise no_values(name, where)
     return Observations(
         lon=east[placed],
         lat=north[placed],
@@ -74,12 +79,15 @@ def sites_from_frame(
     time: str | None = None,
     height: str | None = None,
     calendar: str | None = None,
+    crs: Any = None,
+    where: str | None = None,
+    radians: bool = False,
 ) -> Sites:
     """Every row of a table as a site. Options are those of ``read_sites``."""
-    frame, _ = _rows(frame, select)
+    frame, _ = _meeting(_rows(frame, select)[0], where, missing)
     names = list(frame.columns)
-    axes = coordinate_columns(frame, lon, lat)
-    east, north = places(frame, axes, missing)
+    axes = coordinate_columns(frame, lon, lat, crs is not None)
+    east, north = places(frame, axes, missing, crs, radians)
     extra = {
         str(wanted): _numbers(frame, find_name(wanted, names, "columns"), axes, missing)
         for wanted in as_list(columns)
@@ -119,13 +127,8 @@ def _rows(frame: pd.DataFrame, select: Any) -> tuple[pd.DataFrame, list[str]]:
     for key, wanted in as_selection(select).items():
         name = find_name(key, list(frame.columns), "select")
         column = frame[name]
-        if pd.api.types.is_numeric_dtype(column):
-            # Numbers are dates only in the form 20200131.
-            compact = column.dropna().between(1e7, 1e8).all() and not (column % 1 > 0).any()
-            text = column.astype("Int64") if compact else None
-        else:
-            text = None if (column.astype(str) == str(wanted)).any() else column
-        dates = iso_dates(text) if text is not None and is_date(wanted) else None
+        spelled = not pd.api.types.is_numeric_dtype(column) and (column.astype(str) == str(wanted)).any()
+        dates = _dates(column) if is_date(wanted) and not spelled else None
         if dates is not None and (unread := column[(dates == "") & ~is_missing(column)]).size:
             warnings.warn(
                 f"{unread.size} rows are left out, since their {name!r} is no date, as in row "
@@ -135,6 +138,41 @@ def _rows(frame: pd.DataFrame, select: Any) -> tuple[pd.DataFrame, list[str]]:
         frame = frame[pick(name, wanted, column.to_numpy(), dates)]
         selected.append(name)
     return frame, selected
+
+
+def _meeting(frame: pd.DataFrame, where: str | None, missing: Any) -> tuple[pd.DataFrame, list[str]]:
+    """The rows that meet ``where``, and the columns that it compares."""
+    if where is None:
+        return frame, []
+
+    def column(name: str) -> Column:
+        cells = frame[name]
+
+        def numbers() -> np.ndarray:
+            values = to_numbers(cells, missing)
+            values = np.where(is_code(values, missing), np.nan, values)
+            return values.astype(np.float32) if cells.dtype == np.float32 else values
+
+        def text() -> np.ndarray:
+            if pd.api.types.is_numeric_dtype(cells):
+                raise ValueError(f"{name!r} holds numbers; in where=, compare it with one, without quotes.")
+            return as_text(cells.to_numpy())
+
+        return Column(numbers, text, lambda: _dates(cells))
+
+    condition = Condition(where, list(frame.columns))
+    kept = condition.holds(column)
+    if not kept.any():
+        raise NothingFound("no row meets where=; loosen it.")
+    return frame[kept], condition.names
+
+
+def _dates(column: pd.Series) -> np.ndarray | None:
+    if not pd.api.types.is_numeric_dtype(column):
+        return iso_dates(column)
+    # Numbers are dates only in the form 20200131.
+    compact = column.dropna().between(1e7, 1e8).all() and not (column % 1 > 0).any()
+    return iso_dates(column.astype("Int64")) if compact else None
 
 
 def _numbers(frame: pd.DataFrame, name: str, axes: Iterable[str], missing: Any) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sphere_dk.data.checks import check_places, to_degrees
+from sphere_dk.data.checks import METRES, check_places, check_radians, to_degrees
 from sphere_dk.data.names import (
     AXES,
     LETTER,
@@ -15,11 +15,13 @@ from sphere_dk.data.names import (
     coordinate_rank,
     find_name,
     only_coordinate,
+    plane_named,
     split_units,
     stated_units,
     words_of,
 )
-from sphere_dk.data.tables.cells import to_angles, to_numbers
+from sphere_dk.data.projections import check_not_degrees, crs_named, is_plain, unprojected
+from sphere_dk.data.tables.cells import decimal_mark, to_angles, to_numbers
 
 _DEGREES = {"deg", "degree", "degrees", "°"}
 _SIDES = {"lon": ({"e", "east"}, {"w", "west"}), "lat": ({"n", "north"}, {"s", "south"})}
@@ -27,13 +29,16 @@ _RIGHT_ASCENSION = re.compile(r"_?(ra|r a|raj|rab|radeg|alpha|α|right ?ascensio
 _SUBDIVISIONS = (({"min", "mins", "minute", "minutes"}, 60), ({"sec", "secs", "second", "seconds"}, 3600))
 
 
-def coordinate_columns(frame: pd.DataFrame, lon: str | None, lat: str | None) -> dict[str, str | None]:
+def coordinate_columns(
+    frame: pd.DataFrame, lon: str | None, lat: str | None, projected: bool = False
+) -> dict[str, str | None]:
     """The names of the longitude and the latitude, each with its units if anything states them."""
     names = list(frame.columns)
     found: dict[str, str | None] = {}
     for axis, option in zip(AXES, (lon, lat), strict=True):
         if option is None:
-            name = only_coordinate(best_named(names, axis), names, axis)
+            plane = plane_named(names, axis) if projected else []
+            name = only_coordinate(plane or best_named(names, axis), names, axis)
             units = None
         else:
             wanted, units = stated_units(option, names)
@@ -42,7 +47,7 @@ def coordinate_columns(frame: pd.DataFrame, lon: str | None, lat: str | None) ->
             raise ValueError(f"{name!r} cannot be both coordinates; name two columns with lon= and lat=.")
         found[name] = units or units_of(frame, name) or _units_in_name(name)
     east, north = found
-    if lon is None and coordinate_rank(east, "lon") == LETTER:
+    if lon is None and not projected and coordinate_rank(east, "lon") == LETTER:
         warnings.warn(
             f"Reading {east!r} and {north!r} as degrees of longitude and latitude; "
             "set lon= and lat= to confirm or change this.",
@@ -51,12 +56,28 @@ def coordinate_columns(frame: pd.DataFrame, lon: str | None, lat: str | None) ->
     return found
 
 
-def places(frame: pd.DataFrame, axes: dict[str, str | None], missing: Any) -> tuple[np.ndarray, np.ndarray]:
+def places(
+    frame: pd.DataFrame, axes: dict[str, str | None], missing: Any, crs: Any = None, radians: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Longitude and latitude from the ``coordinate_columns``, both NaN where either is missing."""
-    east, north = (
-        _degrees(frame, name, axis, units, missing)
-        for axis, (name, units) in zip(AXES, axes.items(), strict=True)
-    )
+    if radians:
+        for name, stated in axes.items():
+            check_radians(to_numbers(frame[name], missing), name, stated)
+        axes = dict.fromkeys(axes, "radians")
+    projection = None if crs is None else crs_named(crs)
+    if projection is None or is_plain(projection):
+        east, north = (
+            _degrees(frame, name, axis, units, missing)
+            for axis, (name, units) in zip(AXES, axes.items(), strict=True)
+        )
+    else:
+        first, second = axes
+        decimal = decimal_mark(frame[first], frame[second])
+        x, y = (to_numbers(frame[name], missing, decimal) for name in axes)
+        units = [axes[name] or next(iter(set(words_of(name)) & set(METRES)), None) for name in axes]
+        if not any(units):
+            check_not_degrees(projection, x, y, (first, second))
+        east, north = unprojected(projection, x, y, (units[0], units[1]), missing)
     placed = check_places(east, north, frame.index)
     return np.where(placed, east, np.nan), np.where(placed, north, np.nan)
 

@@ -1,0 +1,141 @@
+"""From the x and y of a map projection or a rotated pole to longitude and latitude, through pyproj."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sphere_dk.data.checks import METRES, clean_values
+from sphere_dk.data.names import words_of
+
+if TYPE_CHECKING:
+    from pyproj import CRS, Transformer
+
+_WKT = ("crs_wkt", "spatial_ref")
+# Attributes that some writers give in place of CF's.
+_CODES = ("epsg_code", "proj4", "proj4text", "proj4_params", "proj4string")
+_RADIANS = (["rad"], ["radian"], ["radians"])
+
+
+def crs_named(option: Any) -> "CRS":
+    """The ``crs=`` option: an EPSG code, a PROJ string, WKT or a pyproj ``CRS``."""
+    import pyproj
+
+    try:
+        crs = pyproj.CRS.from_user_input(option)
+    except pyproj.exceptions.CRSError:
+        raise ValueError(
+            f"crs={str(option)[:60]} is no known projection; give a code such as crs=EPSG:3035, "
+            "a PROJ string or WKT."
+        ) from None
+    return _horizontal(crs)
+
+
+def is_mapping(attrs: Mapping[str, Any]) -> bool:
+    """Whether a variable with these attributes describes a projection."""
+    return any(key in attrs for key in ("grid_mapping_name", *_WKT, *_CODES))
+
+
+def crs_of_mapping(name: str, attrs: Mapping[str, Any], units: str | None) -> "CRS":
+    """The projection that a CF grid mapping describes, for an x and y in these ``units``."""
+    plain = {key: np.asarray(entry).tolist() for key, entry in attrs.items()}
+    # CF gives the offsets in the units of x and y, and pyproj takes metres.
+    for key in {"false_easting", "false_northing"} & set(plain):
+        plain[key] = float(plain[key]) * (_metres(units) or 1)
+    return _from_cf(name, tuple((k, tuple(v) if isinstance(v, list) else v) for k, v in plain.items()))
+
+
+def is_plain(crs: "CRS") -> bool:
+    """Whether x and y are longitude from Greenwich and latitude already, in degrees."""
+    if not crs.is_geographic or crs.is_derived:
+        return False
+    meridian = crs.prime_meridian
+    return crs.axis_info[0].unit_name.lower().startswith("deg") and not (meridian and meridian.longitude)
+
+
+def unprojected(
+    crs: "CRS", x: np.ndarray, y: np.ndarray, units: tuple[str | None, str | None], missing: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Degrees east and north; NaN off the globe. Without ``units``, x and y are in those of the projection."""
+    x, y = (clean_values(part, name, missing) for name, part in (("x", x), ("y", y)))
+    scales = [_scale(crs, each) for each in units]
+    lon, lat = map(np.asarray, _transformer(crs).transform(x * scales[0], y * scales[1]))
+    placed = np.isfinite(lon) & (np.abs(lat) <= 90)
+    if not placed.any() and np.isfinite(x + y).any():
+        raise ValueError(f"no x and y lie on the globe in {crs.name}; check the projection and their units.")
+    return np.where(placed, lon, np.nan), np.where(placed, lat, np.nan)
+
+
+def check_not_degrees(crs: "CRS", x: np.ndarray, y: np.ndarray, names: tuple[str, str]) -> None:
+    """Refuse ``crs=`` for coordinates without units that can hardly be lengths."""
+    if crs.is_projected and np.isfinite(x).any() and not ((abs(x) > 360).any() or (abs(y) > 90).any()):
+        raise ValueError(
+            f"{names[0]!r} and {names[1]!r} look like degrees, not lengths in {crs.name}; drop crs=, "
+            f"or state their units, as in 'lon={names[0]} (m)' 'lat={names[1]} (m)'."
+        )
+
+
+@lru_cache(maxsize=16)  # pyproj takes up to a second to look for the datum
+def _from_cf(name: str, items: tuple[tuple[str, Any], ...]) -> "CRS":
+    import pyproj
+
+    attrs = dict(items)
+    code = next((attrs[key] for key in _CODES if key in attrs), None)
+    try:
+        if code is not None and not {"grid_mapping_name", *_WKT} & set(attrs):
+            return _horizontal(pyproj.CRS.from_user_input(code))
+        return _horizontal(pyproj.CRS.from_cf(attrs))
+    except (pyproj.exceptions.CRSError, KeyError, TypeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:80]
+        raise ValueError(
+            f"its grid mapping {name!r} cannot be read ({cause}); give the projection with crs=."
+        ) from None
+
+
+def _horizontal(crs: "CRS") -> "CRS":
+    if not (crs.is_projected or crs.is_geographic):
+        raise ValueError(f"{crs.name} does not place x and y on the globe; give a map projection with crs=.")
+    return crs
+
+
+@lru_cache(maxsize=16)
+def _transformer(crs: "CRS") -> "Transformer":
+    import pyproj
+
+    try:
+        return pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
+    except pyproj.exceptions.ProjError:  # another planet
+        own = pyproj.crs.GeographicCRS(datum=crs.datum)
+    try:
+        return pyproj.Transformer.from_crs(crs, own, always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise ValueError(f"{crs.name} cannot be inverted; give longitudes and latitudes.") from None
+
+
+def _metres(units: str | None) -> float | None:
+    """The length of a unit such as ``km`` or ``100 km``."""
+    count, _, unit = (units or "").strip().lower().rpartition(" ")
+    known = unit in METRES and (not count or count.replace(".", "", 1).isdecimal())
+    return float(count or 1) * METRES[unit] if known else None
+
+
+def _scale(crs: "CRS", units: str | None) -> float:
+    """The factor from ``units`` to the projection's own."""
+    own = crs.axis_info[0].unit_conversion_factor
+    words = words_of(units or "")
+    if not words:
+        return 1.0
+    if crs.is_geographic:
+        if _metres(units) is None:
+            return 1 / own if words in _RADIANS else 1.0
+    elif {"foot", "feet", "ft"} & set(words) and abs(own - METRES["ft"]) < 1e-5:
+        return 1.0  # the survey foot is seldom spelled out
+    elif metres := _metres(units):
+        return metres / own
+    elif words in _RADIANS and crs.coordinate_operation:  # a geostationary satellite's scan angles
+        for parameter in crs.coordinate_operation.params:
+            if parameter.name.lower() == "satellite height":
+                return parameter.value / own
+    kind = "angles" if crs.is_geographic else "lengths"
+    raise ValueError(f"x and y are in {units}, but {crs.name} takes {kind}; check crs=, lon= and lat=.")
