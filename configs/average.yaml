@@ -4,7 +4,7 @@ defaults:
   - _self_
 
 checkpoint: ???   # the first argument: a model.ckpt, or the run folder that holds it
-regions: null     # the second argument: a GeoJSON file of polygons; without it, the model's whole domain
+regions: null     # the second argument: polygons in GeoJSON, a GeoPackage or a shapefile; without it, the model's whole domain
 times: null       # for a model with time, if not those of its run: a list, or first:last[:step]
 heights: null     # likewise heights
 std: true         # false leaves out the errors and bounds, which take most of the time

@@ -4,7 +4,9 @@ defaults:
   - _self_
 
 checkpoint: ???     # the first argument: a model.ckpt, or the run folder that holds it
-sites: ???          # the second argument: a table or NetCDF file with coordinates
+sites: null         # the second argument: a file with coordinates, such as a table, NetCDF or a GeoTIFF
+resolution: null    # or else a longitude-latitude grid, with cells of so many degrees
+bounds: null        # its extent, if not that of the model's data: [west,south,east,north]
 lon: null           # the names of the coordinates, if they are not recognised
 lat: null
 select: null        # one slice of any further dimensions, as in 'select={level:850}'
@@ -21,5 +23,5 @@ samples: null       # add so many joint draws of the field
 seed: 0             # of those draws
 above: null         # add the probability that the field exceeds this number
 gradient: false     # add the gradient's east and north parts, per kilometre
-out: predicted.csv  # a .csv or .nc file; each of those three gets a map beside it
+out: predicted.csv  # .csv, .nc, .tif, .fits or .gii; each of those three gets a map beside it
 overwrite: false    # replace those files if they exist

@@ -24,6 +24,15 @@ def _is_count(value: Any, least: int) -> bool:
     return type(value) is int and least <= value < 2**63
 
 
+def _is_box(value: Any) -> bool:
+    if not isinstance(value, ListConfig) or [type(v) in (int, float) for v in value] != [True] * 4:
+        return False
+    west, south, east, north = value
+    return (
+        -90 <= south < north <= 90 and 0 < abs(east - west) <= 360 and abs(west) <= 360 and west - east < 360
+    )
+
+
 _RULES: dict[str, tuple[Any, str]] = {
     "holdout": (lambda v: type(v) in (int, float) and 0 <= v < 1, "a share from 0 to below 1, such as 0.1"),
     "seed": (lambda v: _is_count(v, 0), "a whole number, 0 or more"),
@@ -49,6 +58,11 @@ _RULES: dict[str, tuple[Any, str]] = {
     "where": (lambda v: v is None or isinstance(v, str), "a comparison, as in 'where=qc <= 2'"),
     "grid": (lambda v: v is None or (isinstance(v, str) and v != ""), "a path"),
     "radians": (lambda v: isinstance(v, bool), "true or false"),
+    "resolution": (
+        lambda v: v is None or (type(v) in (int, float) and 1e-7 <= v <= 180),
+        "a cell's side in degrees, such as 0.25",
+    ),
+    "bounds": (lambda v: v is None or _is_box(v), "[west,south,east,north] in degrees"),
     "out": (lambda v: isinstance(v, str) and v != "", "a path"),
     "weights": (lambda v: not isinstance(v, dict | ListConfig) or len(v) <= 1, "one name"),
     **dict.fromkeys(

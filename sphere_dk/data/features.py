@@ -1,4 +1,4 @@
-"""The features of a GeoJSON file, each as a region with its own properties."""
+"""The features of a GeoJSON file, a GeoPackage or a shapefile, each as a region with its own properties."""
 
 import json
 import math
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sphere_dk.data.names import matches
+from sphere_dk.geometry.regions.gis import is_gis, read_polygons
 
 _AREAS = ("Polygon", "MultiPolygon", "GeometryCollection")
 _OTHERS = ("Point", "MultiPoint", "LineString", "MultiLineString")
@@ -50,7 +51,7 @@ class Features:
 
 
 def read_features(path: str | os.PathLike[str]) -> Features:
-    """A GeoJSON file's FeatureCollection, or its one Feature or geometry. Points and lines are refused."""
+    """A file's features, or a GeoJSON file's one geometry. Points and lines are refused."""
     document = _document(Path(path))
     kind = document.get("type") if isinstance(document, dict) else None
     if kind not in ("FeatureCollection", "Feature", *_AREAS, *_OTHERS):
@@ -77,6 +78,8 @@ def read_features(path: str | os.PathLike[str]) -> Features:
 
 
 def _document(path: Path) -> Any:
+    if is_gis(path):
+        return read_polygons(path)
     content = path.read_bytes()
     if not content.strip():
         raise ValueError(f"{path} is empty; give a GeoJSON file of polygons.")
@@ -89,7 +92,9 @@ def _document(path: Path) -> Any:
         if isinstance(error, json.JSONDecodeError) and error.pos:
             where = f"line {error.lineno}, column {error.colno}"
             raise ValueError(f"{path} is not valid JSON at {where} ({error.msg}); correct it.") from None
-        raise ValueError(f"{path} is not GeoJSON; convert it, for example by ogr2ogr.") from None
+        raise ValueError(
+            f"{path} is not GeoJSON, a GeoPackage or a shapefile; convert it, for example by ogr2ogr."
+        ) from None
 
 
 def _row(feature: dict[str, Any], number: int) -> dict[str, Any]:

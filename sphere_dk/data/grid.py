@@ -123,6 +123,19 @@ class Grid:
         return xr.Dataset({**self.extras, **variables}, coords=self.coords)
 
 
+def regular_grid(west: float, east: float, south: float, north: float, step: float) -> Grid:
+    """Square cells of ``step`` degrees that cover a box from its north-west corner, in rows from the north."""
+    columns, rows = (max(math.ceil(side / step - 1e-9), 1) for side in (east - west, north - south))
+    if rows * columns > MAX_CELLS:
+        raise ValueError(
+            f"That is {rows * columns:,} cells, more than {MAX_CELLS:,}; raise resolution=, or narrow bounds=."
+        )
+    lat = north - (np.arange(rows) + 0.5) * step
+    # A last row whose centre is past the pole is left out.
+    lat = np.append(max(lat[0], -90), lat[1:][lat[1:] >= -90])
+    return Grid.from_axes(lon=west + (np.arange(columns) + 0.5) * step, lat=lat)
+
+
 def are_draws(name: str, field: np.ndarray) -> bool:
     """Whether a field is ``(draws, places)``, as ``samples`` and ``samples_*`` may be."""
     return field.ndim == 2 and name.partition("_")[0] == "samples"
@@ -132,8 +145,8 @@ def domain_of(choice: Any, grid: Grid | None, known: np.ndarray) -> Any:
     """A model's ``domain``: the grid's ``known`` cells if the choice is ``"mask"``, and otherwise the choice."""
     if choice != "mask":
         return choice
-    if grid is None or grid.lon.ndim != 1:
-        raise ValueError("domain=mask needs a longitude-latitude grid; use domain=data or a GeoJSON file.")
+    if grid is None:
+        raise ValueError("domain=mask needs a grid; use domain=data or a GeoJSON file.")
     return grid.lon, grid.lat, known.reshape(grid.shape)
 
 

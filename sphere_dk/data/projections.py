@@ -8,9 +8,10 @@ import numpy as np
 
 from sphere_dk.data.checks import METRES, clean_values
 from sphere_dk.data.names import words_of
+from sphere_dk.geometry.crs import degrees_from
 
 if TYPE_CHECKING:
-    from pyproj import CRS, Transformer
+    from pyproj import CRS
 
 _WKT = ("crs_wkt", "spatial_ref")
 # Attributes that some writers give in place of CF's.
@@ -60,7 +61,7 @@ def unprojected(
     """Degrees east and north; NaN off the globe. Without ``units``, x and y are in those of the projection."""
     x, y = (clean_values(part, name, missing) for name, part in (("x", x), ("y", y)))
     scales = [_scale(crs, each) for each in units]
-    lon, lat = map(np.asarray, _transformer(crs).transform(x * scales[0], y * scales[1]))
+    lon, lat = map(np.asarray, degrees_from(crs).transform(x * scales[0], y * scales[1]))
     placed = np.isfinite(lon) & (np.abs(lat) <= 90)
     if not placed.any() and np.isfinite(x + y).any():
         raise ValueError(f"no x and y lie on the globe in {crs.name}; check the projection and their units.")
@@ -99,20 +100,6 @@ def _horizontal(crs: "CRS") -> "CRS":
     return crs
 
 
-@lru_cache(maxsize=16)
-def _transformer(crs: "CRS") -> "Transformer":
-    import pyproj
-
-    try:
-        return pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
-    except pyproj.exceptions.ProjError:  # another planet
-        own = pyproj.crs.GeographicCRS(datum=crs.datum)
-    try:
-        return pyproj.Transformer.from_crs(crs, own, always_xy=True)
-    except pyproj.exceptions.ProjError:
-        raise ValueError(f"{crs.name} cannot be inverted; give longitudes and latitudes.") from None
-
-
 def _metres(units: str | None) -> float | None:
     """The length of a unit such as ``km`` or ``100 km``."""
     count, _, unit = (units or "").strip().lower().rpartition(" ")
@@ -136,6 +123,6 @@ def _scale(crs: "CRS", units: str | None) -> float:
     elif words in _RADIANS and crs.coordinate_operation:  # a geostationary satellite's scan angles
         for parameter in crs.coordinate_operation.params:
             if parameter.name.lower() == "satellite height":
-                return parameter.value / own
+                return float(parameter.value) / own
     kind = "angles" if crs.is_geographic else "lengths"
     raise ValueError(f"x and y are in {units}, but {crs.name} takes {kind}; check crs=, lon= and lat=.")

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -94,13 +95,21 @@ def _read(path: str | os.PathLike[str], select: Any, grid: Any, *, sites: bool, 
             Path(path).expanduser(), grid, options["lon"], options["lat"], select, as_text=sites
         ) as data:
             if isinstance(data, pd.DataFrame):
+                if grid is None and options["lon"] is None and options["lat"] is None:
+                    options |= data.attrs.get("coordinates", {})
                 return (sites_from_frame if sites else observations_from_frame)(
                     data, select=select, **options
                 )
             # Tables need not wait for xarray.
             from sphere_dk.data.arrays.datasets import observations_from_xarray, sites_from_xarray
 
-            return (sites_from_xarray if sites else observations_from_xarray)(data, select=select, **options)
+            record = (sites_from_xarray if sites else observations_from_xarray)(
+                data, select=select, **options
+            )
+            if (origin := _origin(data)) is None:
+                return record
+            stated = origin if options["crs"] is None else origin.stated(options["crs"])
+            return replace(record, origin=stated, earth=origin.frame is None)
 
 
 @contextmanager
@@ -114,8 +123,14 @@ def open_placed(
             second = grid_path(grid, path)
             with naming(f"grid={second}"):
                 places = stack.enter_context(open_data(second, lon, lat, {}, as_text=as_text))
+            if origin := _origin(data):
+                origin.check_grid(_origin(places))
             data = joined(data, places, lon, lat)
         yield data
+
+
+def _origin(data: Any) -> Any:
+    return None if isinstance(data, pd.DataFrame) else data.encoding.get("origin")
 
 
 @contextmanager

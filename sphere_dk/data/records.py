@@ -11,6 +11,8 @@ from sphere_dk.inference.times import Times
 if TYPE_CHECKING:
     import pandas as pd
 
+    from sphere_dk.data.adapters.origin import Origin
+
 
 @dataclass(frozen=True, eq=False)
 class Layers:
@@ -48,6 +50,8 @@ class Observations:
         undated: A table's column of dates, if its sites repeat and no time was asked for.
         standard_name: CF's, if the input gives one.
         lines: A table's own label for each row: in a text file, its line.
+        origin: The layout of a GeoTIFF, a HEALPix map or a cortex, in which a prediction can be written.
+        earth: False if the format says that the sphere is another: the sky, a brain or a planet.
     """
 
     lon: np.ndarray
@@ -69,6 +73,8 @@ class Observations:
     undated: str | None = None
     standard_name: str | None = None
     lines: "pd.Index | None" = None
+    origin: "Origin | None" = None
+    earth: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +89,7 @@ class Sites:
         table: A table's own cells as text, so that an id such as 007 survives; None for NetCDF.
         time: Each site's, if asked for; so is ``height``.
         layers: In their place, a dataset's axes of time and height, along which every site is wanted.
+        origin: As for ``Observations``; so is ``earth``.
     """
 
     lon: np.ndarray
@@ -93,3 +100,5 @@ class Sites:
     time: Times | None = None
     height: np.ndarray | None = None
     layers: Layers | None = None
+    origin: "Origin | None" = None
+    earth: bool = True

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sphere_dk.data.grid import box_of
 from sphere_dk.data.questions import NO_QUESTIONS, Questions, map_suffixes
 from sphere_dk.data.records import Observations
 from sphere_dk.data.steps import steps_of, usual_step
@@ -121,7 +122,11 @@ class Roles:
         means = {name: float(data.columns[name][rows].mean()) for name in self.covariates}
         return (
             self.labels(data)
-            | {"others": list(self.values[1:]), "covariates": means}
+            | {"others": list(self.values[1:]), "covariates": means, "earth": data.earth}
+            | {
+                "frame": data.origin and data.origin.frame,
+                "bounds": list(box_of(data.lon[rows], data.lat[rows])),
+            }
             | self.axis_metadata(data)
         )
 

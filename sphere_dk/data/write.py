@@ -1,15 +1,17 @@
-"""Write fields as CF NetCDF or as CSV."""
+"""Write fields as CF NetCDF, as CSV, or in the format of an input."""
 
 import csv
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from sphere_dk.data.adapters.origin import Band, Origin
 from sphere_dk.data.atomic import atomic_file
 from sphere_dk.data.grid import CF_ATTRIBUTES, Grid, are_draws
 from sphere_dk.data.records import Layers, Observations, Sites
@@ -102,6 +104,41 @@ def write_layers(
                     shaped = maps.reshape([dataset.sizes[dim] for dim in order])
                     step = (slice(None), at) if maps.ndim > 2 else at
                     file[name][step] = shaped.transpose([order.index(dim) for dim in stored])
+
+
+def write_like(
+    path: str | os.PathLike[str],
+    origin: Origin,
+    steps: Iterator[dict[str, np.ndarray]],
+    layers: Layers | None = None,
+    *,
+    units: str | None = None,
+    long_name: str | None = None,
+    attrs: Mapping[str, Any] | None = None,
+    field_attrs: Mapping[str, Mapping[str, Any]] | None = None,
+) -> None:
+    """Write fields in the layout of an input: one step of flat ones, or a stack's as :func:`write_layers` takes them.
+
+    Each field, draw, time and height is a band, a column or an array, named as in ``mean 2020-01-31``.
+    """
+    axes = layers or Layers()
+    times = axes.times.labels() if axes.times else [""]
+    levels = [""] if axes.heights is None else [f"{axes.height_name} {at:g}" for at in np.ravel(axes.heights)]
+    first = next(steps)
+
+    def bands() -> Iterator[Band]:
+        for time, fields in zip(times, chain([first], steps), strict=True):
+            for at, level in enumerate(levels):
+                flat = {name: maps[..., at, :] for name, maps in fields.items()} if layers else fields
+                for name, array in _checked(flat, origin.size).items():
+                    labels = (field_attrs or {}).get(name) or _labels(name, long_name, units)
+                    for own, values in _columns({name: array}).items():
+                        title = " ".join(filter(None, (own, str(time), level)))
+                        yield Band(title, values, labels.get("units", ""), labels["long_name"])
+
+    count = len(times) * sum(array.size for array in first.values()) // origin.size
+    with atomic_file(path) as partial:
+        origin.write(partial, bands(), count, {key: str(entry) for key, entry in (attrs or {}).items()})
 
 
 def layered_dataset(where: Grid | Sites, layers: Layers, steps: list[dict[str, np.ndarray]]) -> "xr.Dataset":
@@ -238,13 +275,19 @@ def write_layered_table(
     _write_frames(path, tables())
 
 
-def _beside(sites: Sites, fields: Mapping[str, Any]) -> pd.DataFrame:
+def _columns(fields: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The fields, with each draw as one of its own."""
     arrays = {}
-    for name, array in _checked(fields, sites.lon.size).items():
+    for name, array in fields.items():
         if array.ndim == 1:
             arrays[name] = array
         else:
             arrays |= {f"sample{name.removeprefix('samples')}_{at}": draw for at, draw in enumerate(array, 1)}
+    return arrays
+
+
+def _beside(sites: Sites, fields: Mapping[str, Any]) -> pd.DataFrame:
+    arrays = _columns(_checked(fields, sites.lon.size))
     table = sites.table
     if table is None:
         own = {"time": sites.time and sites.time.labels(), "height": sites.height}

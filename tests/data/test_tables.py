@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sphere_dk.data import formats, observations_from_frame, read_observations, read_sites
+from sphere_dk import _extras
+from sphere_dk.data import observations_from_frame, read_observations, read_sites
 
 CLEAN = "site,lon,lat,temp\nZürich,8.5,47.25,1234.5\nLima,-77.125,-12.5,-3.25\nSuva,178.5,-18.75,0.5\n"
 HEADER, BODY = CLEAN.split("\n", 1)
@@ -101,7 +102,7 @@ def test_excel_finds_the_sheet_below_a_title(tmp_path):
 
 
 def test_an_absent_extra_is_named(saved, monkeypatch):
-    monkeypatch.setattr(formats, "find_spec", lambda name: None)
+    monkeypatch.setattr(_extras, "find_spec", lambda name: None)
     with pytest.raises(ValueError, match=r"pip install 'sphere-dk\[parquet\]'"):
         read_observations(saved(b"PAR1\x15\x04"))
 

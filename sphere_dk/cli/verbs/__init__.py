@@ -37,13 +37,13 @@ VERBS = {
         ),
         Verb(
             "predict",
-            "Predict the mean and standard error of a saved model at the sites in a file.",
-            {"checkpoint": "MODEL", "sites": "FILE"},
+            "Predict the mean and standard error of a saved model at the sites in a file, or on a grid.",
+            {"checkpoint": "MODEL", "sites": "[FILE]"},
             "sphere-dk predict run/model.ckpt stations.csv out=predicted.csv",
         ),
         Verb(
             "average",
-            "Average a saved model by area over each polygon of a GeoJSON file, with its standard error.",
+            "Average a saved model by area over each polygon of a file, with its standard error.",
             {"checkpoint": "MODEL", "regions": "[REGIONS]"},
             "sphere-dk average run regions.geojson out=means.csv",
         ),

@@ -11,7 +11,7 @@ import numpy as np
 from omegaconf import DictConfig
 
 import sphere_dk as sdk
-from sphere_dk.cli import answers, history, run_folder, stack, unfinished
+from sphere_dk.cli import answers, history, native, run_folder, stack, unfinished
 from sphere_dk.cli.coasts import wants_coasts
 from sphere_dk.cli.hints import family_hint
 from sphere_dk.cli.inputs import domain_choice, family_of, read_data
@@ -125,6 +125,16 @@ def run(config: DictConfig) -> float | None:
                         folder, model, data, fill=settings["fill"], questions=questions
                     )
                     means = fields["mean"]
+                beside = native.write_beside(
+                    folder,
+                    model,
+                    data,
+                    questions,
+                    fields=None if plan else fields,
+                    layers=plan.layers if plan else None,
+                    fill=settings["fill"],
+                    streamed=stream is not None,
+                )
             with progress.phase("map"):
                 mapped = roles.as_mapped(data)
                 if plan:
@@ -143,6 +153,8 @@ def run(config: DictConfig) -> float | None:
     if "family" not in metrics["model"] and "path" in settings["data"] and (hint := family_hint(data, means)):
         say("note", hint)
     print(fit_summary(data, roles, metrics, out))
+    if beside:
+        print(f"{'Also:':<10}{out / beside.name}")
     return metrics.get("rmse", metrics.get("val_rmse"))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from omegaconf import DictConfig
 
 import sphere_dk as sdk
+from sphere_dk.cli import native
 from sphere_dk.cli.answers import Figures, check_model, check_size, questions_of
 from sphere_dk.cli.inputs import checkpoint_path, layers_for, reader_options
 from sphere_dk.cli.progress import Progress
@@ -20,18 +21,19 @@ from sphere_dk.data.layered import Cells, predict_layers
 from sphere_dk.data.questions import map_suffixes
 from sphere_dk.data.records import Layers, Sites
 from sphere_dk.data.roles import predict_fields
-from sphere_dk.data.write import write_layered_table, write_layers
+from sphere_dk.data.write import write_layered_table, write_layers, write_like
 
 _AXES = ("time", "height")
 
 
 def run(config: DictConfig) -> None:
-    """Write the mean and standard error, and whatever else is asked, at every row or cell of a file."""
+    """Write the mean and standard error, and whatever else is asked, at every row or cell of a file or a grid."""
     settings = resolve(config)
     checkpoint = checkpoint_path(settings)
-    path = existing(settings["sites"])
-    if not settings["out"].lower().endswith((".csv", ".nc")):
-        raise ValueError(f"out={settings['out']} must name a .csv or .nc file.")
+    native.check_resolution(settings)
+    path = None if settings["sites"] is None else existing(settings["sites"])
+    if not settings["out"].lower().endswith((".csv", ".nc", *native.FORMATS)):
+        raise ValueError(f"out={settings['out']} must name a .csv or .nc file, or a .tif, .fits or .gii.")
     out = destination(settings, folder=False)
     questions = questions_of(settings)
     with Progress(phases=2 + bool(questions)) as progress:
@@ -42,7 +44,8 @@ def run(config: DictConfig) -> None:
             figures = Figures(questions, model, out.parent, f"{out.stem}-")
             for figure in figures.paths.values():
                 check_writable(figure, settings, folder=False)
-            sites, layers = _read(path, model, settings)
+            sites, layers = _read(path, model, settings) if path else _regular(model, settings, out)
+            native.check_sites(sites, model, out)
             check_size(questions, sites.lon.size * len(map_suffixes(model)), layers)
             own = {role: column for role in _AXES if (column := getattr(sites, role)) is not None}
             if layers:
@@ -60,6 +63,8 @@ def run(config: DictConfig) -> None:
             with progress.phase("write"):
                 if out.suffix.lower() == ".nc":
                     write_fields(out, sites, fields, model, questions)
+                elif sites.origin and out.suffix.lower() in native.FORMATS:
+                    write_like(out, sites.origin, iter([fields]), **labels_of(model, questions))
                 else:
                     sdk.data.write_table(out, sites, fields)
         drawn = []
@@ -82,7 +87,7 @@ def _read(path: Path, model: Any, settings: Settings) -> tuple[Sites, Layers | N
     """The sites with their own times and heights, and any that are wanted at all of them."""
     summary = model.summary()
     asked = layers_for(model, settings)
-    named = {
+    named: dict[str, Any] = {
         role: str(settings.get(role) or model.metadata.get(role, {}).get("name", role))
         for role in summary.get("axes", ())
         if settings.get(f"{role}s") is None
@@ -102,6 +107,15 @@ def _read(path: Path, model: Any, settings: Settings) -> tuple[Sites, Layers | N
     return sites, layers if layers.times or layers.heights is not None else None
 
 
+def _regular(model: Any, settings: Settings, out: Path) -> tuple[Sites, Layers | None]:
+    """The cells of a grid of the stated ``resolution``, and the times and heights that are wanted at all of them."""
+    layers = layers_for(model, settings)
+    axes = model.summary().get("axes", ())
+    if lacking := [role for role in axes if settings.get(f"{role}s") is None]:
+        raise ValueError(f"The model has {lacking[0]}; give {lacking[0]}s= as one, a list or first:last.")
+    return native.regular_sites(model, settings, out), layers if axes else None
+
+
 def _write_stack(out: Path, model: Any, sites: Sites, layers: Layers, figures: Figures) -> np.ndarray:
     """Predict and write every site at each time and height. Returns which sites have a prediction."""
     cells = Cells(sites.lon, sites.lat, True, sites.columns, sites.time, sites.height)
@@ -115,6 +129,8 @@ def _write_stack(out: Path, model: Any, sites: Sites, layers: Layers, figures: F
 
     if out.suffix.lower() == ".nc":
         write_layers(out, sites, layers, steps(), **labels_of(model, figures.questions))
+    elif sites.origin and out.suffix.lower() in native.FORMATS:
+        write_like(out, sites.origin, steps(), layers, **labels_of(model, figures.questions))
     else:
         write_layered_table(out, sites, layers, steps())
     return found

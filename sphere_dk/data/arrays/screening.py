@@ -36,6 +36,8 @@ class Screen:
     def points(self, dataset: xr.Dataset, axes: Sequence[str]) -> xr.Dataset:
         """A list of points without those that fail, as in a table. Any other dataset keeps its shape."""
         along = {dataset.variables[key].dims for key in (*axes, *self.names)} - {()}
+        if "origin" in dataset.encoding:  # pixels and vertices are written back, so they keep their order
+            return dataset
         if not self.names or len(along) != 1 or len(dims := along.pop()) != 1:
             return dataset
         kept = self.kept(dataset, {dims[0]: dataset.sizes[dims[0]]})
@@ -128,7 +130,9 @@ def _flags(dataset: xr.Dataset, name: str) -> list[str]:
 def _bad(dataset: xr.Dataset, key: str, sizes: dict[Any, int]) -> tuple[np.ndarray, str] | None:
     """Where a flag's own meanings call a value bad, and the condition that drops those."""
     flag = dataset.variables[key]
-    attrs = _ARGO if attribute(flag, "conventions").startswith("Argo reference table 2") else flag.attrs
+    attrs: dict[str, Any] = (
+        _ARGO if attribute(flag, "conventions").startswith("Argo reference table 2") else flag.attrs
+    )
     meanings = str(attrs.get("flag_meanings", "")).split()
     stated = attrs.get("flag_values", attrs.get("flag_masks", []))
     listed = (

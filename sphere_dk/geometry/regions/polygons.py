@@ -11,6 +11,8 @@ import numpy as np
 import shapely
 from shapely.affinity import translate
 
+from sphere_dk.geometry.regions.gis import is_gis, read_polygons
+
 # Degrees are rounded to multiples of this (0.03 mm), so that adding 360 is exact and leaves no crack.
 _GRAIN = 2.0**-32
 # Files miss the date line and the poles by rounding; within this many degrees (1 m) they mean them.
@@ -20,9 +22,9 @@ _LONGEST_SIDE = 270
 
 
 def read_region(value: Any, planar: bool) -> shapely.Geometry:
-    """The union of the polygons in a GeoJSON path or mapping, or in a shapely geometry."""
+    """The union of the polygons in a file, a GeoJSON mapping or a shapely geometry."""
     if isinstance(value, str | os.PathLike):
-        value = _read_json(Path(value))
+        value = _read_file(Path(value), planar)
     polygons = polygon_parts(list(_geometries(getattr(value, "__geo_interface__", value))))
     points = shapely.get_coordinates(polygons)
     if not np.isfinite(points).all():
@@ -62,19 +64,30 @@ def folded(region: shapely.Geometry) -> shapely.Geometry:
     return merged([translate(region & shapely.box(t - 180, -90, t + 180, 90), -t) for t in turns])
 
 
+def enclosed(ring: np.ndarray) -> shapely.Geometry:
+    """What a small closed ring of short sides encloses, across the date line or round a pole."""
+    east, north = rounded(ring[:, 0], 180), rounded(ring[:, 1], 90)
+    turns = np.append(0, np.round(np.diff(east) / 360).cumsum())
+    return _filled(np.column_stack([east - 360 * turns, north]), None)
+
+
 def rounded(degrees: np.ndarray, limit: float) -> np.ndarray:
     """Degrees that can be shifted by whole turns exactly, and that hit multiples of ``limit`` if close."""
     nearest = np.round(degrees / limit) * limit
     return np.where(np.abs(degrees - nearest) <= _SNAP, nearest, np.round(degrees / _GRAIN) * _GRAIN)
 
 
-def _read_json(path: Path) -> Any:
+def _read_file(path: Path, planar: bool) -> Any:
+    if is_gis(path.expanduser()):
+        return read_polygons(path.expanduser(), planar)
     try:
         return json.loads(path.expanduser().read_bytes())
     except OSError as error:
         raise ValueError(f"Cannot read the domain {path}: {error.strerror}. Give a GeoJSON file.") from None
     except ValueError:
-        raise ValueError(f"The domain {path} is not GeoJSON; convert it, for example by ogr2ogr.") from None
+        raise ValueError(
+            f"The domain {path} is not GeoJSON, a GeoPackage or a shapefile; convert it, for example by ogr2ogr."
+        ) from None
 
 
 def _geometries(value: Any) -> Iterator[shapely.Geometry]:

@@ -1,0 +1,171 @@
+"""GeoTIFF, through rasterio."""
+
+import re
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import pyproj
+import rasterio
+import xarray as xr
+from rasterio.enums import ColorInterp
+from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
+
+from sphere_dk.data.adapters.origin import UNSTATED, Band, Origin, check_cells, damage, distinct
+from sphere_dk.data.grid import CF_ATTRIBUTES, Grid
+from sphere_dk.data.projections import crs_named, is_plain
+from sphere_dk.data.selection import is_date
+
+# GDAL would open the files beside a raster with any driver, and some drivers follow paths and URLs.
+_ALONE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
+_OVERRIDES = re.compile(rb"<(NoDataValue|SRS|GeoTransform|Scale|Offset)\b")
+_MOST_BANDS = 65_535
+_UNIT_SPHERE = "+proj=longlat +R=1"
+_EARTH_RADIUS = 6.371e6
+
+
+@dataclass(frozen=True)
+class Raster(Origin):
+    """Rows and columns, their affine map to coordinates, and the WKT of those."""
+
+    suffix: ClassVar[str] = ".tif"
+    shape: tuple[int, ...]
+    transform: tuple[float, ...]
+    crs: str | None
+    size: int
+    frame: str | None = None
+
+    @classmethod
+    def of(cls, grid: Grid, step: float, earth: bool) -> "Raster":
+        """That of a longitude-latitude grid of square cells whose rows run from north to south."""
+        transform = (step, 0, grid.lon[0] - step / 2, 0, -step, grid.lat[0] + step / 2)
+        return cls(
+            grid.shape, transform, "EPSG:4326" if earth else _UNIT_SPHERE, grid.lon.size * grid.lat.size
+        )
+
+    def stated(self, crs: Any) -> "Raster":
+        return replace(self, crs=crs_named(crs).to_wkt())
+
+    def write(self, path: Path, bands: Iterable[Band], count: int, tags: Mapping[str, str]) -> None:
+        if count > _MOST_BANDS:
+            raise ValueError(f"A GeoTIFF holds {_MOST_BANDS:,} bands, not {count:,}; write a .nc file.")
+        layout = {"height": self.shape[0], "width": self.shape[1], "count": count, "crs": self.crs}
+        storage = {"dtype": "float64", "nodata": np.nan, "interleave": "band", "bigtiff": "if_safer"}
+        packing = {"compress": "deflate", "zlevel": 1, "predictor": 3}
+        with _open(
+            path, "w", transform=rasterio.Affine(*self.transform), **layout, **storage, **packing
+        ) as file:
+            file.update_tags(**tags)
+            for number, band in enumerate(bands, 1):
+                file.write(band.values.reshape(self.shape), number)
+                file.set_band_description(number, band.name)
+                file.set_band_unit(number, band.units)
+                file.update_tags(number, long_name=band.long_name)
+
+
+def read(path: Path, source: Path, select: dict[str, Any]) -> xr.Dataset:
+    """A variable for each band if they have names, and otherwise one along ``band``, which counts from 1."""
+    _mind_sidecar(source)
+    with damage(RasterioError, CRSError), _open(path, "r") as file:
+        if file.transform.is_identity or file.transform.is_degenerate:
+            _ = file.read(1, window=((file.height - 1, file.height), (0, 1)))  # damage is the likelier cause
+            raise ValueError(
+                "it has no georeferencing of its own; embed a world file's with gdal_translate, "
+                "or apply control points with gdalwarp."
+            )
+        if "complex" in file.dtypes[0]:
+            raise ValueError("its values are complex; save the amplitude or one part as its own file.")
+        kinds = dict(zip(file.indexes, file.colorinterp, strict=True))
+        numbers = [number for number in kinds if number == 1 or kinds[number] != ColorInterp.alpha]
+        if str(select.get("band")) in map(str, numbers):
+            numbers = [int(select.pop("band"))]
+        one = "read one band with select={band:1}, or " * (len(numbers) > 1)
+        check_cells(file.width * file.height * len(numbers), f"{one}coarsen or crop it with gdal_translate")
+        values = np.empty((len(numbers), *file.shape))
+        for band, number in zip(values, numbers, strict=True):
+            stored = file.read(number, masked=True).astype(np.float64).filled(np.nan)
+            band[:] = stored * file.scales[number - 1] + file.offsets[number - 1]
+        names = [file.descriptions[number - 1] for number in numbers]
+        attrs = [{"units": file.units[n - 1], "long_name": file.tags(n).get("long_name")} for n in numbers]
+        crs = pyproj.CRS(file.crs.to_wkt(version="WKT2_2019")) if file.crs else None
+        transform = file.transform[:6]
+    frame = _frame(crs)
+    raster = Raster(values.shape[1:], transform, crs and crs.to_wkt(), values[0].size, frame)
+    dataset = _places(raster, crs)
+    mapping = {"grid_mapping": "crs"} if "crs" in dataset else {}
+    attrs = [{key: text for key, text in each.items() if text} | mapping for each in attrs]
+    dims = ("y", "x") if "x" in dataset.dims else ("lat", "lon")
+    dated = distinct(names) and all(map(is_date, names))
+    if distinct(names) and not dated and not {*names} & {*dataset.variables}:
+        dataset = dataset.assign(
+            {name: (dims, *rest) for name, *rest in zip(names, values, attrs, strict=True)}
+        )
+    else:
+        dataset["value"] = (("band", *dims), values, {"long_name": source.stem} | attrs[0])
+        dataset = dataset.assign_coords(band=numbers)
+        if dated:
+            dataset = dataset.assign_coords(time=("band", names)).swap_dims(band="time")
+        elif len(numbers) == 1:
+            dataset = dataset.squeeze("band", drop=True)
+    dataset.encoding["origin"] = raster
+    return dataset
+
+
+@contextmanager
+def _open(path: Path, mode: str, **profile: Any) -> Iterator[Any]:
+    with warnings.catch_warnings(), rasterio.Env(**_ALONE):
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        with rasterio.open(path.absolute(), mode, driver="GTiff", **profile) as file:
+            yield file
+
+
+def _mind_sidecar(source: Path) -> None:
+    sidecar = source.with_name(f"{source.name}.aux.xml")
+    if sidecar.is_file() and (found := _OVERRIDES.search(sidecar.read_bytes())):
+        warnings.warn(
+            f"{sidecar.name} gives a {found[1].decode()}, which is not read; embed it with gdal_translate.",
+            stacklevel=2,
+        )
+
+
+def _frame(crs: pyproj.CRS | None) -> str | None:
+    """None for the Earth, which is known by its size."""
+    radius = crs.ellipsoid.semi_major_metre if crs is not None and crs.ellipsoid else _EARTH_RADIUS
+    return None if abs(radius / _EARTH_RADIUS - 1) < 0.01 else UNSTATED
+
+
+def _places(raster: Raster, crs: pyproj.CRS | None) -> xr.Dataset:
+    """The centres of the cells, as CF coordinates."""
+    a, b, c, d, e, f = raster.transform
+    row, column = (
+        xr.Variable(dim, np.arange(size) + 0.5) for dim, size in zip("yx", raster.shape, strict=True)
+    )
+    turned = bool(b or d)
+    x = c + a * column + (b * row if turned else 0)
+    y = f + e * row + (d * column if turned else 0)
+    parts = (x.transpose("y", "x"), y) if turned else (x, y)
+    if crs is not None and is_plain(crs):
+        places = zip(CF_ATTRIBUTES.items(), parts, strict=True)
+        return xr.Dataset(
+            coords={axis: (part.dims if turned else axis, part.values, cf) for (axis, cf), part in places}
+        )
+    described = {} if crs is None else _axes(crs)
+    names = ("easting", "northing") if turned else ("x", "y")
+    coords = {
+        name: (part.dims, part.values, described.get(axis))
+        for name, axis, part in zip(names, "xy", parts, strict=True)
+    }
+    with warnings.catch_warnings(action="ignore"):  # of parameters that only the WKT can hold
+        return xr.Dataset({} if crs is None else {"crs": ((), 0, crs.to_cf())}, coords)
+
+
+def _axes(crs: pyproj.CRS) -> dict[str, dict[str, str]]:
+    """CF's attributes of x and y, which are in the projection's own units."""
+    if crs.is_geographic:
+        return {"x": {"standard_name": "grid_longitude"}, "y": {"standard_name": "grid_latitude"}}
+    units = f"{crs.axis_info[0].unit_conversion_factor:.15g} m".removeprefix("1 ")
+    return {axis: {"standard_name": f"projection_{axis}_coordinate", "units": units} for axis in "xy"}
