@@ -10,12 +10,13 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from sphere_dk._extras import require
+from sphere_dk.data.adapters.kinds import adapted, kind_of, kind_of_file
 from sphere_dk.data.names import find_name, listing
 from sphere_dk.data.tables.delimited import decode, has_coordinates, parse_table
 
@@ -26,7 +27,6 @@ _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old Excel (.xls) workbook; save it as .xlsx or CSV",
-    b"GRIB": "a GRIB file; convert it to NetCDF",
     b"\x0e\x03\x13\x01": "an HDF4 file; convert it to NetCDF",
     b"version https://git-lfs": "a Git LFS pointer; fetch the data with git lfs pull",
     b"<!DOCTYPE html": "a web page; download the data again",
@@ -40,10 +40,19 @@ _DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 def open_data(
     path: Path, lon: str | None, lat: str | None, select: dict[str, Any], as_text: bool
 ) -> Iterator["pd.DataFrame | xr.Dataset"]:
-    """The file's table, or its lazily loaded dataset. A workbook takes ``sheet`` out of ``select``."""
+    """The file's table, or its lazily loaded dataset.
+
+    A format takes what it acts on out of ``select``: a ``sheet``, a ``band``, a ``layer`` or an ``hdu``.
+    """
     if not path.exists():
         raise ValueError("there is no such file; check the path.")
-    raw = None if is_seekable(path) else _unpack(path.read_bytes())
+    seekable = is_seekable(path)
+    kind = None if seekable else kind_of_file(path)
+    raw = None if seekable or kind else _unpack(path.read_bytes())
+    if kind := kind or (kind_of(raw) if raw and not raw.startswith(_NETCDF) else None):
+        with adapted(kind, path, raw, select) as data:
+            yield data
+        return
     if raw is not None and not raw.startswith(_NETCDF):
         yield _table(raw, lon, lat, select, as_text)
         return
@@ -86,7 +95,7 @@ def _table(
         if raw.startswith(magic):
             raise ValueError(f"it is {problem}.")
     if raw.startswith(b"PAR1\x15"):
-        _require("pyarrow", "Parquet", "parquet")
+        require("parquet", "reading Parquet", "pyarrow")
         return pd.read_parquet(io.BytesIO(raw))
     text = _sheet(raw, lon, lat, select) if raw.startswith(b"PK\x03\x04") else decode(raw)
     return parse_table(text, lon, lat, as_text)
@@ -94,7 +103,7 @@ def _table(
 
 def _sheet(raw: bytes, lon: str | None, lat: str | None, select: dict[str, Any]) -> str:
     """A workbook's sheet of data as text, so that titles and units are found as in any table."""
-    _require("openpyxl", "Excel", "excel")
+    require("excel", "reading Excel", "openpyxl")
     sheets = pd.read_excel(io.BytesIO(raw), sheet_name=None, header=None, dtype=object, na_filter=False)
     texts = {
         name: sheet.to_csv(header=False, index=False, lineterminator="\n") for name, sheet in sheets.items()
@@ -111,6 +120,8 @@ def _netcdf(path: Path, raw: bytes | None) -> "xr.Dataset":
     import netCDF4
     import xarray as xr
 
+    from sphere_dk.data.arrays.groups import flattened, groups_of
+
     try:
         file = netCDF4.Dataset(str(path.absolute()), memory=raw)
     except OSError as error:
@@ -122,16 +133,22 @@ def _netcdf(path: Path, raw: bytes | None) -> "xr.Dataset":
         size = path.stat().st_size if raw is None else len(raw)
         if file.data_model.startswith("NETCDF3") and size < _least_size(file):
             raise ValueError("it is cut short; copy or download it again.")
-        if file.groups and not file.variables:
-            raise ValueError(
-                f"its variables lie in groups ({listing(file.groups)}); save one as its own file."
-            )
-        dataset = xr.open_dataset(xr.backends.NetCDF4DataStore(file), **_DECODING)
-        # xarray forgets a fill of NaN on integers, yet it says that the default fill is data.
-        for name, variable in dataset.variables.items():
-            if "_FillValue" in file.variables[str(name)].ncattrs():
-                variable.encoding.setdefault("_FillValue", math.nan)
-        return dataset
+        opened = {}
+        for group in groups_of(file):
+            try:
+                opened[group] = xr.open_dataset(xr.backends.NetCDF4DataStore(group), **_DECODING)
+            except (ValueError, TypeError) as error:
+                if group is file:
+                    raise
+                warnings.warn(
+                    f"The group {group.path} cannot be read, and is left out: {error}", stacklevel=2
+                )
+                continue
+            # xarray forgets a fill of NaN on integers, yet it says that the default fill is data.
+            for name, variable in opened[group].variables.items():
+                if "_FillValue" in group.variables[str(name)].ncattrs():
+                    variable.encoding.setdefault("_FillValue", math.nan)
+        return flattened(opened) if file.groups else opened[file]
     except BaseException:
         file.close()
         raise
@@ -162,10 +179,5 @@ def _zarr(path: Path) -> "xr.Dataset":
 
     if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
         raise ValueError("it is a folder, and not a Zarr store; name a file in it.")
-    _require("zarr", "Zarr", "zarr")
+    require("zarr", "reading Zarr", "zarr")
     return xr.open_dataset(path.absolute(), engine="zarr", consolidated=False, **_DECODING)
-
-
-def _require(package: str, kind: str, extra: str) -> None:
-    if find_spec(package) is None:
-        raise ValueError(f"reading {kind} needs {package}; run pip install 'sphere-dk[{extra}]'.")

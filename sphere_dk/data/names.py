@@ -17,6 +17,8 @@ _NAMES = {
     "lon": {"long", "lons", "longitudes", "xlon", "xlong", "londd", "länge", "laenge", "经度", "経度"},
     "lat": {"lats", "latitudes", "xlat", "ylat", "latdd", "breite", "纬度", "緯度"},
 }
+# WRF adds _M for the centres of cells, and _U, _V or _C for their sides and corners.
+_WRF = {"lon": "xlong", "lat": "xlat"}
 _FILLER = {"°", "deg", "degree", "degrees", "dd", "dec", "decimal", "wgs", "n", "e", "north", "east"}
 _LETTERS = {"lon": "x", "lat": "y"}
 _PLANE = {
@@ -62,7 +64,17 @@ def matches(wanted: Any, names: Sequence[str]) -> list[str]:
         [name for name in names if name == str(wanted)]
         or [name for name in names if _fold(name) == folded]
         or [name for name in names if _fold(split_units(name)[0]) == folded]
+        or _in_groups(str(wanted), names)
     )
+
+
+def _in_groups(wanted: str, names: Sequence[str]) -> list[str]:
+    """A path such as ``day/temp``, whose variable is ``day.temp`` only if another group has a ``temp`` too."""
+    flat = wanted.strip("/").replace("/", ".")
+    leaf = wanted.rpartition("/")[2]
+    found = [name for name in names if f".{name}".endswith(f".{flat}")]
+    alone = not any(name.endswith(f".{leaf}") for name in names)
+    return found or [name for name in names if name == leaf and alone]
 
 
 def stated_units(wanted: Any, names: Sequence[str]) -> tuple[Any, str | None]:
@@ -104,9 +116,9 @@ def only_value(candidates: Sequence[str], compared: Sequence[str] = ()) -> str:
 def coordinate_rank(name: str, axis: str) -> int | None:
     """How surely ``name`` is the ``"lon"`` or ``"lat"`` axis; None if it is not."""
     words = set(words_of(split_units(name)[0])) - _FILLER
-    if len(words) == 1 and words <= _WORDS[axis] | _NAMES[axis]:
+    if (len(words) == 1 and words <= _WORDS[axis] | _NAMES[axis]) or words == {_WRF[axis], "m"}:
         return USUAL
-    if words & _WORDS[axis]:
+    if words & {*_WORDS[axis], _WRF[axis]}:
         return PART
     return LETTER if _fold(name) in (_LETTERS[axis], f"point_{_LETTERS[axis]}") else None
 

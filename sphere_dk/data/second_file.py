@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from sphere_dk.data.names import AXES, best_named, listing, matches, plane_named, stated_units
+from sphere_dk.data.names import AXES, USUAL, best_named, listing, matches, plane_named, stated_units
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -71,7 +71,8 @@ def _joined_table(data: pd.DataFrame, grid: pd.DataFrame, lon: str | None, lat: 
         raise ValueError(
             f"grid= has no coordinates among {listing(grid.columns)}; name them with lon= and lat=."
         )
-    data = data.drop(columns=_coordinate_columns(data, lon, lat))
+    own = [name for axis in AXES for name in best_named(list(data.columns), axis, USUAL)]
+    data = data.drop(columns=[*own, *columns], errors="ignore")
     if keys := [name for name in data.columns if name in grid.columns]:
         wanted, held = (pd.MultiIndex.from_frame(table[keys].map(_key)) for table in (data, grid))
         if not held.is_unique:

@@ -156,6 +156,6 @@ def _check_degrees(lon: Tensor, lat: Tensor) -> None:
     if lon.numel() >= _MIN_POINTS_FOR_RADIANS and north <= math.pi / 2 + 1e-6 and east <= 2 * math.pi + 1e-6:
         warnings.warn(
             "All coordinates lie within the range of radians. They are read as degrees; "
-            "if they are radians, convert them with rad2deg.",
+            "if they are radians, convert them with rad2deg, or read the file with radians=true.",
             stacklevel=3,
         )

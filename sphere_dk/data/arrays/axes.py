@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sphere_dk.data.arrays.coordinates import attribute
+from sphere_dk.data.arrays.coordinates import attribute, dates_of
 from sphere_dk.data.arrays.packing import unpacked
 from sphere_dk.data.checks import clean_values
 from sphere_dk.data.names import find_name
@@ -96,6 +96,8 @@ def _times(variable: xr.Variable, name: str, missing: Any, calendar: str | None)
     units = attribute(variable, "units")
     if " since " in units and variable.dtype.kind in "fiu":
         return from_elapsed(unpacked(variable, name), units, attribute(variable, "calendar"))
+    if variable.ndim == 1 and variable.dtype.kind in "fiu" and (dates := dates_of(variable)) is not None:
+        return column_times(pd.Series(dates, name=name), missing, calendar=calendar)
     values = unpacked(variable, name) if variable.dtype.kind in "fiu" else variable.values
     if values.dtype.kind == "S":
         values = np.char.decode(values, errors="replace")

@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -77,7 +78,7 @@ class Comparison:
             kind = "independent"
             label = f"{label} minus {_span(before)}"
         if isinstance(against, str | Path):
-            reference = _reference(Path(against), series, options.get("missing"))
+            reference = _reference(Path(against), series, options)
             series = replace(series, maps=series.maps.minus(reference))
             label += f" minus {Path(against).name}"
         elif not math.isfinite(against):
@@ -110,12 +111,14 @@ def _span(series: Series) -> str:
     return f"{first} to {last}" if first[:-6] == last[:-6] else f"{first[:-3]} to {last[:-3]}"
 
 
-def _reference(path: Path, series: Series, missing: Any) -> np.ndarray:
+def _reference(path: Path, series: Series, options: dict[str, Any]) -> np.ndarray:
     """A file's map at the series' cells: the variable of the same name, a run's mean, or the only one."""
     errors = []
-    for value in (series.name, "mean", None):
+    # The map may be an earlier run's, with coordinates of its own, or be written as the series is.
+    stated = {key: options[key] for key in ("crs", "grid", "radians") if key in options}
+    for placing, value in product([stated, {}] if stated else [{}], (series.name, "mean", None)):
         try:
-            found = read_observations(path, value=value, missing=missing)
+            found = read_observations(path, value=value, missing=options.get("missing"), **placing)
         except ValueError as error:
             errors.append(error)
             continue

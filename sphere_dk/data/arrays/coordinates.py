@@ -1,11 +1,13 @@
 """Find the longitude, latitude and dates of a dataset: by CF attributes, then by name."""
 
+import re
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from sphere_dk.data.arrays.groups import nearest
 from sphere_dk.data.checks import direction
 from sphere_dk.data.names import AXES, LETTER, PART, best_named, find_name, only_coordinate, plane_named
 from sphere_dk.data.projections import is_mapping
@@ -13,6 +15,7 @@ from sphere_dk.data.selection import date_prefix, iso_dates
 
 _DIRECTIONS = {"lon": ("east", "west"), "lat": ("north", "south")}
 _PLANE = {"lon": ("projection_x_", "grid_longitude"), "lat": ("projection_y_", "grid_latitude")}
+_COMPACT = re.compile(r"([12]\d{3})(0[1-9]|1[0-2])(?:(0[1-9]|[12]\d|3[01])([01]\d|2[0-3])?)?")
 _PLAIN = "latitude_longitude"
 _VERTICAL_UNITS = {"pa", "hpa", "mb", "mbar", "millibar", "millibars", "m", "km", "meters", "metres"}
 
@@ -58,7 +61,10 @@ def candidates(dataset: xr.Dataset, axis: str, name: str | None = None) -> list[
         listed = str(variable.encoding.get("coordinates") or attribute(variable, "coordinates")).split()
         found = [key for key in found if key in listed] or found
     found = [key for key in found if usable[key].ndim] or found
-    return best_named(found, axis, PART) or found
+    found = nearest(dataset, found, name)
+    found = best_named(found, axis, PART) or found
+    # A cubed sphere's files label their indices as degrees too.
+    return [key for key in found if usable[key].ndim > 1] or found
 
 
 def plane_candidates(dataset: xr.Dataset, axis: str, name: str | None = None) -> list[str]:
@@ -66,7 +72,7 @@ def plane_candidates(dataset: xr.Dataset, axis: str, name: str | None = None) ->
     usable = {key: variable for key, variable in _usable(dataset, name).items() if variable.ndim}
     found = [key for key, variable in usable.items() if is_plane_axis(key, variable, axis)]
     declared = [key for key in found if attribute(usable[key], "standard_name").startswith(_PLANE[axis])]
-    return declared or found
+    return nearest(dataset, declared or found, name)
 
 
 def is_plane_axis(key: str, variable: xr.Variable, axis: str) -> bool:
@@ -139,6 +145,8 @@ def dates_of(variable: xr.Variable) -> np.ndarray | None:
             values = np.asarray(netCDF4.num2date(values, attribute(variable, "units"), calendar))
         except (ValueError, OverflowError, TypeError):
             return None
+    if values.dtype.kind in "fiu" and values.ndim == 1:
+        return _compact_dates(values, "".join(map(str, variable.dims)))
     if values.dtype.kind == "O" and all(hasattr(date, "isoformat") for date in values):
         return np.array([date.isoformat().partition(".")[0].partition("+")[0] for date in values])
     if values.dtype.kind in "OSU":
@@ -146,6 +154,21 @@ def dates_of(variable: xr.Variable) -> np.ndarray | None:
             pd.Series([_text(label) for label in values], name=variable.dims[:1] and variable.dims[0])
         )
     return None
+
+
+def _compact_dates(values: np.ndarray, name: str) -> np.ndarray | None:
+    """Numbers as ISO dates if all are like 20200201, or, under a name of time, like 202002 or 2020020112."""
+    if not values.size or not ((values >= 1e5) & (values < 1e10)).all() or (values % 1).any():
+        return None
+    dates = []
+    for number in values:
+        found = _COMPACT.fullmatch(str(int(number)))
+        if not found or not (
+            (found[3] and not found[4]) or re.search("time|date|month", name, re.IGNORECASE)
+        ):
+            return None
+        dates.append(f"{found[1]}-{found[2]}-{found[3] or '01'}T{found[4] or '00'}:00:00")
+    return np.array(dates)
 
 
 def _text(label: object) -> str:

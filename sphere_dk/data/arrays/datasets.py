@@ -7,24 +7,24 @@ import numpy as np
 import xarray as xr
 
 from sphere_dk.data.arrays.axes import FurtherAxes
+from sphere_dk.data.arrays.choosing import apply_selection, unchosen
 from sphere_dk.data.arrays.coordinates import (
     attribute,
     candidates,
     cell_bounds,
-    dates_of,
     find_coordinates,
-    is_vertical,
 )
-from sphere_dk.data.arrays.description import description, stamp
-from sphere_dk.data.arrays.mappings import as_stated, projection_of, true_places
+from sphere_dk.data.arrays.description import stamp
+from sphere_dk.data.arrays.layout import cell_layout, fixed_in_place
+from sphere_dk.data.arrays.mappings import as_stated
 from sphere_dk.data.arrays.packing import unpacked
 from sphere_dk.data.arrays.ragged import as_points
 from sphere_dk.data.arrays.screening import Screen
-from sphere_dk.data.checks import check_places, clean_values, to_degrees
-from sphere_dk.data.grid import CF_ATTRIBUTES, MAX_CELLS, Grid
-from sphere_dk.data.names import AXES, NothingFound, as_list, find_name, no_values, only_value
+from sphere_dk.data.arrays.wrf import with_dates
+from sphere_dk.data.checks import check_places, clean_values
+from sphere_dk.data.names import NothingFound, as_list, find_name, no_values, only_value
 from sphere_dk.data.records import Observations, Sites
-from sphere_dk.data.selection import as_selection, choices, pick
+from sphere_dk.data.selection import as_selection
 from sphere_dk.inference.times import Times
 
 # Values of a stack that are unpacked at a time.
@@ -55,7 +55,7 @@ def observations_from_xarray(
     taken = [*extra.values(), *filter(None, (time, height, groups))]
     name = value_name(dataset, value, lon, lat, taken, screen.names)
     axes = find_coordinates(dataset, name, lon, lat)
-    dataset = screen.points(apply_selection(dataset, select, axes), axes)
+    dataset = fixed_in_place(screen.points(apply_selection(dataset, select, axes), axes), axes)
     further = FurtherAxes(dataset, {"time": time, "height": height, "groups": groups}, missing)
     single = further.one_map(dataset, _spatial(dataset, axes))
     dims, east, north, grid = cell_layout(single, axes, name, missing)
@@ -116,7 +116,7 @@ def sites_from_xarray(
         dataset = as_points(dataset, wanted_of[0])
     dataset, lon, lat = as_stated(dataset, None, lon, lat, crs, radians)
     axes = find_coordinates(dataset, None, lon, lat)
-    dataset = screen.points(apply_selection(dataset, select, axes), axes)
+    dataset = fixed_in_place(screen.points(apply_selection(dataset, select, axes), axes), axes)
     names = [str(key) for key in dataset.variables]
     spatial = {dim for axis in axes for dim in dataset.variables[axis].dims}
     further = FurtherAxes(dataset, {"time": time, "height": height}, missing, calendar)
@@ -205,45 +205,13 @@ def value_name(
     return find_name(value, [str(key) for key in dataset.data_vars], "value")
 
 
-def apply_selection(dataset: xr.Dataset, select: Any, axes: Sequence[str] = ()) -> xr.Dataset:
-    """The dataset at one label of each selected dimension, or one position where it has no labels.
-
-    If the coordinates ``axes`` are a list of points, then as in a table every point that matches is kept.
-    """
-    along = {dataset.variables[axis].dims for axis in axes}
-    points = along.pop() if len(along) == 1 else None
-    for key, wanted in as_selection(select).items():
-        labelled = [
-            str(name)
-            for name, part in dataset.variables.items()
-            if part.ndim <= 1 and (name in dataset.coords or part.dims == points)
-        ]
-        name = find_name(key, list(dict.fromkeys([*map(str, dataset.dims), *labelled])), "select")
-        variable = dataset[name].variable  # a dimension without labels counts from 0
-        labels = np.atleast_1d(variable.values)
-        dates = None if _spells(labels, wanted) else dates_of(variable)
-        found = pick(name, wanted, labels, dates)
-        if variable.ndim == 1 and variable.dims == points:
-            dataset = dataset.isel({variable.dims[0]: found})
-            continue
-        if found.sum() > 1:
-            among = choices(labels[found], None if dates is None else dates[found])
-            raise ValueError(f"{name}:{wanted} matches {found.sum()} steps; give select= one of {among}.")
-        dataset = dataset.isel(dict.fromkeys(variable.dims, int(found.argmax())))
-    return dataset
-
-
-def _spells(labels: np.ndarray, wanted: Any) -> bool:
-    return labels.dtype.kind in "OSU" and bool((labels.astype(str) == str(wanted)).any())
-
-
 def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="value" if data.name is None else str(data.name))
     packed = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
     if any(packed & set(variable.attrs) for variable in data.variables.values()):
-        return xr.decode_cf(data, decode_times=False, decode_timedelta=False)
-    return data
+        data = xr.decode_cf(data, decode_times=False, decode_timedelta=False)
+    return with_dates(data)
 
 
 def _fields(dataset: xr.Dataset, lon: str | None, lat: str | None) -> list[str]:
@@ -262,39 +230,8 @@ def _fields(dataset: xr.Dataset, lon: str | None, lat: str | None) -> list[str]:
                 fields.append(str(key))
     if not fields:
         find_coordinates(dataset, None, lon, lat)  # lost coordinates are the likelier cause
-    return fields
-
-
-def cell_layout(
-    dataset: xr.Dataset, axes: tuple[str, str], name: str | None, missing: Any, scalars: bool = True
-) -> tuple[list[str], np.ndarray, np.ndarray, Grid | None]:
-    """The dimensions in flat order, each cell's longitude and latitude, and the grid if there is one."""
-    stored = {}
-    for key in axes:
-        variable = dataset.variables[key]
-        stored[key] = variable.squeeze() if variable.ndim > 1 else variable
-        if stored[key].ndim > 2:
-            raise unchosen(dataset, key, [str(dim) for dim in stored[key].dims[:-2]])
-    sizes = {str(dim): size for key in axes[::-1] for dim, size in stored[key].sizes.items()}
-    dims = list(sizes)
-    if np.prod(list(sizes.values()), dtype=float) > MAX_CELLS:
-        raise ValueError(f"its grid has more than {MAX_CELLS:,} cells; coarsen it or cut out a region.")
-    if (crs := projection_of(dataset, axes, name)) is None:
-        places = {}
-        for axis, (key, variable) in zip(AXES, stored.items(), strict=True):
-            degrees = to_degrees(unpacked(variable, key), axis, attribute(variable, "units"), missing)
-            described = {"long_name": attribute(variable, "long_name") or AXES[axis], **CF_ATTRIBUTES[axis]}
-            places[key] = xr.Variable(variable.dims, degrees, described)
-    else:
-        places = true_places(crs, stored, sizes, missing)
-        dataset = dataset.set_coords(axes).assign_coords(places)
-    east, north = places.values()
-    lon, lat = (part.set_dims(sizes).values for part in (east, north))
-    if len(dims) != 2:
-        return dims, lon.flatten(), lat.flatten(), None
-    grid_lon, grid_lat = (east.values, north.values) if east.ndim == north.ndim == 1 else (lon, lat)
-    grid = Grid(grid_lon, grid_lat, tuple(dims), **description(dataset, name, places, dims, scalars))
-    return dims, lon.flatten(), lat.flatten(), grid
+    # The root's own come before any in groups.
+    return [key for key in fields if dataset.variables[key].encoding.get("group", "/") == "/"] or fields
 
 
 def _flat(
@@ -308,31 +245,4 @@ def _flat(
     values = values.squeeze(others)
     return clean_values(
         values.set_dims({dim: dataset.sizes[dim] for dim in dims}).values.ravel(), name, missing
-    )
-
-
-def _sure_dates(variable: xr.Variable) -> np.ndarray | None:
-    try:
-        return dates_of(variable)
-    except ValueError:  # text that may be day or month first is selected as it is spelled
-        return None
-
-
-def unchosen(
-    dataset: xr.Dataset, name: str, dims: Sequence[str], wanted: str = "one map", stackable: bool = False
-) -> ValueError:
-    """The error for a variable that varies along ``dims`` too."""
-    if empty := [dim for dim in dims if not dataset.sizes[dim]]:
-        return ValueError(f"{name!r} holds no data: its dimension {empty[0]} is empty.")
-    labels = {dim: choices(dataset[dim].values, _sure_dates(dataset[dim].variable)) for dim in dims}
-    firsts = {dim: shown.split(", ")[0] for dim, shown in labels.items()}
-    example = ",".join(f"{dim}:{first}" for dim, first in firsts.items())
-    extra = " and ".join(f"{dim} ({shown})" for dim, shown in labels.items())
-    timed = [dim for dim in dims if "time" in dim.lower() or _sure_dates(dataset[dim].variable) is not None]
-    keys = [f"time={dim}" for dim in timed[:1]] + [
-        f"height={dim}" for dim in dims if is_vertical(dataset[dim].variable)
-    ]
-    whole = f", or fit them all with {' '.join(keys)}" if stackable and keys else ""
-    return ValueError(
-        f"{name!r} also varies along {extra}; choose {wanted}, as in 'select={{{example}}}'{whole}."
     )

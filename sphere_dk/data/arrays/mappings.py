@@ -80,7 +80,8 @@ def as_stated(
     if crs is not None:
         return _with_crs(dataset, name, {"lon": lon, "lat": lat}, crs_named(crs), radians)
     # Cells, edges and vertices may each have coordinates, and the variable may not be known yet.
-    for owner in [name] if name else [str(key) for key in dataset.data_vars] or [None]:
+    owners: list[str | None] = [name] if name else [None, *map(str, dataset.data_vars)]
+    for owner in owners:
         for axis, given in zip(AXES, (lon, lat), strict=True):
             for key in candidates(dataset, axis, owner) if given is None else [find_name(given, names, axis)]:
                 _in_radians(dataset.variables[key], key)
@@ -99,7 +100,8 @@ def _with_crs(
     names = [str(key) for key in dataset.variables]
     for axis, option in given.items():
         if option is None:
-            found = plane_candidates(dataset, axis, name) or candidates(dataset, axis, name)
+            plane, true = plane_candidates(dataset, axis, name), candidates(dataset, axis, name)
+            found = (true or plane) if is_plain(crs) else (plane or true)
             given[axis] = only_coordinate(found, names, axis)
         else:
             wanted, units = stated_units(option, names)
@@ -123,9 +125,9 @@ def _with_crs(
             variable.attrs.setdefault("units", "degrees" if crs.is_geographic else length)
     elif attribute(x, "standard_name").startswith(("grid_", "projection_")):
         raise ValueError(f"{axes[0]!r} is projected, and {crs.name} is no projection; check crs=.")
-    for variable in dataset.data_vars.values():
-        if {*x.dims, *y.dims} <= set(variable.dims) and variable.name not in axes:
-            variable.attrs["grid_mapping"] = mapping
+    for field in dataset.data_vars.values():
+        if {*x.dims, *y.dims} <= set(field.dims) and field.name not in axes:
+            field.attrs["grid_mapping"] = mapping
     with warnings.catch_warnings(action="ignore"):  # of parameters that only the WKT can hold
         dataset[mapping] = xr.Variable((), 0, crs.to_cf())
     return dataset, *axes

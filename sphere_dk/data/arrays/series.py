@@ -9,12 +9,15 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from sphere_dk.data.arrays.choosing import apply_selection
 from sphere_dk.data.arrays.coordinates import attribute, find_coordinates
-from sphere_dk.data.arrays.datasets import apply_selection, cell_layout, value_name
+from sphere_dk.data.arrays.datasets import value_name
+from sphere_dk.data.arrays.layout import cell_layout, fixed_in_place
 from sphere_dk.data.arrays.mappings import as_stated
 from sphere_dk.data.arrays.ragged import as_points
 from sphere_dk.data.arrays.screening import Screen
 from sphere_dk.data.arrays.times import positions_in, time_axis
+from sphere_dk.data.arrays.wrf import with_dates
 from sphere_dk.data.checks import check_places, clean_values
 from sphere_dk.data.formats import is_seekable
 from sphere_dk.data.grid import Grid
@@ -82,6 +85,7 @@ class Series:
         dates: ``(T,)`` ISO text in the file's own calendar; None if its times do not decode.
         name: The variable's name; ``long_name`` and ``units`` are None unless the file gives them.
         grid: The grid that a map flattens; None for unstructured data.
+        earth: As for ``Observations``.
     """
 
     lon: np.ndarray
@@ -92,6 +96,7 @@ class Series:
     long_name: str | None = None
     units: str | None = None
     grid: Grid | None = None
+    earth: bool = True
 
     def during(self, period: str | int | None) -> Self:
         """The maps of ``"first:last"``, both included: dates such as ``1970:1985-06``, or positions from 0.
@@ -135,13 +140,14 @@ def read_series(
                 raise ValueError(
                     "it is a table; a series of maps needs NetCDF or Zarr with a time dimension."
                 )
+            earth = getattr(data.encoding.get("origin"), "frame", None) is None
             if as_points(data, value) is not data:
                 raise ValueError("it is a ragged array; a series of maps needs the same cells at every time.")
-            data, *given = as_stated(data, value, lon, lat, crs, radians)
+            data, x, y = as_stated(with_dates(data), value, lon, lat, crs, radians)
             screen = Screen(data, where, missing)
-            name = value_name(data, value, *given, compared=screen.names)
-            axes = find_coordinates(data, name, *given)
-            dataset = apply_selection(data, select)
+            name = value_name(data, value, x, y, compared=screen.names)
+            axes = find_coordinates(data, name, x, y)
+            dataset = fixed_in_place(apply_selection(data, select), axes)
             dims, east, north, cells = cell_layout(dataset, axes, name, missing)
             time, steps, dates = time_axis(dataset, name, dims)
             variable = dataset.variables[name]
@@ -169,7 +175,7 @@ def read_series(
                 return rows(held, wanted)
             # Opened for each read, so that a series holds no handle and needs no closing.
             with open_placed(file, second, lon, lat, select) as source:
-                return rows(apply_selection(source, select), wanted)
+                return rows(apply_selection(with_dates(source), select), wanted)
 
     long_name, units = (attribute(variable, key) or None for key in ("long_name", "units"))
-    return Series(east, north, Maps(read, steps, east.size), dates, name, long_name, units, cells)
+    return Series(east, north, Maps(read, steps, east.size), dates, name, long_name, units, cells, earth)

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import xarray as xr
 
+from sphere_dk.data.arrays.choosing import unchosen
 from sphere_dk.data.arrays.coordinates import attribute, dates_of, is_vertical
-from sphere_dk.data.arrays.datasets import unchosen
 from sphere_dk.data.selection import compared, date_parts, date_prefix
 
 _TIME_NAME = re.compile(r"^t$|time|date|year|month|day|step|record", re.IGNORECASE)

@@ -122,16 +122,19 @@ def _stretches(path: Path, header: bytes) -> list[Part]:
 
 
 def _slabs(path: Path, options: dict[str, Any]) -> list[Part]:
+    from sphere_dk.data.arrays.choosing import apply_selection
     from sphere_dk.data.arrays.coordinates import find_coordinates
-    from sphere_dk.data.arrays.datasets import apply_selection, value_name
+    from sphere_dk.data.arrays.datasets import value_name
+    from sphere_dk.data.arrays.layout import fixed_in_place
     from sphere_dk.data.arrays.mappings import as_stated
     from sphere_dk.data.arrays.ragged import as_points
     from sphere_dk.data.arrays.screening import Screen
+    from sphere_dk.data.arrays.wrf import with_dates
 
     lon = options.get("lon")
     lat = options.get("lat")
     with open_placed(path, options.get("grid"), lon, lat, {}) as opened:
-        data = as_points(opened, options.get("value"))
+        data = as_points(with_dates(opened), options.get("value"))
         stated = (options.get("crs"), bool(options.get("radians")))
         data, lon, lat = as_stated(data, options.get("value"), lon, lat, *stated)
         compared = Screen(data, options.get("where"), None).names
@@ -142,6 +145,7 @@ def _slabs(path: Path, options: dict[str, Any]) -> list[Part]:
             chosen = apply_selection(data, as_selection(options.get("select")), axes)
         except NothingFound:
             return [Part(path)]
+        chosen = fixed_in_place(chosen, axes)
         spatial = {dim for axis in axes for dim in chosen.variables[axis].dims}
         sizes = {str(dim): data.sizes[dim] for dim in chosen.variables[name].dims if dim in spatial}
     if (cells := math.prod(sizes.values())) <= PART_CELLS:

@@ -40,7 +40,7 @@ def observations_from_frame(
     frame, selected = _rows(frame, select)
     frame, compared = _meeting(frame, where, missing)
     names = list(frame.columns)
-    axes = coordinate_columns(frame, lon, lat, crs is not None)
+    axes = coordinate_columns(frame, lon, lat, crs)
     extra = {str(wanted): find_name(wanted, names, "columns") for wanted in as_list(columns)}
     further = _named(names, time=time, height=height, groups=groups)
     taken = {*axes, *extra.values(), *selected, *further.values(), *_ROW_LABELS}
@@ -86,7 +86,7 @@ def sites_from_frame(
     """Every row of a table as a site. Options are those of ``read_sites``."""
     frame, _ = _meeting(_rows(frame, select)[0], where, missing)
     names = list(frame.columns)
-    axes = coordinate_columns(frame, lon, lat, crs is not None)
+    axes = coordinate_columns(frame, lon, lat, crs)
     east, north = places(frame, axes, missing, crs, radians)
     extra = {
         str(wanted): _numbers(frame, find_name(wanted, names, "columns"), axes, missing)

@@ -30,10 +30,11 @@ _SUBDIVISIONS = (({"min", "mins", "minute", "minutes"}, 60), ({"sec", "secs", "s
 
 
 def coordinate_columns(
-    frame: pd.DataFrame, lon: str | None, lat: str | None, projected: bool = False
+    frame: pd.DataFrame, lon: str | None, lat: str | None, crs: Any = None
 ) -> dict[str, str | None]:
     """The names of the longitude and the latitude, each with its units if anything states them."""
     names = list(frame.columns)
+    projected = crs is not None and not is_plain(crs_named(crs))
     found: dict[str, str | None] = {}
     for axis, option in zip(AXES, (lon, lat), strict=True):
         if option is None:
@@ -47,7 +48,7 @@ def coordinate_columns(
             raise ValueError(f"{name!r} cannot be both coordinates; name two columns with lon= and lat=.")
         found[name] = units or units_of(frame, name) or _units_in_name(name)
     east, north = found
-    if lon is None and not projected and coordinate_rank(east, "lon") == LETTER:
+    if lon is None and crs is None and coordinate_rank(east, "lon") == LETTER:
         warnings.warn(
             f"Reading {east!r} and {north!r} as degrees of longitude and latitude; "
             "set lon= and lat= to confirm or change this.",

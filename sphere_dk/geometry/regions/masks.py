@@ -6,7 +6,8 @@ import numpy as np
 import shapely
 
 from sphere_dk.geometry.points import as_float64
-from sphere_dk.geometry.regions.polygons import folded, merged, rounded
+from sphere_dk.geometry.regions.curvilinear import curved_cells, index_cells
+from sphere_dk.geometry.regions.polygons import folded, rounded
 
 # Longitudes closer than this, in degrees, are one column: float32 axes are off by 3e-5 at 360°.
 _SAME_COLUMN = 1e-4
@@ -18,11 +19,17 @@ _NORTH = ("lat", "y")
 
 def mask_region(value: Any, planar: bool) -> shapely.Geometry:
     """The whole cells that are inside, from ``(lon, lat, mask)`` or from a 2-D ``DataArray``."""
-    lon, lat, inside = _checked(*(value if isinstance(value, tuple) else _labelled(value)))
+    lon, lat, inside = _checked(*(value if isinstance(value, tuple) else _labelled(value, planar)))
+    if lon.ndim == 2:
+        if planar or (np.abs(lat) > 90 + _SAME_COLUMN).any() or min(lon.shape) < 2:
+            raise ValueError(
+                "A curvilinear mask needs degrees, longitude first, in at least two rows and columns."
+            )
+        return curved_cells(lon, lat, inside)
     north, inside = _sorted(lat, inside, 0.0)
     if planar:
         east, columns = _sorted(lon, inside.T, 0.0)
-        return _cells(_edges(east), _edges(north), columns.T)
+        return index_cells(_edges(east), _edges(north), columns.T)
     if np.abs(lat).max() > 90 + _SAME_COLUMN or np.abs(lon).max() > 720:
         raise ValueError("The mask's axes are not degrees; give (lon, lat, mask), longitude first.")
     east, columns = _sorted((lon + _SAME_COLUMN) % 360 - _SAME_COLUMN, inside.T, _SAME_COLUMN)
@@ -39,11 +46,21 @@ def mask_region(value: Any, planar: bool) -> shapely.Geometry:
         for end, inner, pole in ((0, 1, -90), (-1, -2, 90)):  # Gaussian grids stop short of the poles
             if abs(pole - north[end]) < 0.9 * abs(north[end] - north[inner]):
                 up[end] = pole
-    return folded(_cells(across, up, columns.T))
+    return folded(index_cells(across, up, columns.T))
 
 
-def _labelled(array: Any) -> tuple[Any, Any, Any]:
+def _labelled(array: Any, planar: bool) -> tuple[Any, Any, Any]:
     array = array.squeeze()
+    curved = [
+        [part for key, part in array.coords.items() if part.ndim == 2 and axis in str(key).lower()]
+        for axis in ("lon", "lat")
+    ]
+    if not planar and array.ndim == 2 and all(len(found) == 1 for found in curved):
+        return (
+            curved[0][0].transpose(*array.dims).values,
+            curved[1][0].transpose(*array.dims).values,
+            array.values,
+        )
     east, north = (
         [dim for dim in array.dims if dim in array.coords and str(dim).lower().startswith(names)]
         for names in (_EAST, _NORTH)
@@ -60,12 +77,13 @@ def _checked(*parts: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if len(parts) != 3:
         raise ValueError(f"A mask is a tuple (lon, lat, mask), not a tuple of {len(parts)}.")
     lon, lat, values = (as_float64(part, "The mask").detach().cpu().numpy() for part in parts)
-    if lon.ndim != 1 or lat.ndim != 1 or values.shape != (lat.size, lon.size):
+    curved = values.ndim == 2 and lon.shape == lat.shape == values.shape
+    if not curved and (lon.ndim != 1 or lat.ndim != 1 or values.shape != (lat.size, lon.size)):
         raise ValueError(
             f"The mask has shape {values.shape}, lon {lon.shape} and lat {lat.shape}; "
-            "give two 1-D axes and a mask of shape (lat.size, lon.size)."
+            "give two 1-D axes and a mask of shape (lat.size, lon.size), or three 2-D arrays."
         )
-    if not (np.isfinite(lon).all() and np.isfinite(lat).all()):
+    if not curved and not (np.isfinite(lon).all() and np.isfinite(lat).all()):
         raise ValueError("The mask's axes have missing or infinite values; drop those rows and columns.")
     return lon, lat, values == 1 if ((values == 0) | (values == 1)).all() else np.isfinite(values)
 
@@ -82,9 +100,3 @@ def _sorted(axis: np.ndarray, rows: np.ndarray, same: float) -> tuple[np.ndarray
 def _edges(centres: np.ndarray) -> np.ndarray:
     padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
     return (padded[1:] + padded[:-1]) / 2
-
-
-def _cells(across: np.ndarray, up: np.ndarray, inside: np.ndarray) -> shapely.Geometry:
-    row, column = np.nonzero(np.diff(inside, axis=1, prepend=False, append=False))
-    runs = shapely.box(across[column[::2]], up[row[::2]], across[column[1::2]], up[row[::2] + 1])
-    return merged(runs)

@@ -1,0 +1,87 @@
+"""One step of each further dimension of a dataset: the ``select=`` option, and the error that asks for it."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sphere_dk.data.arrays.coordinates import dates_of, is_vertical
+from sphere_dk.data.names import NothingFound, find_name
+from sphere_dk.data.selection import as_selection, choices, is_date, pick
+
+_POSITION = re.compile(r"(@?)(-?\d+)")
+
+
+def apply_selection(dataset: xr.Dataset, select: Any, axes: Sequence[str] = ()) -> xr.Dataset:
+    """The dataset at one label of each selected dimension, or at one position: see ``_position``.
+
+    If the coordinates ``axes`` are a list of points, then as in a table every point that matches is kept.
+    """
+    along = {dataset.variables[axis].dims for axis in axes}
+    points = along.pop() if len(along) == 1 else None
+    for key, wanted in as_selection(select).items():
+        labelled = [
+            str(name)
+            for name, part in dataset.variables.items()
+            if part.ndim <= 1 and (name in dataset.coords or part.dims == points)
+        ]
+        name = find_name(key, list(dict.fromkeys([*map(str, dataset.dims), *labelled])), "select")
+        variable = dataset[name].variable  # a dimension without labels counts from 0
+        labels = np.atleast_1d(variable.values)
+        dates = None if _spells(labels, wanted) else dates_of(variable)
+        if variable.ndim == 1 and variable.dims == points:
+            dataset = dataset.isel({variable.dims[0]: pick(name, wanted, labels, dates)})
+            continue
+        try:
+            found = pick(name, wanted, labels, dates)
+        except NothingFound as error:
+            found = np.arange(labels.size) == _position(wanted, labels, dates, error)
+        if found.sum() > 1:
+            among = choices(labels[found], None if dates is None else dates[found])
+            raise ValueError(f"{name}:{wanted} matches {found.sum()} steps; give select= one of {among}.")
+        dataset = dataset.isel(dict.fromkeys(variable.dims, int(found.argmax())))
+    return dataset
+
+
+def _position(wanted: Any, labels: np.ndarray, dates: np.ndarray | None, error: NothingFound) -> int:
+    """The step that ``@2`` or ``@-1`` counts to. A bare number will do where it cannot be a mistaken label."""
+    count = labels.size
+    if not count or not (found := _POSITION.fullmatch(str(wanted))):
+        raise error
+    plain = not is_date(wanted) if dates is not None else labels.dtype.kind in "OSU"
+    if (found[1] or plain) and -count <= int(found[2]) < count:
+        return int(found[2]) % count
+    raise NothingFound(f"{str(error)[:-1]}, or a position from @0 to @{count - 1}.")
+
+
+def _spells(labels: np.ndarray, wanted: Any) -> bool:
+    return labels.dtype.kind in "OSU" and bool((labels.astype(str) == str(wanted)).any())
+
+
+def _sure_dates(variable: xr.Variable) -> np.ndarray | None:
+    try:
+        return dates_of(variable)
+    except ValueError:  # text that may be day or month first is selected as it is spelled
+        return None
+
+
+def unchosen(
+    dataset: xr.Dataset, name: str, dims: Sequence[str], wanted: str = "one map", stackable: bool = False
+) -> ValueError:
+    """The error for a variable that varies along ``dims`` too."""
+    if empty := [dim for dim in dims if not dataset.sizes[dim]]:
+        return ValueError(f"{name!r} holds no data: its dimension {empty[0]} is empty.")
+    labels = {dim: choices(dataset[dim].values, _sure_dates(dataset[dim].variable)) for dim in dims}
+    firsts = {dim: shown.split(", ")[0] for dim, shown in labels.items()}
+    example = ",".join(f"{dim}:{first}" for dim, first in firsts.items())
+    extra = " and ".join(f"{dim} ({shown})" for dim, shown in labels.items())
+    timed = [dim for dim in dims if "time" in dim.lower() or _sure_dates(dataset[dim].variable) is not None]
+    keys = [f"time={dim}" for dim in timed[:1]] + [
+        f"height={dim}" for dim in dims if is_vertical(dataset[dim].variable)
+    ]
+    whole = f", or fit them all with {' '.join(keys)}" if stackable and keys else ""
+    return ValueError(
+        f"{name!r} also varies along {extra}; choose {wanted}, as in 'select={{{example}}}'{whole}."
+    )

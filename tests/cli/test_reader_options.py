@@ -1,0 +1,45 @@
+"""``crs``, ``where``, ``grid`` and ``radians`` on the command line."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyproj
+import xarray as xr
+from omegaconf import OmegaConf
+
+QUICK = ("model=spline", "model.mesh=20")
+
+
+def test_a_projected_grid_from_two_files_to_a_masked_fit(command):
+    x = 4e6 + 1e5 * np.arange(12)
+    flags = np.ones((12, 12))
+    flags[:, :3] = 4
+    values = np.where(flags > 1, 48, np.random.default_rng(0).normal(x / 1e6, 0.01, (12, 12)))
+    xr.Dataset({"v": (("y", "x"), values), "qc": (("y", "x"), flags)}).to_netcdf("values.nc")
+    xr.Dataset(coords={"x": x, "y": x - 1e6}).to_netcdf("mesh.nc")
+    stated = ("grid=mesh.nc", f"crs={pyproj.CRS(3035).to_wkt()}", "where=(qc <= 2) and not v == 0")
+    status, _, errors = command("fit", "values.nc", "value=v", "domain=mask", "fill=true", *stated, *QUICK)
+    assert status == 0, errors
+    with xr.open_dataset("run/prediction.nc") as out:
+        assert (out.x == x).all() and pyproj.CRS.from_cf(
+            out[out["mean"].grid_mapping].attrs
+        ).to_epsg() == 3035
+        np.testing.assert_allclose(out["mean"], np.where(flags > 1, np.nan, x / 1e6), atol=0.05)
+    Path("sites.csv").write_text("id,easting,northing\na,4800000,3500000\nb,4500000,3500000\n")
+    assert command("predict", "run", "sites.csv", "crs=EPSG:3035", "where=id == 'a'")[0] == 0
+    np.testing.assert_allclose(pd.read_csv("predicted.csv")["mean"], [4.8], atol=0.05)
+
+
+def test_a_config_without_the_keys_runs_and_takes_them(command, table):
+    assert command("fit", table, "value=temp", *QUICK)[0] == 0
+    config = OmegaConf.load("run/config.yaml")
+    for key in ("crs", "where", "grid", "radians"):
+        del config[key]
+    OmegaConf.save(config, "run/config.yaml")
+    assert "already finished" in command("fit", table, "value=temp", "resume=true", *QUICK)[1]
+    stored = ("--config-dir", "run", "--config-name", "config")
+    status, _, errors = command("fit", *stored, "out=again", "+where=lat > 0", "stream=true")
+    assert status == 0, errors
+    assert json.loads(Path("again/metrics.json").read_text())["n_train"] == (pd.read_csv(table).lat > 0).sum()

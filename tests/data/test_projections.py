@@ -1,0 +1,159 @@
+"""Projected and rotated coordinates, against pyproj's own transformations."""
+
+import numpy as np
+import pandas as pd
+import pyproj
+import pytest
+import xarray as xr
+
+from sphere_dk import data
+from sphere_dk.data.stacks import read_joined
+from sphere_dk.data.streaming import parts
+
+X = 4.0e6 + 1e5 * np.arange(5)
+Y = 3.2e6 - 1e5 * np.arange(4)
+VALUES = np.arange(20.0).reshape(4, 5)
+
+
+def inverse(crs, x, y):
+    return pyproj.Transformer.from_crs(crs, 4326, always_xy=True).transform(x, y)
+
+
+def cells(x=X, y=Y):
+    return [part.ravel() for part in np.meshgrid(x, y)]
+
+
+def projected(mapping, x=X, y=Y, **attrs):
+    dataset = xr.Dataset({"v": (("y", "x"), VALUES)}, {"x": ("x", x, attrs), "y": ("y", y, attrs)})
+    if mapping:
+        dataset["crs"] = ((), 0, mapping)
+        dataset["v"].attrs["grid_mapping"] = "crs"
+    return dataset
+
+
+def assert_at(read, places):
+    np.testing.assert_allclose([read.lon, read.lat], places, atol=1e-7)
+
+
+def test_a_grid_mapping_places_cells_and_is_kept(tmp_path):
+    projected(pyproj.CRS(3035).to_cf(), units="m").transpose("x", "y").to_netcdf(tmp_path / "in.nc")
+    read = data.read_observations(tmp_path / "in.nc")
+    assert_at(read, inverse(3035, *cells()))
+    assert_at(data.read_sites(tmp_path / "in.nc"), inverse(3035, *cells()))
+    data.write_netcdf(tmp_path / "out.nc", read, {"mean": read.values})
+    with xr.open_dataset(tmp_path / "out.nc") as out:
+        assert pyproj.CRS.from_cf(out[out["mean"].grid_mapping].attrs).to_epsg() == 3035
+        assert (out.x.values == X).all() and out.x.units == "m"
+        assert (out["mean"].values == VALUES.T).all() and out.lon.shape == (4, 5)
+
+
+def test_offsets_are_in_the_units_of_x():
+    mapping = {
+        "grid_mapping_name": "lambert_azimuthal_equal_area",
+        "longitude_of_projection_origin": 10.0,
+        "latitude_of_projection_origin": 52.0,
+        "false_easting": 4321.0,
+        "false_northing": 3210.0,
+    }
+    read = data.observations_from_xarray(projected(mapping, X / 1000, Y / 1000, units="km"))
+    assert_at(read, inverse(3035, *cells()))
+
+
+def test_a_rotated_pole():
+    mapping = {
+        "grid_mapping_name": "rotated_latitude_longitude",
+        "grid_north_pole_longitude": -162.0,
+        "grid_north_pole_latitude": 39.25,
+    }
+    read = data.observations_from_xarray(projected(mapping, np.arange(5.0), np.arange(4.0), units="degrees"))
+    # The rotated prime meridian runs through the true pole, opposite the rotated one.
+    np.testing.assert_allclose([read.lon[::5], read.lat[::5]], [[18] * 4, 50.75 + np.arange(4)])
+    assert (np.diff(read.lon[:5]) > 1).all()
+
+
+def test_scan_angles_and_cells_off_the_globe():
+    crs = pyproj.CRS("+proj=geos +h=35786023 +lon_0=-75 +sweep=x +datum=WGS84")
+    x, y = np.linspace(0, 0.2, 5), np.linspace(0, 0.03, 4)
+    read = data.observations_from_xarray(projected(crs.to_cf(), x, y, units="rad"))
+    lon, _ = inverse(crs, *cells(x * 35786023, y * 35786023))
+    seen = np.isfinite(lon)
+    assert 0 < read.unplaced == (~seen).sum() and (np.isnan(read.values) == ~seen).all()
+    np.testing.assert_allclose(read.lon[seen], lon[seen])
+
+
+def test_a_plain_mapping_stays_rectilinear_and_true_coordinates_win():
+    plain = projected(pyproj.CRS(4326).to_cf(), np.arange(5.0), np.arange(4.0))
+    assert data.observations_from_xarray(plain).grid.lon.shape == (5,)
+    both = projected(pyproj.CRS(3035).to_cf()).assign_coords(
+        lon=(("y", "x"), VALUES), lat=(("y", "x"), -VALUES)
+    )
+    assert_at(data.observations_from_xarray(both), [VALUES.ravel(), -VALUES.ravel()])
+
+
+def test_crs_reaches_every_reader_of_arrays(tmp_path, monkeypatch):
+    path = tmp_path / "bare.nc"
+    source = projected(None).expand_dims(time=[0, 1])
+    source.to_netcdf(path)
+    places = inverse(3035, *cells())
+    options = {"crs": "EPSG:3035", "select": {"time": 0}}
+    assert_at(data.read_sites(path, **options), places)
+    assert_at(data.read_series(path, crs=3035), places)
+    assert_at(read_joined([path], crs=3035, time="time"), np.tile(places, 2))
+    monkeypatch.setattr(parts, "PART_CELLS", 10)
+    first, _ = parts.parts_of(path, **options)
+    assert_at(first.read(**options), np.array(places)[:, :10])
+    assert data.observations_from_xarray(source, **options).grid.grid_mapping == "crs"
+    assert not source.x.attrs and not source.v.attrs
+    with pytest.raises(ValueError, match="crs=EPSG"):
+        data.read_observations(path, select={"time": 0})
+
+
+@pytest.mark.parametrize(
+    ("header", "scale"),
+    [("northing,easting", 1), ("Y,X", 1), ("y_km,x_km", 1e3), ("Y (km),X (km)", 1e3), ("lat,lon", 1)],
+)
+def test_a_table_in_metres(tmp_path, header, scale):
+    rows = "".join(f"{y / scale},{x / scale},1\n" for x, y in zip(*cells(), strict=True))
+    (tmp_path / "t.csv").write_text(f"Survey of 2020, by area, all sites\n\n{header},v\n{rows}")
+    assert_at(data.read_observations(tmp_path / "t.csv", crs="EPSG:3035"), inverse(3035, *cells()))
+    assert_at(data.read_sites(tmp_path / "t.csv", crs="EPSG:3035"), inverse(3035, *cells()))
+    with pytest.raises(ValueError, match="crs="), pytest.MonkeyPatch.context() as patch:
+        patch.setattr("warnings.warn", lambda *_, **__: None)
+        data.read_observations(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize(
+    ("crs", "x", "message"),
+    [
+        ("EPSG:99999", 4e6, "no known projection"),
+        ("EPSG:4978", 4e6, "does not place x and y"),
+        ("EPSG:3035", 10, "look like degrees"),
+        ("EPSG:3035", 4e9, "no x and y lie on the globe"),
+    ],
+)
+def test_a_wrong_crs_is_refused(crs, x, message):
+    with pytest.raises(ValueError, match=message):
+        data.observations_from_frame(pd.DataFrame({"x": [x], "y": [x], "v": [1]}), crs=crs)
+
+
+def test_a_broken_mapping_is_refused_and_crs_replaces_it():
+    broken = projected({"grid_mapping_name": "homemade"})
+    with pytest.raises(ValueError, match=r"'crs' cannot be read.*crs="):
+        data.observations_from_xarray(broken)
+    with pytest.warns(UserWarning, match="replaces"):
+        assert_at(data.observations_from_xarray(broken, crs=3035), inverse(3035, *cells()))
+
+
+def test_daymet(data_dir):
+    read = data.read_observations(data_dir / "lcc_km.nc")
+    with xr.open_dataset(data_dir / "lcc_km.nc") as file:
+        x, y = cells(file.x.values * 1e3, file.y.values * 1e3)
+        np.testing.assert_array_equal(read.values, file.prcp.values.ravel())
+    assert_at(read, inverse("+proj=lcc +lat_0=42.5 +lon_0=-100 +lat_1=25 +lat_2=60 +ellps=WGS84", x, y))
+
+
+def test_the_unified_models_rotated_pole(data_dir):
+    read = data.read_observations(data_dir / "rotated_pole.nc")
+    with xr.open_dataset(data_dir / "rotated_pole.nc") as file:
+        axes = cells(file.grid_longitude.values.astype(float), file.grid_latitude.values.astype(float))
+    assert_at(read, inverse("+proj=ob_tran +o_proj=longlat +o_lat_p=37.5 +lon_0=357.5 +R=6371229", *axes))
