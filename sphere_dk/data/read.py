@@ -126,6 +126,8 @@ def open_placed(
             if origin := _origin(data):
                 origin.check_grid(_origin(places))
             data = joined(data, places, lon, lat)
+        elif (origin := _origin(data)) and lon is None:
+            origin.check_alone()
         yield data
 
 

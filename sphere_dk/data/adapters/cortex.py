@@ -28,12 +28,17 @@ _FAILURES = (ExpatError, zlib.error, struct.error, ValueError, KeyError, IndexEr
 
 @dataclass(frozen=True)
 class Vertices(Origin):
-    """How many there are, and of which hemisphere if the file says."""
+    """How many there are, of which hemisphere if the file says, and whether it places them."""
 
     suffix: ClassVar[str] = ".func.gii"
     size: int
     structure: str | None
+    placed: bool
     frame: str | None = "cortical"
+
+    def check_alone(self) -> None:
+        if not self.placed:
+            raise ValueError("it holds values without their places; name the hemisphere's sphere with grid=.")
 
     def check_grid(self, grid: Origin | None) -> None:
         other = getattr(grid, "structure", None)
@@ -85,7 +90,7 @@ def read(path: Path, source: Path, select: dict[str, Any]) -> xr.Dataset:
     elif maps:
         dataset["value"] = (("map", "vertex"), np.stack(maps), title)
         dataset = dataset.assign_coords(map=np.arange(1, len(maps) + 1))
-    dataset.encoding["origin"] = Vertices(sizes.pop(), structure)
+    dataset.encoding["origin"] = Vertices(sizes.pop(), structure, points is not None)
     return dataset
 
 

@@ -35,6 +35,9 @@ class Origin:
     frame: str | None
     size: int
 
+    def check_alone(self) -> None:
+        """Refuse to go without a ``grid=`` file, if one is needed."""
+
     def check_grid(self, grid: "Origin | None") -> None:
         """Refuse a ``grid=`` file that cannot be this one's."""
 

@@ -76,6 +76,10 @@ def read_polygons(path: Path, planar: bool = False) -> dict[str, Any]:
     """A file's layer of polygons as a GeoJSON FeatureCollection: in degrees, unless ``planar``."""
     try:
         layer = read_layer(path, "Polygon")
+        if layer.crs is None and not planar and (np.abs(shapely.bounds(layer.geometries)) > 720).any():
+            raise ValueError(
+                "it is not in degrees, and gives no projection; restore its .prj, or use ogr2ogr -a_srs."
+            )
         geometries = _in_degrees(shapely.force_2d(layer.geometries), None if planar else layer.crs)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
