@@ -8,3 +8,7 @@ lon: null         # the names of the coordinates, if they are not recognised
 lat: null
 select: null      # one slice of any further dimensions, as in 'select={level:850}'
 missing: null     # a number that stands for "no value", such as -999
+where: null       # the rows or cells to keep, as in 'where=qc <= 2 and depth < 10'
+crs: null         # the projection of x and y, such as EPSG:3035, if the file does not say
+grid: null        # a second file that holds the coordinates
+radians: false    # the coordinates are radians, and the file does not say

@@ -145,7 +145,7 @@ def _own_dims(sizes: dict[Any, int], data: "xr.Dataset") -> tuple[Any, ...]:
         return tuple(sizes) if all(data.sizes[dim] == size for dim, size in sizes.items()) else ()
     found = set()
     for variable in data.data_vars.values():
-        alike = [dim for dim, size in variable.sizes.items() if size in sizes.values()]
+        alike = [dim for dim, size in variable.sizes.items() if size != 1][-len(sizes) :]
         if [data.sizes[dim] for dim in alike] == list(sizes.values()):
             found.add(tuple(alike))
     return found.pop() if len(found) == 1 else ()

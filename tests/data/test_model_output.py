@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 from sphere_dk import data
+from sphere_dk.data.arrays.comparison import Comparison
 from sphere_dk.data.streaming import parts
 
 LON, LAT = np.meshgrid([10.0, 20, 30], [40.0, 50])
@@ -175,6 +176,8 @@ def test_a_step_by_position():
     levels = steps([2, 500, 850])
     for dataset, wanted, step in ((dated, 1, 1), (dated, -1, 2), (levels, "@2", 2), (levels, 2, 0)):
         assert_placed(data.observations_from_xarray(dataset, select={"date": wanted}), plus=step)
+    with pytest.warns(UserWarning, match="stored number of step 1; for the position, write date:@2"):
+        data.observations_from_xarray(steps([0, 2, 4], dated.date.attrs), select={"date": 2})
     for dataset, wanted in ((levels, 1), (levels, "@3"), (dated, 3)):
         with pytest.raises(ValueError, match="a position from @0 to @2"):
             data.observations_from_xarray(dataset, select={"date": wanted})
@@ -195,3 +198,11 @@ def test_wrf_terrain(data_dir):
     with netCDF4.Dataset(data_dir / "geo_em_d01_polarstereo.nc") as file:
         for name, found in (("XLONG_M", read.lon), ("XLAT_M", read.lat), ("HGT_M", read.values)):
             np.testing.assert_array_equal(found, file[name][:].ravel())
+
+
+def test_a_series_is_compared_with_a_map_on_the_same_second_file(tmp_path, mesh):
+    values = field(LON, LAT).ravel()
+    xr.Dataset({"temp": (("time", "nCells"), [values + 1] * 3)}).to_netcdf(tmp_path / "maps.nc")
+    xr.Dataset({"temp": ("nCells", values)}).to_netcdf(tmp_path / "normal.nc")
+    read = Comparison.read(tmp_path / "maps.nc", against=tmp_path / "normal.nc", grid=mesh, radians=True)
+    np.testing.assert_allclose(read.series.maps[:], 1)

@@ -184,3 +184,15 @@ def test_a_known_table_in_random_spellings(saved, seed):
     text.write(rng.choice(["", "\nSource: a survey\n"]))
     path = saved(text.getvalue(), rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
     np.testing.assert_allclose(rows_of(read_observations(path)), truth, atol=1e-6)
+
+
+def test_fixed_width_with_a_rule(tmp_path):
+    lines = ["Stations", "site       qc   lon  lat    t", "---------- -- ----- ---- ----"]
+    lines += ["Cape Horn   1 -67.3  -56  5.5", "Oslo           10.7   60  7.0", ""]
+    (tmp_path / "ruled.txt").write_text("\n".join(lines))
+    read = read_observations(tmp_path / "ruled.txt", value="t")
+    assert [read.lon.tolist(), read.lat.tolist(), read.values.tolist()] == [
+        [-67.3, 10.7],
+        [-56, 60],
+        [5.5, 7],
+    ]

@@ -1,6 +1,7 @@
 """One step of each further dimension of a dataset: the ``select=`` option, and the error that asks for it."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -41,7 +42,15 @@ def apply_selection(dataset: xr.Dataset, select: Any, axes: Sequence[str] = ()) 
         if found.sum() > 1:
             among = choices(labels[found], None if dates is None else dates[found])
             raise ValueError(f"{name}:{wanted} matches {found.sum()} steps; give select= one of {among}.")
-        dataset = dataset.isel(dict.fromkeys(variable.dims, int(found.argmax())))
+        step = int(found.argmax())
+        counted = dates is not None and str(wanted).isdecimal() and not is_date(wanted)
+        if counted and step != int(wanted) < labels.size:
+            warnings.warn(
+                f"{name}:{wanted} is read as the stored number of step {step}; "
+                f"for the position, write {name}:@{wanted}.",
+                stacklevel=2,
+            )
+        dataset = dataset.isel(dict.fromkeys(variable.dims, step))
     return dataset
 
 

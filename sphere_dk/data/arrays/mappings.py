@@ -88,6 +88,13 @@ def as_stated(
     return dataset, lon, lat
 
 
+def _describes(key: str, mapping: xr.Variable, units: str, crs: "CRS") -> bool:
+    try:
+        return crs_of_mapping(key, mapping.attrs, units).equals(crs, ignore_axis_order=True)
+    except ValueError:
+        return False
+
+
 def _in_radians(variable: xr.Variable, key: str) -> None:
     if attribute(variable, "units") != "radians":
         check_radians(unpacked(variable, key), key, attribute(variable, "units"))
@@ -114,7 +121,8 @@ def _with_crs(
             _in_radians(dataset.variables[key], key)
     if not attribute(x, "units"):
         check_not_degrees(crs, unpacked(x, axes[0]), unpacked(y, axes[1]), axes)
-    if (own := mapping_name(dataset, name)) is not None:
+    own = mapping_name(dataset, name)
+    if own and not _describes(own, dataset.variables[own], attribute(x, "units"), crs):
         warnings.warn(f"crs= replaces the file's own grid mapping, {own!r}.", stacklevel=2)
     mapping = own or next(key for key in ("crs", "crs_stated") if key not in dataset.variables)
     if not is_plain(crs):

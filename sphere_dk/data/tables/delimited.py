@@ -15,6 +15,7 @@ import pandas as pd
 from sphere_dk.data.names import AXES, best_named, matches, plane_named, stated_units
 from sphere_dk.data.tables.cells import MISSING_WORDS
 from sphere_dk.data.tables.quotes import without_stray_quotes
+from sphere_dk.data.tables.ruled import with_tabs
 
 # Spaces come last: they also occur inside the cells of every other kind of table.
 _DELIMITERS = ("\t", ";", ",", "|", " ")
@@ -77,6 +78,7 @@ def parse_table(text: str, lon: str | None, lat: str | None, as_text: bool) -> p
 
     Columns of plain numbers are parsed, unless ``as_text`` asks for every cell as it was written.
     """
+    text = with_tabs(text)
     lines = _sample(text)
     layout = _named_layout(lines, lon, lat) or _unnamed_layout(lines)
     delimiter = layout.delimiter
