@@ -5,6 +5,7 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
+from sphere_dk._threads import budget
 from sphere_dk.geometry.points import shuffle_keys
 
 # Candidates for each site chosen: more make the spacing hardly more even.
@@ -57,7 +58,7 @@ def _by_trees(x: Tensor, x_new: Tensor, count: int) -> Tensor:
     """:func:`nearest` in O((n + m) log n), with a tree for each batch item of ``x``."""
     if x.ndim == 2:
         tree = cKDTree(x.numpy(), balanced_tree=False)
-        rows = tree.query(x_new.numpy(), range(1, count + 1), workers=torch.get_num_threads())[1]
+        rows = tree.query(x_new.numpy(), range(1, count + 1), workers=budget())[1]
         return torch.from_numpy(rows)
     shape = torch.broadcast_shapes(x.shape[:-2], x_new.shape[:-2])
     items = (part.expand(*shape, -1, -1).flatten(0, -3) for part in (x, x_new))

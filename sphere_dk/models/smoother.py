@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sphere_dk._float64 import full_precision
+from sphere_dk._threads import serial
 from sphere_dk.geometry.points import as_points
 from sphere_dk.inference.axes import Axes, one_for_each
 from sphere_dk.inference.batch import Batch, per_point
@@ -31,6 +32,8 @@ from sphere_dk.models.survey import Survey
 _PREDICT_CHUNK = 131_072
 # Points whose quadrature is held at a time.
 _ASKED_CHUNK = 16_384
+# Beyond so many rows, threads gain more on a fit's operations than they lose by waiting on a busy machine.
+_MANY_ROWS = 20_000
 
 
 class Smoother(Questions, Scoring):
@@ -273,10 +276,14 @@ class Smoother(Questions, Scoring):
         sample.check_enough(survey.tally["missing"] + survey.tally["outside"])
         if outside := survey.tally["outside"]:
             warnings.warn(f"{outside:,} observations lie outside the domain and are left out.", stacklevel=3)
-        with torch.no_grad(), full_precision(sample.x):
+        with torch.no_grad(), full_precision(sample.x), serial(unless=self._has_large_kernels(survey)):
             self._report = survey.report() | self._fit(survey)
         if not isinstance(self._family, Gaussian):
             self._report |= {"maps": 1, "family": self._family.name, "parameters": self._family.parameters}
+
+    def _has_large_kernels(self, survey: Survey) -> bool:
+        """Whether the fit's single operations are worth sharing among threads."""
+        return survey.count > _MANY_ROWS
 
     def _fit(self, survey: Survey) -> dict[str, Any]:
         """Fit to the surveyed data, set ``_quantiles`` or a linked ``_family``, and return what was chosen."""

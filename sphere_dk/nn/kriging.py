@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from sphere_dk._threads import each
 from sphere_dk.nn.covariance import Covariance
 
 # The noise variance of a site that only pads a neighbourhood.
@@ -64,10 +65,13 @@ def krige_each(
     Returns:
         The means ``(t, c)``, their variances ``(t,)`` and the roughness ``(t, c)``.
     """
-    parts = []
-    step = max(ENTRIES // near.shape[1] ** 2, 1)
-    for rows, target in zip(near.split(step), targets.split(step), strict=True):
+
+    def krige(part: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
+        rows, target = part
         around = Neighbourhoods(covariance, x[rows], values[rows], noise[rows].masked_fill(rows < 0, ABSENT))
-        parts.append((*around.predict(target[:, None]), around.roughness()))
+        return *around.predict(target[:, None]), around.roughness()
+
+    step = max(ENTRIES // near.shape[1] ** 2, 1)
+    parts = each(krige, zip(near.split(step), targets.split(step), strict=True), targets)
     mean, unexplained, roughness = map(torch.cat, zip(*parts, strict=True))
     return mean[:, 0], unexplained[:, 0], roughness

@@ -95,6 +95,9 @@ class AutoSmoother(Smoother):
             )
         return self._region.admit(batch)
 
+    def _has_large_kernels(self, survey: Survey) -> bool:
+        return False
+
     def _fit(self, survey: Survey) -> dict[str, Any]:
         data = survey.sample
         fit = partial(self._fitted, survey)

@@ -32,6 +32,9 @@ class ManifoldModel(Smoother):
     def _points(self, x: Any) -> Tensor:
         return self._manifold.points(x)
 
+    def _has_large_kernels(self, survey: Survey) -> bool:
+        return True
+
     def _fit(self, survey: Survey) -> dict[str, Any]:
         sample = survey.sample
         if sample.y.shape[1] > 1:

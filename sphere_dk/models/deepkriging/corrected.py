@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from sphere_dk._threads import each
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.calibration import error_quantiles
 from sphere_dk.models.deepkriging.descent import descend
@@ -36,7 +37,10 @@ _EMPHASIS = 0.6
 _TRIAL_VALUES = 8000
 _TRIAL_STEPS = 150
 _PROMISING = 0.85
-_ROWS = 4096
+_JUDGED = 4096
+# Where kriging averages so many neighbours, its error is mostly noise, and no trial is needed.
+_AVERAGED = 4.0
+_ROWS = 512
 
 
 @dataclass
@@ -138,16 +142,23 @@ class Corrected:
     def _moves(self, x: Tensor, kriged: Tensor) -> tuple[Tensor, Tensor]:
         """``(n, m)``: from the kriged residuals to the network's, fading in gaps; and ``(n, 1)``, that fading."""
         network = self.network.to(x.device)
-        own, beside = [], []
-        for part in x.split(_ROWS):
+
+        def krige(part: Tensor) -> tuple[Tensor, Tensor]:
             seen = described(self.posterior, part)
-            own.append(seen.kriged + seen.spread * network(seen.features.flatten(0, 1)).view_as(seen.kriged))
-            beside.append(seen.beside[:, None])
-        return torch.cat(beside) * (torch.cat(own) - kriged), torch.cat(beside)
+            output = network(seen.features.flatten(0, 1)).view_as(seen.kriged)
+            return seen.kriged + seen.spread * output, seen.beside[:, None]
+
+        own, beside = map(torch.cat, zip(*each(krige, x.split(_ROWS), x), strict=True))
+        return beside * (own - kriged), beside
 
 
 def promising(posterior: KrigingPosterior, seed: int) -> bool:
     """Whether a brief run shows that a network would gain much on this kriging."""
+    squares = described(posterior, posterior.x[:_ROWS], True).features[
+        ..., -1
+    ]  # of kriging's weights, summed
+    if squares.median() < 1 / _AVERAGED:
+        return False
     with seeded(seed, posterior.x.device):
         network = Reweighting().to(posterior.x.device)
         return _train(network, posterior, slice(_TRIAL_VALUES // _maps(posterior)), _TRIAL_STEPS) < _PROMISING
@@ -171,7 +182,7 @@ def _train(network: Reweighting, posterior: KrigingPosterior, sites: slice, step
     plan = replace(_PLAN, inputs=features.shape[1], steps=steps)
     rows = torch.multinomial(chances.cpu(), steps * plan.batch_size, True).to(y.device)
     descend(network, plan, lambda chosen: (features[chosen], y[chosen], weights[chosen]), rows)
-    rows = rows[:_ROWS]
+    rows = rows[:_JUDGED]
     with torch.no_grad():
         mean = network(features[rows])
     return float(

@@ -152,6 +152,9 @@ class DeepKriging(NetworkTraining):
             "use kriging=True, AutoSmoother or Kriging."
         )
 
+    def _has_large_kernels(self, survey: Survey) -> bool:
+        return self._settings.published or bool(self._parts)
+
     def _fit(self, survey: Survey) -> dict[str, Any]:
         self._study = None  # an interrupted trainer leaves its own
         earlier = self._earlier(survey.sample)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from sphere_dk._threads import each
 from sphere_dk.models.kriging.posterior import KrigingPosterior
 from sphere_dk.nn.kriging import ENTRIES
 
@@ -41,8 +42,10 @@ def described(
     """At points ``(n, 3)``; if they are its ``own`` sites, each is left out. All is continuous in the points."""
     near = posterior.patches.nearest(x, COUNT + 1 + own)[1][:, int(own) :]
     step = ENTRIES // COUNT**2
-    parts = (
-        _described(posterior, *part, dtype) for part in zip(x.split(step), near.split(step), strict=True)
+    parts = each(
+        lambda part: _described(posterior, part[0], part[1], dtype),
+        zip(x.split(step), near.split(step), strict=True),
+        x,
     )
     return Described(*map(torch.cat, zip(*parts, strict=True)))
 
@@ -72,7 +75,7 @@ def _described(posterior: KrigingPosterior, x: Tensor, near: Tensor, dtype: torc
     east = torch.linalg.cross(x.new_tensor([0, 0, 1]).expand_as(x), x)
     east = east / (east.square().sum(1, keepdim=True) + radius**2).sqrt()
     plane = torch.stack([east, torch.linalg.cross(x, east)], 1) @ offsets[:, :-1].mT * (2 / radius[..., None])
-    each = [
+    theirs = [
         taper,
         (values - kriged) / spread,
         4 * weights,
@@ -82,7 +85,7 @@ def _described(posterior: KrigingPosterior, x: Tensor, near: Tensor, dtype: torc
     ]
     level = kriged + posterior.slopes[0][:, None]
     sizes = [spread.log() / 2 + 1, radius[..., None].log() / 2 + 2, weights.square().sum(2, keepdim=True)]
-    columns = [*each, level.asinh(), *sizes]
+    columns = [*theirs, level.asinh(), *sizes]
     features = torch.cat([part.expand(-1, values.shape[1], -1).to(dtype) for part in columns], 2)
     depth = ((shares[:, 0].sqrt() - _GAP[0]) / (_GAP[1] - _GAP[0])).clamp(0, 1)
     return Described(features, kriged[..., 0], spread[..., 0], 1 - depth**2 * (3 - 2 * depth))
@@ -107,8 +110,8 @@ class Reweighting(nn.Module):
         nn.init.zeros_(self.last.bias)
 
     def forward(self, features: Tensor) -> Tensor:
-        each, own = features[:, :-_OWN].unflatten(1, (_EACH, COUNT)), features[:, -_OWN:]
-        taper, departure, kriging, plane, distance = each.split([1, 1, 1, 2, 1], 1)
+        theirs, own = features[:, :-_OWN].unflatten(1, (_EACH, COUNT)), features[:, -_OWN:]
+        taper, departure, kriging, plane, distance = theirs.split([1, 1, 1, 2, 1], 1)
         if self.training:
             plane = plane * (2 * torch.randint(2, (len(plane), 2, 1), device="cpu") - 1).to(plane)
         seen = torch.cat([departure.asinh(), kriging, plane, distance, departure.asinh() * plane], 1).mT

@@ -87,6 +87,9 @@ class Kriging(Smoother):
         self._given = {name: float(value) for name, value in given.items() if value is not None}
         self._posterior: KrigingPosterior | PointwisePosterior | None = None
 
+    def _has_large_kernels(self, survey: Survey) -> bool:
+        return False
+
     def _fit(self, survey: Survey) -> dict[str, Any]:
         neighbours = self.hparams["neighbours"]
         robust = self.hparams["loss"] == "huber"

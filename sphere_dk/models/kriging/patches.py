@@ -12,6 +12,7 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
+from sphere_dk._threads import budget
 from sphere_dk.geometry.points import tangent_frame
 
 # Changing any of these numbers changes what stored models predict.
@@ -39,6 +40,8 @@ _GOLDEN_ANGLE = math.pi * (3 - 5**0.5)
 _LARGEST_SET = 600
 # Halvings after which a cell is a millimetre across on the Earth.
 _DEEPEST = 66
+# Coordinates that are worth looking up in several threads.
+_MANY = 1000
 
 
 class Cover(NamedTuple):
@@ -93,7 +96,9 @@ class Patches:
     def nearest(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Chords and rows ``(..., count)`` of the nearest sites."""
         ranks = range(1, min(count, self.tree.n) + 1)
-        chords, rows = self.tree.query(x.detach().cpu().numpy(), ranks, workers=torch.get_num_threads())
+        chords, rows = self.tree.query(
+            x.detach().cpu().numpy(), ranks, workers=budget() if x.numel() > _MANY else 1
+        )
         return torch.from_numpy(chords).to(x.device), torch.from_numpy(rows).to(x.device)
 
     def cover(self, x: Tensor) -> Cover:

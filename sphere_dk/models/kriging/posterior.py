@@ -6,13 +6,15 @@ how likely each makes its own sites. Directions and roughness thus vary from pla
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import chain
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from sphere_dk._float64 import Float64Module
+from sphere_dk._threads import each, serial
 from sphere_dk.geometry.points import tangent_frame
 from sphere_dk.inference.calibration import by_depth
 from sphere_dk.models.kriging.patches import Cover, Patches
@@ -33,6 +35,9 @@ _ELONGATION = 1.4
 _REACH = 2.0
 # Patches whose sites are looked up at a time.
 _SEARCHED = 4096
+
+# Rows of the targets, and what some patches add to them.
+Shares = list[tuple[Tensor, Tensor]]
 
 
 class KrigingPosterior(Float64Module):
@@ -125,26 +130,37 @@ class KrigingPosterior(Float64Module):
         """In standard units: the kriged residual, its variance, the noise's, and the unexplained share."""
         maps = self.variances.shape[1]
         total = x.new_zeros(len(x), 3 * maps + 1)
-        cover = self.patches.cover(x)
+        with serial():
+            cover = self.patches.cover(x)
 
-        def add(patches: Tensor, tried: list[Neighbourhoods], chances: Tensor, in_gap: bool) -> None:
+        def shares(patches: Tensor, tried: list[Neighbourhoods], chances: Tensor, in_gap: bool) -> Shares:
+            found = []
             for target, weight in cover.pairs(patches, max(ENTRIES // tried[0].present.numel(), 1)):
                 parts = self._predicted(tried, chances, x[target], linear[target], in_gap, errors)
                 weight = weight * chances.sum(0)[:, None]
-                total.index_add_(0, target.flatten(), (parts * weight[..., None]).flatten(0, 1))
+                found.append((target.flatten(), (parts * weight[..., None]).flatten(0, 1)))
+            return found
+
+        def if_calm(batch: tuple[Tensor, Tensor]) -> tuple[Shares, Tensor]:
+            patches, rows = batch
+            around = self.around(self.covariances[0], self.variances[0], rows)
+            calm = (self._roughness(around, False) <= _ROUGH * self.variances[0]).all(1)
+            calm |= self.patches.exact or self.turned is None
+            return shares(patches, [around], calm[None].double(), False), patches[~calm]
+
+        def by_trial(in_gap: bool, batch: tuple[Tensor, Tensor]) -> Shares:
+            return shares(batch[0], *self._tried(cover.centres[batch[0]], batch[1], in_gap), in_gap)
 
         by_count = cover.used()
         in_gap = cover.in_gap[by_count]
         rough = [by_count[:0]]
-        for patches, rows in self.sets(cover, by_count[~in_gap], False):
-            around = self.around(self.covariances[0], self.variances[0], rows)
-            calm = (self._roughness(around, False) <= _ROUGH * self.variances[0]).all(1)
-            calm |= self.patches.exact or self.turned is None
-            add(patches, [around], calm[None].double(), False)
-            rough.append(patches[~calm])
+        for found, others in each(if_calm, self.sets(cover, by_count[~in_gap], False), x):
+            rough.append(others)
+            for part in found:
+                total.index_add_(0, *part)
         for chosen, gap in ((torch.cat(rough), False), (by_count[in_gap], True)):
-            for patches, rows in self.sets(cover, chosen, gap):
-                add(patches, *self._tried(cover.centres[patches], rows, gap), gap)
+            for part in chain.from_iterable(each(partial(by_trial, gap), self.sets(cover, chosen, gap), x)):
+                total.index_add_(0, *part)
         return total.split(maps, 1)
 
     def restricted(self, kept: Tensor) -> "KrigingPosterior":

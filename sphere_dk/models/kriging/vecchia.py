@@ -13,6 +13,7 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
+from sphere_dk._threads import each
 from sphere_dk.nn.covariance import Covariance
 from sphere_dk.nn.kriging import ABSENT, ENTRIES, LEAST_NUGGET, krige_each
 
@@ -129,12 +130,20 @@ class Conditionals:
 
         Every conditional gets its own copy of the parameters, so that one backward pass gives them all.
         """
+
+        def differentiated(part: tuple[Tensor, Tensor]) -> list[Tensor]:
+            copies = parameters.repeat(len(part[0]), 1).requires_grad_()
+            return _with_derivatives(self._conditionals(build(copies), *part), copies)
+
         step = max(ENTRIES // self.rows.shape[1] ** 2, 1)
-        parts = []
         with torch.inference_mode(False), torch.enable_grad():
-            for rows, values in zip(self.rows.split(step), self.values.split(step), strict=True):
-                copies = parameters.repeat(len(rows), 1).requires_grad_()
-                parts.append(_with_derivatives(self._conditionals(build(copies), rows, values), copies))
+            parts = list(
+                each(
+                    differentiated,
+                    zip(self.rows.split(step), self.values.split(step), strict=True),
+                    self.values,
+                )
+            )
             if len(self.repeats):
                 copies = parameters.repeat(len(self.repeats), 1).requires_grad_()
                 model = build(copies)

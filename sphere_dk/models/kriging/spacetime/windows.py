@@ -12,6 +12,7 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
+from sphere_dk._threads import budget
 from sphere_dk.models.kriging.patches import Cover, Patches, without_repeats
 from sphere_dk.models.kriging.spacetime.frame import Frame, distinct_rows
 from sphere_dk.models.kriging.vecchia import earlier_neighbours
@@ -156,9 +157,7 @@ class Windows:
             self._trees[key] = cKDTree(image.cpu().numpy(), 32, balanced_tree=False)
         ranks = range(1, min(math.ceil(search.share * self.neighbours), self._trees[key].n) + 1)
         points = self._image(search, centres).cpu().numpy()
-        return torch.from_numpy(self._trees[key].query(points, ranks, workers=torch.get_num_threads())[1]).to(
-            centres.device
-        )
+        return torch.from_numpy(self._trees[key].query(points, ranks, workers=budget())[1]).to(centres.device)
 
     def _image(self, search: Search, x: Tensor) -> Tensor:
         """Sites in the metric of a search."""
