@@ -68,7 +68,9 @@ def compared(dates: np.ndarray, period: str) -> np.ndarray:
 def choices(labels: np.ndarray, dates: np.ndarray | None) -> str:
     """A few of the labels, spelled as ``select=`` takes them."""
     shown = pd.unique((labels if dates is None else dates).astype(str))
-    return listing((label.removesuffix("T00:00:00") for label in shown), most=6)
+    # A day alone would match that day's later steps too.
+    midnight = "T00:00:00" * (len({label.partition("T")[0] for label in shown}) == len(shown))
+    return listing((label.removesuffix(midnight) for label in shown), most=6)
 
 
 def iso_dates(column: pd.Series) -> np.ndarray | None:

@@ -105,6 +105,9 @@ def grib(path, *messages, sample="regular_ll_sfc_grib2"):
             for key, entry in ({"bitsPerValue": 24} | keys).items():
                 eccodes.codes_set(message, key, entry)
             values = field(*(eccodes.codes_get_array(message, key) for key in ("longitudes", "latitudes")))
+            if keys.get("alternativeRowScanning"):  # ecCodes gives the places as if all rows ran east
+                rows = values.reshape(-1, eccodes.codes_get(message, "Nx"))
+                rows[1::2] = rows[1::2, ::-1].copy()
             values[:3] = 9999 if keys.get("bitmapPresent") else values[:3]
             eccodes.codes_set_values(message, values + number)
             eccodes.codes_write(message, file)
@@ -206,7 +209,7 @@ def test_other_files_are_not_followed(tmp_path):
     with pytest.warns(UserWarning, match="NoDataValue, which is not read"):
         assert read_observations(path).values[7] == 7
     rasterio.shutil.copy(path, tmp_path / "virtual.tif", driver="VRT")
-    with pytest.raises(ValueError, match="virtual.tif"):
+    with pytest.raises(ValueError, match=r"virtual\.tif"):
         read_observations(tmp_path / "virtual.tif")
     text = gifti(tmp_path / "a.gii").read_text().replace("GZipBase64Binary", "ExternalFileBinary")
     (tmp_path / "a.gii").write_text(text.replace('ExternalFileName=""', 'ExternalFileName="a.tif"'))
@@ -370,6 +373,15 @@ WESTWARDS = {
     "longitudeOfFirstGridPointInDegrees": 30,
     "longitudeOfLastGridPointInDegrees": 0,
 }
+MERCATOR = {
+    "gridType": "mercator",
+    "jScansPositively": 1,
+    "Ni": 16,
+    "Nj": 31,
+    "DiInMetres": 1e5,
+    "DjInMetres": 1e5,
+}
+MERCATOR |= {"LaD": 0, "orientationOfTheGrid": 0, "latitudeOfFirstGridPointInDegrees": 0}
 NORTHWARDS = {
     "jScansPositively": 1,
     "latitudeOfFirstGridPointInDegrees": 0,
@@ -382,10 +394,10 @@ NORTHWARDS = {
     [
         ("regular_ll_sfc_grib1", {"bitmapPresent": 1}),
         ("regular_ll_sfc_grib2", NORTHWARDS),
-        ("regular_ll_sfc_grib2", WESTWARDS),
-        ("regular_ll_sfc_grib2", {"jPointsAreConsecutive": 1}),
+        ("regular_ll_sfc_grib2", {"alternativeRowScanning": 1}),
+        ("regular_ll_sfc_grib2", MERCATOR | {"alternativeRowScanning": 1}),
         ("reduced_gg_pl_32_grib2", {}),
-        ("polar_stereographic_sfc_grib2", {}),
+        ("polar_stereographic_sfc_grib2", {"jScansPositively": 1, "DxInMetres": 1e5, "DyInMetres": 1e5}),
         ("rotated_ll_sfc_grib2", {"latitudeOfSouthernPoleInDegrees": -40}),
     ],
 )
@@ -395,6 +407,19 @@ def test_grib_is_placed(tmp_path, sample, keys):
     assert (~known).sum() == 3 * keys.get("bitmapPresent", 0)
     np.testing.assert_allclose(data.values[known], field(data.lon, data.lat)[known], atol=1e-3)
     assert [each.name for each in tmp_path.iterdir()] == ["a.grib"]
+
+
+def test_grib_that_would_be_misplaced_is_refused(tmp_path):
+    for sample, messages, problem in (
+        ("regular_ll_sfc_grib2", [WESTWARDS], "order"),
+        ("regular_ll_sfc_grib2", [{"jPointsAreConsecutive": 1}], "order"),
+        ("polar_stereographic_sfc_grib2", [{"jScansPositively": 0}], "order"),
+        ("regular_ll_sfc_grib2", [{}, NORTHWARDS | {"dataDate": 20200101}], "several grids"),
+    ):
+        with pytest.raises(ValueError, match=problem):
+            read_observations(grib(tmp_path / "a.grib", *messages, sample=sample))
+    with pytest.warns(UserWarning, match="repeat another"):
+        read_observations(grib(tmp_path / "a.grib", {}, {}))
 
 
 def test_grib_fields_on_different_levels(tmp_path):

@@ -1,5 +1,6 @@
 """GRIB, editions 1 and 2, through cfgrib."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,48 +23,75 @@ except RuntimeError:
     ) from None
 
 _KEPT_ATTRIBUTES = ("long_name", "units", "standard_name")
+# cfgrib stacks the messages that agree in these on the grid of the first.
+_IDENTITY = ("paramId", "shortName", "typeOfLevel", "gridType", "numberOfDataPoints")
+_SCANNING = ("iScansNegatively", "jScansPositively", "jPointsAreConsecutive")
+_PROJECTED = ("lambert", "polar", "mercator", "albers")
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[xr.Dataset]:
     """Every field of the file, lazily loaded, in one dataset."""
     with damage(eccodes.CodesInternalError, EOFError, DatasetBuildError), TemporaryDirectory() as folder:
-        coordinates = ("parameter", "time", "vertical") + ("geography",) * _is_in_rows(path)
-        # The index saves a pass over the file for each variable. It is a pickle, so one beside the input is never read.
+        messages = _checked_messages(path)
+        # An index saves a pass over the file for each variable. It is a pickle, so none beside the input is read.
         index = str(Path(folder) / "index").replace("{", "{{").replace("}", "}}") + "{short_hash}"
-        backend = {
-            "indexpath": index,
-            "errors": "raise",
-            "encode_cf": coordinates,
-            "values_dtype": np.dtype(float),
-        }
+        keys = ("alternativeRowScanning", "Nx")
+        backend = {"indexpath": index, "errors": "raise", "read_keys": keys, "values_dtype": np.dtype(float)}
         parts = open_variable_datasets(
             str(path.absolute()), backend, decode_times=False, decode_timedelta=False
         )
-        yield _joined([part[name] for part in parts for name in part.data_vars])
+        fields = [part[name] for part in parts for name in part.data_vars]
+        if (lost := messages - sum(field.size // field.attrs["GRIB_numberOfPoints"] for field in fields)) > 0:
+            warnings.warn(
+                f"{lost:,} messages of {path.name} repeat another's variable, level and time, and are not read; "
+                "choose among them with grib_copy.",
+                stacklevel=3,
+            )
+        yield _joined([_unwound(field) for field in fields if field.attrs["GRIB_gridType"] != "sh"])
 
 
-def _is_in_rows(path: Path) -> bool:
-    """Whether every message runs along whole rows, as cfgrib takes a grid to. Also checks their sizes."""
-    in_rows = True
+def _checked_messages(path: Path) -> int:
+    """How many there are, unless cfgrib would put the values of one in the wrong place."""
+    grids: dict[tuple[Any, ...], str] = {}
+    kinds = Counter[str]()
     end = 0
     with path.open("rb") as file:
         while (message := eccodes.codes_grib_new_from_file(file)) is not None:
             try:
                 end = eccodes.codes_get(message, "offset", int) + eccodes.codes_get(message, "totalLength")
-                check_cells(
-                    eccodes.codes_get(message, "numberOfDataPoints"), "coarsen it or cut out a region"
-                )
-                for key in ("jPointsAreConsecutive", "iScansNegatively"):
-                    in_rows &= not (
-                        eccodes.codes_is_defined(message, key) and eccodes.codes_get(message, key)
-                    )
+                header = {
+                    key: eccodes.codes_get(message, key) if eccodes.codes_is_defined(message, key) else None
+                    for key in (*_IDENTITY, *_SCANNING, "md5GridSection")
+                }
             finally:
                 eccodes.codes_release(message)
+            check_cells(header["numberOfDataPoints"], "coarsen it or cut out a region")
+            kinds[header["gridType"]] += 1
+            westwards, northwards, in_columns = (header[key] for key in _SCANNING)
+            # ecCodes takes the first point of any projected grid for its south-west corner.
+            if westwards or in_columns or (northwards == 0 and header["gridType"].startswith(_PROJECTED)):
+                raise ValueError(
+                    "its points are stored in an order that would be misplaced; convert it with wgrib2."
+                )
+            grid = header["md5GridSection"]
+            if grids.setdefault(tuple(header[key] for key in _IDENTITY), grid) != grid:
+                raise ValueError(f"its {header['shortName']} lies on several grids; split it with grib_copy.")
         file.seek(end)
         if file.read(4) in (b"G", b"GR", b"GRI", b"GRIB"):
             raise EOFError("its last message has no end")
-    return in_rows
+    if set(kinds) == {"sh"}:
+        raise ValueError("it holds spherical harmonics; put them on a grid, as with cdo sp2gp.")
+    return kinds.total()
+
+
+def _unwound(field: xr.DataArray) -> xr.DataArray:
+    """With every other row's places reversed, if its values are. cfgrib sees to that only on a 2-D grid."""
+    if not (field.attrs.get("GRIB_alternativeRowScanning") and "values" in field.dims):
+        return field
+    order = np.arange(field.sizes["values"]).reshape(-1, field.attrs["GRIB_Nx"])
+    order[1::2] = order[1::2, ::-1]
+    return field.assign_coords({key: field[key].variable[order.ravel()] for key in ("longitude", "latitude")})
 
 
 def _joined(fields: list[xr.DataArray]) -> xr.Dataset:
@@ -72,10 +100,6 @@ def _joined(fields: list[xr.DataArray]) -> xr.Dataset:
     A name that several have gains their kind of level, as in ``t_surface``. An axis that differs from an
     earlier one of its name gains a number, and a scalar that the fields do not share is dropped.
     """
-    if not (fields := [field for field in fields if "latitude" in field.coords]):
-        raise ValueError(
-            "its fields are spectral, or their grid is in another file; regrid them, as with cdo."
-        )
     dataset = xr.Dataset()
     repeats = Counter(field.name for field in fields)
     shared = {
