@@ -14,7 +14,7 @@ against: 0        # what to test the mean against: a number, or a NetCDF map on 
 level: 0.95       # the chance that the corridor holds everywhere at once
 control: simultaneous  # or fdr: 1 - level is then the expected share of false findings
 seasonal: false   # remove a seasonal cycle: true (found from the dates), or its length in maps
-domain: null      # a GeoJSON file; mask (the grid's cells with values); or data
+domain: null      # a file of polygons; mask (the grid's cells with values); or data
 lon: null         # the names of the coordinates, if they are not recognised
 lat: null
 select: null      # one slice of any further dimensions, as in 'select={level:850}'

@@ -6,7 +6,7 @@ defaults:
 
 path: ???         # the first argument: a table with a longitude and latitude in each row
 weights: null     # a column that weighs each row
-domain: null      # a GeoJSON file of where points can fall
+domain: null      # a file of polygons of where points can fall
 bins: null        # either of these two selects the histospline: its bands of latitude,
 strength: null    # and its smoothing strength; the other is chosen from the data
 lon: null         # the names of the coordinates, if they are not recognised

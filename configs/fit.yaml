@@ -14,7 +14,7 @@ family: gaussian  # or binomial, poisson, negative_binomial, gamma, tweedie, fra
 exposure: null    # with a family of counts or amounts: the variable with the trials, or the effort
 time: null        # the column or dimension of dates or plain numbers, for a field that changes in time
 height: null      # the column or dimension of heights or depths
-domain: null      # a GeoJSON file; mask (the grid's cells with values); or data
+domain: null      # a file of polygons; mask (the grid's cells with values); or data
 lon: null         # the names of the coordinates, if they are not recognised
 lat: null
 select: null      # one slice of any further dimensions, as in 'select={level:850}'

@@ -53,10 +53,9 @@ class Pixels(Origin):
 
 def read(path: Path, source: Path, select: dict[str, Any]) -> xr.Dataset:
     """A variable along ``pixel`` for each column, in the map's own coordinate system."""
-    with path.open("rb") as stream, warnings.catch_warnings():
+    with path.open("rb") as stream, warnings.catch_warnings(), damage(OSError, KeyError, fits.VerifyError):
         warnings.simplefilter("ignore")  # astropy only warns of a file that is cut short
-        with damage(OSError, fits.VerifyError):
-            file = fits.open(stream, memmap=False, lazy_load_hdus=False)
+        file = fits.open(stream, memmap=False, lazy_load_hdus=False)
         last = file.fileinfo(len(file) - 1)
         size = path.stat().st_size
         if size < last["datLoc"] + file[-1].size or (size % 2880 and size > last["datLoc"] + last["datSpan"]):
