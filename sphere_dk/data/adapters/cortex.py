@@ -115,7 +115,9 @@ def _gifti(raw: bytes) -> tuple[np.ndarray | None, list[np.ndarray], list[str | 
             points = array.data
         elif intent != "triangle" and array.data is not None:
             maps += list(array.data.reshape(len(array.data), -1).T.astype(np.float64))
-            names.append(array.meta.get("Name"))
+            name = array.meta.get("Name", "")
+            # FreeSurfer names an array by the path that it was converted from.
+            names.append(name.rpartition("/")[2] if name.startswith(("/", ".")) else name)
     return points, maps, names, structure if structure in _HEMISPHERES.values() else None
 
 

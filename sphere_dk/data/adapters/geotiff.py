@@ -94,7 +94,7 @@ def read(path: Path, source: Path, select: dict[str, Any]) -> xr.Dataset:
         crs = pyproj.CRS(file.crs.to_wkt(version="WKT2_2019")) if file.crs else None
         transform = file.transform[:6]
     frame = _frame(crs)
-    raster = Raster(values.shape[1:], transform, crs and crs.to_wkt(), values[0].size, frame)
+    raster = Raster(values.shape[1:], transform, crs.to_wkt() if crs else None, values[0].size, frame)
     dataset = _places(raster, crs)
     mapping = {"grid_mapping": "crs"} if "crs" in dataset else {}
     attrs = [{key: text for key, text in each.items() if text} | mapping for each in attrs]

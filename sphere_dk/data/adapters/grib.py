@@ -60,7 +60,7 @@ def _checked_messages(path: Path) -> int:
         while (message := eccodes.codes_grib_new_from_file(file)) is not None:
             try:
                 end = eccodes.codes_get(message, "offset", int) + eccodes.codes_get(message, "totalLength")
-                header = {
+                header: dict[str, Any] = {
                     key: eccodes.codes_get(message, key) if eccodes.codes_is_defined(message, key) else None
                     for key in (*_IDENTITY, *_SCANNING, "md5GridSection")
                 }
@@ -118,8 +118,8 @@ def _joined(fields: list[xr.DataArray]) -> xr.Dataset:
         field.attrs = {
             key: text for key in _KEPT_ATTRIBUTES if (text := field.attrs.get(key, "unknown")) != "unknown"
         }
-        for key in [*field.dims, *(key for key in field.coords if key not in field.dims)]:
-            field = field.rename({key: _free(dataset, str(key), field)})
+        for axis in [*field.dims, *(key for key in field.coords if key not in field.dims)]:
+            field = field.rename({axis: _free(dataset, str(axis), field)})
         field.encoding = {"coordinates": " ".join(map(str, field.coords))}
         dataset[_free(dataset, name, None)] = field
     return dataset
