@@ -61,6 +61,15 @@ def to_degrees(values: np.ndarray, axis: str, units: str | None, missing: Any) -
     return scale * values
 
 
+def clean_lengths(values: np.ndarray, name: str, missing: Any) -> np.ndarray:
+    """A projected x or y with NaN for its codes. Any number may be a place, so a code must lie well apart."""
+    coded = is_code(values, missing)
+    if ends := _ends(values[~coded]):
+        margin = _RECURRING_GAP * (ends[1] - ends[0])
+        coded &= (values < ends[0] - margin) | (values > ends[1] + margin)
+    return clean_values(np.where(coded, np.nan, values), name, None if missing is None else [])
+
+
 def check_radians(values: np.ndarray, name: str, units: str | None) -> None:
     """Refuse ``radians=true`` for a coordinate that is not. Its values overrule units of degrees."""
     # Larger values are codes for missing data, which are dealt with later.

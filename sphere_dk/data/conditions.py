@@ -164,7 +164,7 @@ def _truth(tree: tuple[Any, ...], columns: dict[str, Column]) -> np.ndarray:
         return _signs(head(order, 0), np.isnan(order))
     if head not in (operator.eq, operator.ne):
         raise ValueError(
-            f"where= orders only numbers and dates; compare {name!r} and {other!r} with == or !=."
+            f"where= orders only numbers and dates, and {name!r} or {other!r} is neither; check them."
         )
     text = column.text()
     return _signs(head(text, other.strip()), (text == "") & bool(other.strip()))

@@ -1,12 +1,14 @@
 """From the x and y of a map projection or a rotated pole to longitude and latitude, through pyproj."""
 
+import re
+import warnings
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sphere_dk.data.checks import METRES, clean_values
+from sphere_dk.data.checks import METRES
 from sphere_dk.data.names import words_of
 from sphere_dk.geometry.crs import degrees_from
 
@@ -16,6 +18,9 @@ if TYPE_CHECKING:
 _WKT = ("crs_wkt", "spatial_ref")
 # Attributes that some writers give in place of CF's.
 _CODES = ("epsg_code", "proj4", "proj4text", "proj4_params", "proj4string")
+_OUTLINED = re.compile(r'METHOD\["(Sinusoidal|Mollweide|Robinson|Eckert|Equal Earth)')
+# Metres by which an approximate inverse may miss.
+_ROUND_TRIP = 10_000
 _RADIANS = (["rad"], ["radian"], ["radians"])
 
 
@@ -47,6 +52,15 @@ def crs_of_mapping(name: str, attrs: Mapping[str, Any], units: str | None) -> "C
     return _from_cf(name, tuple((k, tuple(v) if isinstance(v, list) else v) for k, v in plain.items()))
 
 
+def mapping_of(crs: "CRS") -> dict[str, Any]:
+    """The attributes of a CF grid mapping: its WKT alone, if CF has no words for the projection."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of parameters that only the WKT can hold
+            return crs.to_cf()
+    except KeyError:
+        return {"crs_wkt": crs.to_wkt()}
+
+
 def is_plain(crs: "CRS") -> bool:
     """Whether x and y are longitude from Greenwich and latitude already, in degrees."""
     if not crs.is_geographic or crs.is_derived:
@@ -56,13 +70,16 @@ def is_plain(crs: "CRS") -> bool:
 
 
 def unprojected(
-    crs: "CRS", x: np.ndarray, y: np.ndarray, units: tuple[str | None, str | None], missing: Any
+    crs: "CRS", x: np.ndarray, y: np.ndarray, units: tuple[str | None, str | None]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Degrees east and north; NaN off the globe. Without ``units``, x and y are in those of the projection."""
-    x, y = (clean_values(part, name, missing) for name, part in (("x", x), ("y", y)))
     scales = [_scale(crs, each) for each in units]
     lon, lat = map(np.asarray, degrees_from(crs).transform(x * scales[0], y * scales[1]))
     placed = np.isfinite(lon) & (np.abs(lat) <= 90)
+    # Beyond the outline of a map such as MODIS's, the inverse wraps round to cells that lie elsewhere.
+    if _OUTLINED.search(crs.to_wkt()):
+        back = degrees_from(crs).transform(lon, lat, direction="INVERSE")[0]
+        placed &= np.abs(back - x * scales[0]) < _ROUND_TRIP
     if not placed.any() and np.isfinite(x + y).any():
         raise ValueError(f"no x and y lie on the globe in {crs.name}; check the projection and their units.")
     return np.where(placed, lon, np.nan), np.where(placed, lat, np.nan)

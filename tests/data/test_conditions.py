@@ -103,7 +103,7 @@ def flagged(tmp_path):
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_grid_keeps_its_shape_in_every_reader(flagged):
     expected = [6, 7, np.nan, 9, 10, 11]
-    options = {"value": "v", "where": "q < 3"}
+    options = {"where": "q < 3"}
     np.testing.assert_array_equal(
         data.read_observations(flagged, select={"time": 1}, **options).values, expected
     )
@@ -113,6 +113,11 @@ def test_a_grid_keeps_its_shape_in_every_reader(flagged):
     np.testing.assert_array_equal(np.isnan(sites.lon), np.isnan(expected))
     with pytest.raises(ValueError, match="'q' in where= also varies along time"):
         data.read_sites(flagged, where="q < 3")
+
+
+def test_a_guess_at_the_value_is_announced():
+    with pytest.warns(UserWarning, match="Reading 'v'"):
+        data.observations_from_frame(TABLE[["lon", "lat", "v", "qc"]], where="qc < 3")
 
 
 def test_values_flagged_bad_are_counted(flagged):

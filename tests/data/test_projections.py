@@ -81,6 +81,13 @@ def test_scan_angles_and_cells_off_the_globe():
     np.testing.assert_allclose(read.lon[seen], lon[seen])
 
 
+def test_cells_beyond_a_sinusoidal_outline_have_no_place():
+    crs = "+proj=sinu +R=6371007.181"
+    x, y = cells(np.linspace(0, 2e7, 5), Y + 4e6)
+    read = data.observations_from_xarray(projected(None, x[:5], y[::5]), crs=crs)
+    assert (np.isnan(read.values) == (x > np.pi * 6371007 * np.cos(y / 6371007))).all()
+
+
 def test_a_plain_mapping_stays_rectilinear_and_true_coordinates_win():
     plain = projected(pyproj.CRS(4326).to_cf(), np.arange(5.0), np.arange(4.0))
     assert data.observations_from_xarray(plain).grid.lon.shape == (5,)
@@ -134,6 +141,13 @@ def test_a_table_in_metres(tmp_path, header, scale):
 def test_a_wrong_crs_is_refused(crs, x, message):
     with pytest.raises(ValueError, match=message):
         data.observations_from_frame(pd.DataFrame({"x": [x], "y": [x], "v": [1]}), crs=crs)
+
+
+def test_a_code_for_missing_values_may_be_a_place():
+    table = pd.DataFrame({"x": [-5e4, 0, 5e4, -9999999], "y": [1e5] * 4, "v": [1, 2, 0, 3]})
+    read = data.observations_from_frame(table, crs=3413, missing=[0, -9999999])
+    assert_at(read, inverse(3413, [-5e4, 0, 5e4], [1e5] * 3))
+    assert not data.observations_from_xarray(projected(None, X - X[0]), crs=3413, missing=0).unplaced
 
 
 def test_a_broken_mapping_is_refused_and_crs_replaces_it():

@@ -25,6 +25,15 @@ def find_coordinates(
 ) -> tuple[str, str]:
     """The names of the longitude and latitude of variable ``name``, or of the whole dataset."""
     names = [str(key) for key in dataset.variables]
+    if (
+        lon is None
+        and not candidates(dataset, "lon", name)
+        and (plane := plane_candidates(dataset, "lon", name))
+    ):
+        raise ValueError(
+            f"no longitude found, and no grid mapping for {plane[0]!r}; give its projection with crs=, "
+            "as in crs=EPSG:3035, or name coordinates in degrees with lon= and lat=, or their file with grid=."
+        )
     east, north = (
         only_coordinate(candidates(dataset, axis, name), names, axis)
         if given is None

@@ -19,7 +19,7 @@ from sphere_dk.data.arrays.layout import cell_layout, fixed_in_place
 from sphere_dk.data.arrays.mappings import as_stated
 from sphere_dk.data.arrays.packing import unpacked
 from sphere_dk.data.arrays.ragged import as_points
-from sphere_dk.data.arrays.screening import Screen
+from sphere_dk.data.arrays.screening import Screen, flags_of
 from sphere_dk.data.arrays.wrf import with_dates
 from sphere_dk.data.checks import check_places, clean_values
 from sphere_dk.data.names import NothingFound, as_list, find_name, no_values, only_value
@@ -198,10 +198,15 @@ def value_name(
     taken: Sequence[str] = (),
     compared: Sequence[str] = (),
 ) -> str:
-    """The variable that ``value`` names, or else the only field that is not ``taken``, nor just ``compared``."""
+    """The variable that ``value`` names, or else the only field that is not ``taken``.
+
+    Of several, it is the only one that ``where`` has not ``compared``: with a warning, unless its flag was.
+    """
     if value is None:
         free = [key for key in _fields(dataset, lon, lat) if key not in taken]
-        value = only_value(free, compared)
+        judged = [key for key in free if set(flags_of(dataset, key)) & set(compared) - {key}]
+        others = [key for key in free if key not in compared]
+        value = only_value(judged if judged and judged == others else free, compared)
     return find_name(value, [str(key) for key in dataset.data_vars], "value")
 
 

@@ -14,10 +14,17 @@ from sphere_dk.data.arrays.coordinates import (
     plane_candidates,
 )
 from sphere_dk.data.arrays.packing import unpacked
-from sphere_dk.data.checks import check_radians
+from sphere_dk.data.checks import check_radians, clean_lengths
 from sphere_dk.data.grid import CF_ATTRIBUTES
 from sphere_dk.data.names import AXES, find_name, matches, only_coordinate, stated_units
-from sphere_dk.data.projections import check_not_degrees, crs_named, crs_of_mapping, is_plain, unprojected
+from sphere_dk.data.projections import (
+    check_not_degrees,
+    crs_named,
+    crs_of_mapping,
+    is_plain,
+    mapping_of,
+    unprojected,
+)
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -58,9 +65,15 @@ def true_places(
     crs: "CRS", plane: dict[str, xr.Variable], sizes: dict[str, int], missing: Any
 ) -> dict[str, xr.Variable]:
     """The longitude and latitude of every cell, under names that the ``plane``'s x and y leave free."""
-    x, y = (xr.Variable(part.dims, unpacked(part, key)).set_dims(sizes).values for key, part in plane.items())
+    spread = []
+    for key, part in plane.items():
+        values = unpacked(part, key)
+        # The axis of a grid has no gaps.
+        values = values if part.ndim < len(sizes) else clean_lengths(values, key, missing)
+        spread.append(xr.Variable(part.dims, values).set_dims(sizes).values)
+    x, y = spread
     east, north = (attribute(part, "units") for part in plane.values())
-    degrees = unprojected(crs, x, y, (east, north), missing)
+    degrees = unprojected(crs, x, y, (east, north))
     names = list(AXES) if not set(AXES) & {*plane, *sizes} else ["true_lon", "true_lat"]
     return {
         key: xr.Variable(list(sizes), values, {"long_name": AXES[axis], **CF_ATTRIBUTES[axis]})
@@ -136,6 +149,5 @@ def _with_crs(
     for field in dataset.data_vars.values():
         if {*x.dims, *y.dims} <= set(field.dims) and field.name not in axes:
             field.attrs["grid_mapping"] = mapping
-    with warnings.catch_warnings(action="ignore"):  # of parameters that only the WKT can hold
-        dataset[mapping] = xr.Variable((), 0, crs.to_cf())
+    dataset[mapping] = xr.Variable((), 0, mapping_of(crs))
     return dataset, *axes

@@ -31,7 +31,7 @@ class Screen:
 
     def needs(self, dataset: xr.Dataset, name: str) -> list[str]:
         """The other variables that :meth:`values` reads."""
-        return sorted({*self.names, *_flags(dataset, name)} - {name})
+        return sorted({*self.names, *flags_of(dataset, name)} - {name})
 
     def points(self, dataset: xr.Dataset, axes: Sequence[str]) -> xr.Dataset:
         """A list of points without those that fail, as in a table. Any other dataset keeps its shape."""
@@ -59,7 +59,7 @@ class Screen:
         values = unpacked(variable, name)
         if self._condition:
             values[~self.kept(dataset, sizes)] = np.nan
-        for key in set(_flags(dataset, name)) - set(self.names):
+        for key in set(flags_of(dataset, name)) - set(self.names):
             if (found := _bad(dataset, key, sizes)) is not None:
                 bad, remedy = found
                 count = int((bad & ~np.isnan(values) & ~is_code(values, self._missing)).sum())
@@ -119,7 +119,7 @@ def _numbers(variable: xr.Variable, key: str) -> np.ndarray:
     return values.reshape(variable.shape)
 
 
-def _flags(dataset: xr.Dataset, name: str) -> list[str]:
+def flags_of(dataset: xr.Dataset, name: str) -> list[str]:
     """The variables that may judge the values of ``name``."""
     names = [str(key) for key in dataset.variables]
     listed = attribute(dataset.variables[name], "ancillary_variables").replace(",", " ").split()

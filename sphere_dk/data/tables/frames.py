@@ -38,9 +38,9 @@ def observations_from_frame(
 ) -> Observations:
     """The rows of a table that have coordinates. Options are those of ``read_observations``."""
     frame, selected = _rows(frame, select)
-    frame, compared = _meeting(frame, where, missing)
     names = list(frame.columns)
     axes = coordinate_columns(frame, lon, lat, crs)
+    frame, compared = _meeting(frame, where, axes, missing)
     extra = {str(wanted): find_name(wanted, names, "columns") for wanted in as_list(columns)}
     further = _named(names, time=time, height=height, groups=groups)
     taken = {*axes, *extra.values(), *selected, *further.values(), *_ROW_LABELS}
@@ -84,9 +84,10 @@ def sites_from_frame(
     radians: bool = False,
 ) -> Sites:
     """Every row of a table as a site. Options are those of ``read_sites``."""
-    frame, _ = _meeting(_rows(frame, select)[0], where, missing)
+    frame, _ = _rows(frame, select)
     names = list(frame.columns)
     axes = coordinate_columns(frame, lon, lat, crs)
+    frame, _ = _meeting(frame, where, axes, missing)
     east, north = places(frame, axes, missing, crs, radians)
     extra = {
         str(wanted): _numbers(frame, find_name(wanted, names, "columns"), axes, missing)
@@ -140,7 +141,9 @@ def _rows(frame: pd.DataFrame, select: Any) -> tuple[pd.DataFrame, list[str]]:
     return frame, selected
 
 
-def _meeting(frame: pd.DataFrame, where: str | None, missing: Any) -> tuple[pd.DataFrame, list[str]]:
+def _meeting(
+    frame: pd.DataFrame, where: str | None, axes: Iterable[str], missing: Any
+) -> tuple[pd.DataFrame, list[str]]:
     """The rows that meet ``where``, and the columns that it compares."""
     if where is None:
         return frame, []
@@ -149,12 +152,12 @@ def _meeting(frame: pd.DataFrame, where: str | None, missing: Any) -> tuple[pd.D
         cells = frame[name]
 
         def numbers() -> np.ndarray:
-            values = to_numbers(cells, missing)
+            values = to_numbers(cells, missing, decimal_mark(*(frame[axis] for axis in axes)))
             values = np.where(is_code(values, missing), np.nan, values)
             return values.astype(np.float32) if cells.dtype == np.float32 else values
 
         def text() -> np.ndarray:
-            if pd.api.types.is_numeric_dtype(cells):
+            if pd.api.types.is_numeric_dtype(cells) and cells.notna().any():
                 raise ValueError(f"{name!r} holds numbers; in where=, compare it with one, without quotes.")
             return as_text(cells.to_numpy())
 

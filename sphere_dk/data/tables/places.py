@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sphere_dk.data.checks import METRES, check_places, check_radians, to_degrees
+from sphere_dk.data.checks import METRES, check_places, check_radians, clean_lengths, to_degrees
 from sphere_dk.data.names import (
     AXES,
     LETTER,
@@ -74,11 +74,11 @@ def places(
     else:
         first, second = axes
         decimal = decimal_mark(frame[first], frame[second])
-        x, y = (to_numbers(frame[name], missing, decimal) for name in axes)
+        x, y = (clean_lengths(to_numbers(frame[name], missing, decimal), name, missing) for name in axes)
         units = [axes[name] or next(iter(set(words_of(name)) & set(METRES)), None) for name in axes]
         if not any(units):
             check_not_degrees(projection, x, y, (first, second))
-        east, north = unprojected(projection, x, y, (units[0], units[1]), missing)
+        east, north = unprojected(projection, x, y, (units[0], units[1]))
     placed = check_places(east, north, frame.index)
     return np.where(placed, east, np.nan), np.where(placed, north, np.nan)
 
