@@ -10,6 +10,7 @@ import numpy as np
 from sphere_dk.cli.messages import say
 from sphere_dk.cli.run_folder import labels_of
 from sphere_dk.cli.settings import STATED, Settings
+from sphere_dk.cli.verbs import VERBS
 from sphere_dk.data.adapters.kinds import GEOTIFF
 from sphere_dk.data.adapters.origin import UNSTATED
 from sphere_dk.data.grid import Grid, regular_grid
@@ -76,7 +77,9 @@ def check_resolution(settings: Settings) -> None:
     """Refuse settings that give both sites and a grid, or neither."""
     if settings.get("resolution") is None:
         if settings["sites"] is None:
-            raise ValueError("Name a file of sites, or ask for a grid with resolution= in degrees.")
+            raise ValueError(
+                f"Name a file of sites, or give resolution= in degrees. Usage: {VERBS['predict'].usage}"
+            )
         if settings.get("bounds") is not None:
             raise ValueError("bounds= has no effect without resolution=; drop it, or the file of sites.")
     elif settings["sites"] is not None:

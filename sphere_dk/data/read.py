@@ -109,7 +109,7 @@ def _read(path: str | os.PathLike[str], select: Any, grid: Any, *, sites: bool, 
             if (origin := _origin(data)) is None:
                 return record
             stated = origin if options["crs"] is None else origin.stated(options["crs"])
-            return replace(record, origin=stated, earth=origin.frame is None)
+            return replace(record, origin=stated, earth=stated.frame is None)
 
 
 @contextmanager

@@ -48,7 +48,8 @@ class Raster(Origin):
         )
 
     def stated(self, crs: Any) -> "Raster":
-        return replace(self, crs=crs_named(crs).to_wkt())
+        system = crs_named(crs)
+        return replace(self, crs=system.to_wkt(), frame=_frame(system))
 
     def write(self, path: Path, bands: Iterable[Band], count: int, tags: Mapping[str, str]) -> None:
         if count > _MOST_BANDS:
