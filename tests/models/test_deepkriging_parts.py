@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import lightning
 import numpy as np
 import pytest
@@ -129,6 +131,15 @@ def test_a_corrected_map_is_continuous_and_has_a_gradient(cliffs):
 
     assert largest_step(4000) < 0.15 * largest_step(500)
     assert cliffs[-1].gradient(sdk.to_xyz(lon=[0, 10], lat=[90, 0])).isfinite().all()
+
+
+@pytest.mark.slow
+def test_in_a_gap_and_on_its_rim_the_map_is_krigings(cliffs):
+    fit = cliffs[-1]._corrected
+    south = fit.posterior.restricted(fit.posterior.x[:, 2] < 0)
+    x = sdk.to_xyz(lon=np.arange(0, 360, 2), lat=np.tile([2, 5, 30], 60))
+    moved = replace(fit, posterior=south)(x, x[:, :0], False)[0] != south(x, x[:, :0])[0]
+    assert fit.share > 0 and moved.double().mean() < 0.03
 
 
 @pytest.mark.slow

@@ -75,8 +75,9 @@ def default_candidates(
         validation.enter_kriging("robust kriging", recipes["robust kriging"])
     if validation.data.axes.names:  # no spline can use them, and a network is slow and far behind
         return recipes
-    if not robust and (corrected := DeepKriging._correcting(validation.finished["kriging"], progress)):
-        recipes = {"corrected kriging": _recipe("DeepKriging", seed=seed, kriging=True)}
+    if corrected := DeepKriging._correcting(validation.finished["kriging"], progress):
+        del recipes["kriging"]
+        recipes = {"corrected kriging": _recipe("DeepKriging", seed=seed, kriging=True)} | recipes
         validation.enter_correction("corrected kriging", corrected, "kriging")
     recipes[name] = spline
     # On the patches the spline gets the share of triangles that it would have there in the full fit.

@@ -40,7 +40,7 @@ class AutoSmoother(Smoother):
     Args:
         models: Unfitted models to choose among, which are copied. By default kriging and the
             adaptive spline, each with Huber's loss if the data turns out to hold outliers; and,
-            for 1,000 to 4,000 values with fronts, peaks or outliers, :class:`DeepKriging`. On more, that
+            for 1,000 to 4,000 values with fronts, peaks or outliers, :class:`DeepKriging`. From 8,000, that
             takes kriging's place if a brief trial shows that it corrects it well.
         domain: As for :class:`SplineSmoother`. Only models that honour a domain then take part.
         seed: Of the split and the default models.

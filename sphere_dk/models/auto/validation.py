@@ -106,7 +106,8 @@ class Validation:
     def enter_correction(self, name: str, model: Any, kriging: str) -> None:
         """Score a finished network that corrects the finished ``kriging``, on the training rows."""
         self.finished[name] = model
-        self.safest = name  # in a gap it is kriging
+        del self.errors[kriging], self.gap_errors[kriging]
+        self.safest = name if self.safest == kriging else self.safest  # in a gap it is kriging
         self._score(name, model._knowing_only(self.finished[kriging]._knowing_only(self._train.x)))
 
     def forgive(self) -> None:

@@ -14,7 +14,7 @@ from sphere_dk.inference.calibration import error_quantiles
 from sphere_dk.models.deepkriging.descent import descend
 from sphere_dk.models.deepkriging.effects import Effect, learned_effects
 from sphere_dk.models.deepkriging.held_out import capped
-from sphere_dk.models.deepkriging.neighbours import Reweighting, described
+from sphere_dk.models.deepkriging.neighbours import Reweighting, described, fading
 from sphere_dk.models.deepkriging.network import Plan, seeded
 from sphere_dk.models.kriging.fitting import fit_kriging
 from sphere_dk.models.kriging.posterior import KrigingPosterior
@@ -38,8 +38,9 @@ _TRIAL_VALUES = 8000
 _TRIAL_STEPS = 150
 _PROMISING = 0.85
 _JUDGED = 4096
-# Where kriging averages so many neighbours, its error is mostly noise, and no trial is needed.
-_AVERAGED = 4.0
+# The network fades out from the lopsidedness of this share of the sites, and is gone at this multiple of it.
+_USUAL = 0.95
+_BEYOND = 1.6
 _ROWS = 512
 
 
@@ -49,12 +50,14 @@ class Corrected:
 
     Attributes:
         effects: Further covariates for the ``posterior``.
+        lopsided: The most that the neighbours usually were in training.
         share: How far it is moved beside the data, and ``ratio`` what that leaves of the error's variance.
     """
 
     posterior: KrigingPosterior
     network: Reweighting
     effects: list[Effect]
+    lopsided: float
     share: float = 0.0
     ratio: float = 1.0
 
@@ -87,7 +90,8 @@ class Corrected:
             slice(count, count + _VALUES // _maps(posterior)),
             _PLAN.steps,
         )
-        fit = cls(posterior, network.double().requires_grad_(False), effects)
+        usual = described(posterior, posterior.x[:_JUDGED], True).lopsided.quantile(_USUAL)
+        fit = cls(posterior, network.double().requires_grad_(False), effects, max(float(usual), 1e-6))
         progress("weighing the network against kriging")
         others = posterior.restricted(torch.arange(len(posterior.x), device=posterior.x.device) >= count)
         x, weights = posterior.x[:count], posterior.weights[:count, None]
@@ -128,7 +132,12 @@ class Corrected:
         """Plain containers for :meth:`from_state`."""
         effects = [dict(effect.state_dict()) for effect in self.effects]
         networks = {"weights": dict(self.network.state_dict()), "effects": effects}
-        return {"posterior": self.posterior.state(), "share": self.share, "ratio": self.ratio} | networks
+        return {
+            "posterior": self.posterior.state(),
+            "lopsided": self.lopsided,
+            "share": self.share,
+            "ratio": self.ratio,
+        } | networks
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
@@ -137,7 +146,14 @@ class Corrected:
             network, effects = Reweighting(), [Effect(part["limits"].shape[1]) for part in state["effects"]]
         for module, weights in zip([network, *effects], [state["weights"], *state["effects"]], strict=True):
             module.double().eval().requires_grad_(False).load_state_dict(weights)
-        return cls(KrigingPosterior(**state["posterior"]), network, effects, state["share"], state["ratio"])
+        return cls(
+            KrigingPosterior(**state["posterior"]),
+            network,
+            effects,
+            state["lopsided"],
+            state["share"],
+            state["ratio"],
+        )
 
     def _moves(self, x: Tensor, kriged: Tensor) -> tuple[Tensor, Tensor]:
         """``(n, m)``: from the kriged residuals to the network's, fading in gaps; and ``(n, 1)``, that fading."""
@@ -146,7 +162,8 @@ class Corrected:
         def krige(part: Tensor) -> tuple[Tensor, Tensor]:
             seen = described(self.posterior, part)
             output = network(seen.features.flatten(0, 1)).view_as(seen.kriged)
-            return seen.kriged + seen.spread * output, seen.beside[:, None]
+            beside = seen.beside * fading(seen.lopsided, self.lopsided, _BEYOND * self.lopsided)
+            return seen.kriged + seen.spread * output, beside[:, None]
 
         own, beside = map(torch.cat, zip(*each(krige, x.split(_ROWS), x), strict=True))
         return beside * (own - kriged), beside
@@ -154,10 +171,7 @@ class Corrected:
 
 def promising(posterior: KrigingPosterior, seed: int) -> bool:
     """Whether a brief run shows that a network would gain much on this kriging."""
-    squares = described(posterior, posterior.x[:_ROWS], True).features[
-        ..., -1
-    ]  # of kriging's weights, summed
-    if squares.median() < 1 / _AVERAGED:
+    if len(posterior.x) < _TRIAL_VALUES:
         return False
     with seeded(seed, posterior.x.device):
         network = Reweighting().to(posterior.x.device)

@@ -189,7 +189,7 @@ class DeepKriging(NetworkTraining):
     def _correcting(cls, kriging: Any, progress: Callable[[str], None]) -> "DeepKriging | None":
         """A model that corrects a fitted ``Kriging``, if a brief trial shows that this will pay."""
         seed = kriging.hparams["seed"]
-        if len(kriging._posterior.x) <= LARGE or not promising(kriging._posterior, seed):
+        if not promising(kriging._posterior, seed):
             return None
         model = cls(seed=seed, kriging=True).to(kriging.device)
         with seeded(seed, model.device):

@@ -28,12 +28,14 @@ class Described(NamedTuple):
         kriged: ``(n, maps)``: the residual from the linear terms, kriged from the neighbours.
         spread: ``(n, maps)``: of the neighbours about that; the unit of the network's output.
         beside: ``(n,)``: 1 beside the data, falling to 0 in a gap.
+        lopsided: ``(n,)``: the offset of the neighbours' centre, over their radius; large on the rim of a gap.
     """
 
     features: Tensor
     kriged: Tensor
     spread: Tensor
     beside: Tensor
+    lopsided: Tensor
 
 
 def described(
@@ -87,8 +89,15 @@ def _described(posterior: KrigingPosterior, x: Tensor, near: Tensor, dtype: torc
     sizes = [spread.log() / 2 + 1, radius[..., None].log() / 2 + 2, weights.square().sum(2, keepdim=True)]
     columns = [*theirs, level.asinh(), *sizes]
     features = torch.cat([part.expand(-1, values.shape[1], -1).to(dtype) for part in columns], 2)
-    depth = ((shares[:, 0].sqrt() - _GAP[0]) / (_GAP[1] - _GAP[0])).clamp(0, 1)
-    return Described(features, kriged[..., 0], spread[..., 0], 1 - depth**2 * (3 - 2 * depth))
+    centre = (taper @ offsets[:, :-1])[:, 0] / (taper.sum(2) * radius).clamp(min=1e-300)
+    lopsided = (centre.square().sum(1) + 1e-30).sqrt()
+    return Described(features, kriged[..., 0], spread[..., 0], fading(shares[:, 0].sqrt(), *_GAP), lopsided)
+
+
+def fading(values: Tensor, start: float, end: float) -> Tensor:
+    """A smooth fall from 1 to 0."""
+    depth = ((values - start) / (end - start)).clamp(0, 1)
+    return 1 - depth**2 * (3 - 2 * depth)
 
 
 class Reweighting(nn.Module):
