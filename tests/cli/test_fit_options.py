@@ -53,7 +53,7 @@ def test_a_geojson_domain_counts_what_lies_outside(command, table):
 @pytest.mark.parametrize(
     ("word", "message"),
     [
-        ("domain=mask", "needs a longitude-latitude grid"),
+        ("domain=mask", "needs a grid"),
         ("domain=sea.geojson", "no file"),
         ("weights=temp", "twice"),
     ],

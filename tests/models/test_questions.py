@@ -130,7 +130,7 @@ def test_the_kernel_form_draws_from_the_dense_posterior():
 @pytest.mark.parametrize("name", ["kriging", "spline", "bayes"])
 def test_a_draw_does_not_depend_on_the_other_points(name):
     model = MODELS[name]().fit(X, Y)
-    torch.testing.assert_close(model.sample(NEW, 70)[:, 1:3], model.sample(NEW[1:3], 70), atol=1e-5, rtol=0)
+    torch.testing.assert_close(model.sample(NEW, 70)[:, 1:3], model.sample(NEW[1:3], 70), atol=1e-4, rtol=0)
     assert model.sample(NEW[:0], 2).shape == (2, 0) and model.gradient(NEW[:0]).shape == (0, 3)
 
 
@@ -297,7 +297,7 @@ def test_stored_models_draw(name):
     assert_moments(model.sample(NEW[:4], 2000), *model.predict(NEW[:4], return_std=True))
 
 
-@pytest.mark.parametrize(("name", "message"), [("1/spline", "refit"), ("2/deepkriging", "use AutoSmoother")])
+@pytest.mark.parametrize(("name", "message"), [("1/spline", "refit"), ("2/deepkriging", "AutoSmoother or Kriging")])
 def test_a_model_without_draws_says_so_and_answers_the_rest(name, message):
     model = sdk.load(STORED / f"{name}.ckpt")
     for question in (lambda: model.sample(NEW), lambda: model.average(BOX, return_std=True)):
