@@ -31,7 +31,7 @@ VERBS = {
         ),
         Verb(
             "fit",
-            "Fit a smooth field to NetCDF or CSV files; write the model, a prediction and a map.",
+            "Fit a smooth field to tables, NetCDF or other files; write the model, a prediction and a map.",
             {"data.path": "FILE..."},
             "sphere-dk fit sst.nc value=sst holdout=0.1 out=run",
         ),
