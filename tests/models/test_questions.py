@@ -297,7 +297,9 @@ def test_stored_models_draw(name):
     assert_moments(model.sample(NEW[:4], 2000), *model.predict(NEW[:4], return_std=True))
 
 
-@pytest.mark.parametrize(("name", "message"), [("1/spline", "refit"), ("2/deepkriging", "AutoSmoother or Kriging")])
+@pytest.mark.parametrize(
+    ("name", "message"), [("1/spline", "refit"), ("2/deepkriging", "AutoSmoother or Kriging")]
+)
 def test_a_model_without_draws_says_so_and_answers_the_rest(name, message):
     model = sdk.load(STORED / f"{name}.ckpt")
     for question in (lambda: model.sample(NEW), lambda: model.average(BOX, return_std=True)):
