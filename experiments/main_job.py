@@ -3,8 +3,8 @@
     SPHERE_DK_DATA=path/to/data python -m experiments.main_job --model auto
 
 Fits one day of NOAA OISST v2.1 from the command line, files and map included. The peer is SciPy's local
-RBFInterpolator on the same split; it predicts the held-out cells only, and gives no intervals. The default's
-RMSE should be at or below the peer's.
+RBFInterpolator on the same split; it predicts the same cells, but gives no intervals and writes nothing. The
+default's RMSE should be at or below the peer's, in 0.6 of its time.
 
 Each runs in its own process, whose wall time and peak resident memory are reported. Linux and macOS.
 """
@@ -20,7 +20,8 @@ from tempfile import TemporaryDirectory
 
 HOLDOUT, SEED = 0.1, 0
 SPLINE_RMSE = 0.15
-TARGETS = {"coverage95": (0.93, 0.97), "seconds": (0, 45), "peak_gb": (0, 2)}
+TIME_RATIO = 0.6
+TARGETS = {"coverage95": (0.93, 0.97), "peak_gb": (0, 2)}
 
 
 def measure(*command: str) -> tuple[str, dict[str, float]]:
@@ -52,8 +53,10 @@ def run_peer(path: str, value: str, settings: dict[str, float] | None) -> dict[s
 
     if settings is None:
         return peers.rbf_settings(x[train], data.values[train])
-    error = peers.rbf(x[train], data.values[train], x[held], **settings)[0] - data.values[held]
-    return {"rmse": float(np.sqrt(np.mean(error**2)))}
+    cells = np.flatnonzero(np.isfinite(data.values))
+    mean = np.full(len(x), np.nan)
+    mean[cells] = peers.rbf(x[train], data.values[train], x[cells], **settings)[0]
+    return {"rmse": float(np.sqrt(np.mean((mean - data.values)[held] ** 2)))}
 
 
 def main() -> None:
@@ -87,7 +90,8 @@ def main() -> None:
     print(summary.partition("Run:")[0])
     print(f"{'':<12}{'sphere-dk':>10}{'target':>14}{'':<8}{'SciPy RBF':>10}")
     rmse = peer["rmse"] if args.model == "auto" else SPLINE_RMSE
-    for key, (low, high) in ({"rmse": (0, rmse)} | TARGETS).items():
+    relative = {"rmse": (0, rmse), "seconds": (0, TIME_RATIO * peer["seconds"])}
+    for key, (low, high) in (relative | TARGETS).items():
         target = f"{low} to {high}" if low else f"<= {high:.4g}"
         verdict = "met" if low <= ours[key] <= high else "MISSED"
         theirs = f"{peer[key]:.4g}" if key in peer else "-"
