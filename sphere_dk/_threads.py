@@ -5,10 +5,12 @@ a busy machine they take many times as long as one thread. The user's number of 
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sized
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from functools import cache
+from threading import Event
 from typing import TypeVar
 
 import torch
@@ -18,8 +20,14 @@ Result = TypeVar("Result")
 
 # Within :func:`serial`, the user's number of threads; a worker sees none.
 _BUDGET: ContextVar[int] = ContextVar("budget", default=0)
+# Set when nobody waits any longer for what this thread began with :func:`ahead`.
+_UNWANTED: ContextVar[Event | None] = ContextVar("unwanted", default=None)
 # Python's lock leaves little work for more.
 _MOST_WORKERS = 8
+
+
+# Once glibc has freed so large a block it keeps smaller ones for reuse, rather than fault in every batch's pages anew.
+torch.empty(32_000_000, dtype=torch.uint8, device="cpu")
 
 
 def budget() -> int:
@@ -48,21 +56,66 @@ def serial(unless: bool = False) -> AbstractContextManager[None]:
 
 def each(work: Callable[[Item], Result], items: Iterable[Item], like: torch.Tensor) -> Iterator[Result]:
     """The results in order. They are made in threads if ``like`` is a plain tensor on the CPU without a gradient."""
-    traced = torch.compiler.is_compiling() or type(like) is not torch.Tensor or like.requires_grad
-    if traced or like.device.type != "cpu" or (workers := min(budget(), _MOST_WORKERS)) == 1:
+    if (isinstance(items, Sized) and len(items) < 2) or (workers := _workers(like)) == 1:
         yield from map(work, items)
         return
-    grad, inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
-
-    def run(item: Item) -> Result:
-        with torch.inference_mode(inference), torch.set_grad_enabled(grad):
-            return work(item)
-
     waiting: deque[Future[Result]] = deque()
-    with serial(), ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+    run = _in_this_mode(work)
+    with serial(), _pool(workers) as pool:
         for item in items:
             waiting.append(pool.submit(run, item))
             if len(waiting) > 2 * workers:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
+
+
+def in_parts(work: Callable[[slice], object], count: int, step: int, like: torch.Tensor) -> None:
+    """Call ``work``, as :func:`each` does, with slices that cover ``count`` rows."""
+    deque(each(work, [slice(start, start + step) for start in range(0, count, step)], like), 0)
+
+
+@contextmanager
+def ahead(work: Callable[[], Result], like: torch.Tensor) -> Iterator[Callable[[], Result]]:
+    """Gives a function that returns the result of ``work``, which a spare thread begins at once.
+
+    Without one it is made when it is asked for. If it never is, the thread stops at its next :func:`each`.
+    """
+    if _workers(like) == 1:
+        yield cache(work)
+        return
+    unwanted = Event()
+
+    def run(flag: Event) -> Result:
+        _UNWANTED.set(flag)
+        return work()
+
+    with serial(), _pool(1) as pool:
+        token = _BUDGET.set(budget() - 1)
+        try:
+            yield pool.submit(_in_this_mode(run), unwanted).result
+        finally:
+            unwanted.set()
+            _BUDGET.reset(token)
+
+
+def _workers(like: torch.Tensor) -> int:
+    if torch.compiler.is_compiling() or type(like) is not torch.Tensor or like.requires_grad:
+        return 1
+    if (unwanted := _UNWANTED.get()) and unwanted.is_set():
+        raise CancelledError
+    return min(budget(), _MOST_WORKERS) if like.device.type == "cpu" else 1
+
+
+def _pool(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,))
+
+
+def _in_this_mode(work: Callable[[Item], Result]) -> Callable[[Item], Result]:
+    grad, inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+
+    def run(item: Item) -> Result:
+        with torch.inference_mode(inference), torch.set_grad_enabled(grad):
+            return work(item)
+
+    return run

@@ -1,11 +1,13 @@
 """Multifrontal Cholesky factorisation in torch: solves, log-determinant and selected inverse."""
 
-from typing import Any
+from functools import partial
+from threading import Lock
 
 import torch
 from torch import Tensor
 
-from sphere_dk.linalg.dissection import Dissection
+from sphere_dk._threads import each, in_parts
+from sphere_dk.linalg.dissection import Batch, Dissection
 
 # Entries of element blocks placed at a time, to keep their index in the cache.
 _CHUNK_ENTRIES = 400_000
@@ -32,32 +34,40 @@ class SparseCholesky:
     ) -> None:
         self.plan = plan
         self._shape = blocks.shape
-        self._factors: list[list[tuple[Tensor, Tensor]]] = []
-        here, above = self._workspaces(blocks)
-        here[: plan.levels[0][1]].zero_()
-        for part in self._parts():
-            values = blocks[part] if other is None else torch.add(blocks[part], other[part], alpha=scale)
-            here.scatter_add_(0, plan.elements.index(part), values.reshape(-1))
-
+        self._step = max(_CHUNK_ENTRIES // blocks.shape[1] ** 2, 1)
+        self._factors: list[list[tuple[Batch, Tensor, Tensor]]] = []
         logs = []
-        failures = []
+        adding = Lock()  # an entry has two addends at most, so their order changes no digit
+
+        def placed(start: int) -> tuple[Tensor, Tensor]:
+            part = slice(start, start + self._step)
+            values = blocks[part] if other is None else torch.add(blocks[part], other[part], alpha=scale)
+            return plan.elements.index(part), values.reshape(-1)
+
+        def eliminated(here: Tensor, above: Tensor, batch: Batch) -> tuple[Batch, Tensor, Tensor]:
+            fronts = batch.fronts(here)
+            own = batch.own.shape[1]
+            fronts.diagonal(dim1=1, dim2=2)[:, :own] += batch.own == plan.size
+            lower, info = torch.linalg.cholesky_ex(fronts[:, :own, :own])
+            lower[:, 0, 0].masked_fill_(info > 0, torch.nan)
+            coupling = torch.linalg.solve_triangular(lower, fronts[:, :own, own:], upper=False)
+            update = torch.baddbmm(fronts[:, own:, own:], coupling.mT, coupling, alpha=-1)
+            index = batch.parent.index()
+            with adding:
+                above.scatter_add_(0, index, update.view(-1))
+            return batch, lower, coupling
+
+        here, above = self._workspaces(blocks)
+        _clear(here[: plan.levels[0][1]])
+        for index, values in each(placed, range(0, len(blocks), self._step), blocks):
+            here.scatter_add_(0, index, values)
         sizes_above = [entries for _, entries in plan.levels[1:]] + [1]
         for (batches, _), entries in zip(plan.levels, sizes_above, strict=True):
-            above[:entries].zero_()
-            self._factors.append([])
-            for batch in batches:
-                fronts = batch.fronts(here)
-                own = batch.own.shape[1]
-                fronts.diagonal(dim1=1, dim2=2)[:, :own] += batch.own == plan.size
-                lower, info = torch.linalg.cholesky_ex(fronts[:, :own, :own])
-                coupling = torch.linalg.solve_triangular(lower, fronts[:, :own, own:], upper=False)
-                update = torch.baddbmm(fronts[:, own:, own:], coupling.mT, coupling, alpha=-1)
-                above.scatter_add_(0, batch.parent.index(), update.view(-1))
-                self._factors[-1].append((lower, coupling))
-                logs.append(lower.diagonal(dim1=1, dim2=2).log().sum())
-                failures.append(info.any())
+            _clear(above[:entries])
+            self._factors.append(list(each(partial(eliminated, here, above), batches, blocks)))
+            logs += [lower.diagonal(dim1=1, dim2=2).flatten() for _, lower, _ in self._factors[-1]]
             here, above = above, here
-        self.logdet = torch.where(torch.stack(failures).any(), torch.nan, 2 * torch.stack(logs).sum())
+        self.logdet = 2 * torch.cat(logs).log().sum()
 
     def checked(self) -> "SparseCholesky":
         """Raise unless the factorisation succeeded. Apart, because it waits for the device."""
@@ -81,35 +91,37 @@ class SparseCholesky:
 
     def selected_inverse(self) -> Tensor:
         """The inverse's entries among each element's unknowns, ``(T, k, k)``, by Takahashi's recursion."""
+
+        def inverted(here: Tensor, above: Tensor, factor: tuple[Batch, Tensor, Tensor]) -> None:
+            batch, lower, coupling = factor
+            fronts = batch.fronts(here)
+            own = batch.own.shape[1]
+            rim = batch.rim.shape[1]
+            outer = above.index_select(0, batch.parent.index()).view(-1, rim, rim)
+            identity = torch.eye(own, dtype=lower.dtype, device=lower.device)
+            inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
+            reach = inverse.mT @ coupling
+            cross = (reach @ outer).neg_()
+            fronts[:, :own, :own] = (inverse.mT @ inverse).baddbmm_(cross, reach.mT, alpha=-1)
+            fronts[:, :own, own:] = cross
+            fronts[:, own:, :own] = cross.mT
+            fronts[:, own:, own:] = outer
+
+        def gathered(part: slice) -> None:
+            torch.index_select(above, 0, self.plan.elements.index(part), out=blocks[part].view(-1))
+
         here, above = self._workspaces(self.logdet)
         above[0] = 0
-        for (batches, _), factors in zip(self.plan.levels[::-1], self._factors[::-1], strict=True):
-            for batch, (lower, coupling) in zip(batches, factors, strict=True):
-                fronts = batch.fronts(here)
-                own = batch.own.shape[1]
-                rim = batch.rim.shape[1]
-                outer = above.take(batch.parent.index()).view(-1, rim, rim)
-                identity = torch.eye(own, dtype=lower.dtype, device=lower.device)
-                inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
-                reach = inverse.mT @ coupling
-                cross = (reach @ outer).neg_()
-                fronts[:, :own, :own] = (inverse.mT @ inverse).baddbmm_(cross, reach.mT, alpha=-1)
-                fronts[:, :own, own:] = cross
-                fronts[:, own:, :own] = cross.mT
-                fronts[:, own:, own:] = outer
+        for factors in reversed(self._factors):
+            list(each(partial(inverted, here, above), factors, here))
             here, above = above, here
         del here
         blocks = above.new_empty(self._shape)
-        for part in self._parts():
-            torch.take(above, self.plan.elements.index(part), out=blocks[part].view(-1))
+        in_parts(gathered, len(blocks), self._step, blocks)
         return blocks
 
-    def _steps(self) -> list[tuple[Any, Tensor, Tensor]]:
-        return [
-            (batch, *factor)
-            for (batches, _), factors in zip(self.plan.levels, self._factors, strict=True)
-            for batch, factor in zip(batches, factors, strict=True)
-        ]
+    def _steps(self) -> list[tuple[Batch, Tensor, Tensor]]:
+        return [factor for factors in self._factors for factor in factors]
 
     def _backward(self, x: Tensor) -> Tensor:
         for batch, lower, coupling in reversed(self._steps()):
@@ -121,6 +133,6 @@ class SparseCholesky:
         entries = max(entries for _, entries in self.plan.levels)
         return like.new_empty(entries), like.new_empty(entries)
 
-    def _parts(self) -> list[slice]:
-        step = max(_CHUNK_ENTRIES // self._shape[1] ** 2, 1)
-        return [slice(start, start + step) for start in range(0, self._shape[0], step)]
+
+def _clear(entries: Tensor) -> None:
+    in_parts(lambda part: entries[part].zero_(), len(entries), 4 * _CHUNK_ENTRIES, entries)

@@ -1,7 +1,9 @@
 """The contract of every model that maps values at points: fit, predict, interval."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -17,6 +19,7 @@ from sphere_dk.inference.families import family_named
 from sphere_dk.inference.families.family import Belief, Family, Gaussian, check_kind
 from sphere_dk.inference.families.linked import Linked
 from sphere_dk.inference.scores import summed_scores
+from sphere_dk.models.expected import Expected
 from sphere_dk.models.labelled import (
     gridded_prediction,
     holds_sites,
@@ -47,6 +50,7 @@ class Smoother(Questions, Scoring):
     _planar = False
     # Whether sites may have a time and a height.
     _takes_axes = False
+    _expected: Expected | None = None
 
     def __init__(self, *, family: str = "gaussian") -> None:
         super().__init__()
@@ -255,11 +259,14 @@ class Smoother(Questions, Scoring):
             )
         return self._admit(self._family.prepared(batch))
 
-    def _fit_batch(self, batch: Batch, progress: Callable[[str], None] | None = None) -> Self:
+    def _fit_batch(
+        self, batch: Batch, progress: Callable[[str], None] | None = None, means_only: bool = False
+    ) -> Self:
         batch = self._accepted(batch)
         self.to(batch.x.device)
         survey = self._new_survey(lambda: [batch])
         survey.progress = progress or survey.progress
+        survey.means_only = means_only
         survey.add(batch)
         self._fit_survey(survey)
         return self
@@ -323,9 +330,23 @@ class Smoother(Questions, Scoring):
         """At :meth:`_sites`, in flat order."""
         effort = one_for_each(exposure, x, "exposure").reshape(-1, 1)
         weights = self._report["mean_weight"] if weights is None else per_point(weights, x, "weights")
-        parts = self._in_chunks(lambda points, given: self._predict(points, given, True), x, covariates)
+        parts = self._in_chunks(self._expected or partial(self._predict, errors=True), x, covariates)
         mean, variance, noise = (part.reshape(-1, part.shape[-1]) for part in parts)
         return Belief(mean, variance, noise / weights, effort, self._quantiles)
+
+    @contextmanager
+    def _expecting(
+        self, x: Any, covariates: Any = None, time: Any = None, height: Any = None
+    ) -> Iterator[None]:
+        """A context in which these sites are predicted once, whatever is asked about them."""
+        sites = self._flat(self._sites(x, time, height), covariates)
+        self._expected = Expected(
+            partial(self._predict, errors=True), *(part.to(self.device) for part in sites)
+        )
+        try:
+            yield
+        finally:
+            self._expected = None
 
     def _asked(
         self,

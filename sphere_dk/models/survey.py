@@ -23,6 +23,7 @@ class Survey:
         progress: Told of each step of the fit.
         team: The processes that share the fit.
         summed_by: Is given every batch, whether or not it is kept.
+        means_only: Whether the fit is a trial, of which no standard error will be asked.
     """
 
     capacity: int | None
@@ -35,6 +36,7 @@ class Survey:
     _kept: list[Batch] = field(default_factory=list)
     _held: int = 0
     summed_by: Callable[[list[Batch]], object] | None = None
+    means_only: bool = False
 
     def add(self, batch: Batch) -> None:
         """Count a batch and keep its share of the sample."""

@@ -170,9 +170,9 @@ def _squares(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _root(squares: Tensor) -> Tensor:
-    """Distances. A clamp alone would drop a site's own term from the curvature at that site."""
+    """Distances, overwriting their squares. A clamp alone would drop a site's own term from the curvature at that site."""
     if not squares.requires_grad:
-        return squares.clamp(min=1e-60).sqrt_()
+        return squares.clamp_min_(1e-60).sqrt_()
     return (squares.detach().clamp(min=_NEAREST**2) + (squares - squares.detach())).sqrt()
 
 
@@ -195,8 +195,10 @@ def matern(distance: Tensor, smoothness: float, scale: Tensor | float = 1.0) -> 
     r = (distance * (-((2 * smoothness) ** 0.5) / scale)).clamp_min_(_FADED)
     if smoothness == 0.5:
         return r.exp_()
-    rising = 1 - r if smoothness == 1.5 else torch.addcmul(1 - r, r, r, value=1 / 3)
-    return rising.mul_(r.exp())
+    fading = r.exp()
+    return torch.addcmul(
+        fading, fading, r if smoothness == 1.5 else torch.addcmul(r, r, r, value=-1 / 3), value=-1
+    )
 
 
 def _with_slope(r: Tensor, smoothness: float) -> tuple[Tensor, Tensor]:

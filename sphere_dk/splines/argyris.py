@@ -8,6 +8,7 @@ local edge length, so all unknowns have the size of the field.
 import torch
 from torch import Tensor
 
+from sphere_dk._threads import in_parts
 from sphere_dk.geometry.mesh import Mesh, lift
 from sphere_dk.geometry.points import tangent_frame
 from sphere_dk.linalg.segment import segment_sum
@@ -36,10 +37,10 @@ def local_basis(mesh: Mesh) -> tuple[Tensor, Tensor]:
     identity = torch.eye(21, dtype=points.dtype, device=points.device)
     halfway = quintic((1 - identity[:3, :3]) / 2)
     transform = points.new_empty(len(mesh), 21, 21)
-    for corners, turns, out in zip(
-        *(part.split(CHUNK) for part in (mesh.corners, axes, transform)), strict=True
-    ):
-        fields = motion(corners, turns, mesh.planar)
+
+    def fill(part: slice) -> None:
+        corners = mesh.corners[part]
+        fields = motion(corners, axes[part], mesh.planar)
         du, dv = quintic.derivative(fields[:, :6]).unflatten(1, (3, 2)).unbind(2)
         value = identity[tips][:, None].expand(len(corners), -1, -1, -1)
         u = value @ du
@@ -49,7 +50,8 @@ def local_basis(mesh: Mesh) -> tuple[Tensor, Tensor]:
         if not mesh.planar:  # the chord's midpoint lies below the sphere
             middle = (corners.roll(-1, 1) + corners.roll(-2, 1)) / 2
             at_edges = at_edges / middle.norm(dim=-1, keepdim=True) ** 5
-        out.copy_(torch.linalg.inv(torch.cat([at_vertices.flatten(1, 2), at_edges], 1)))
+        transform[part] = torch.linalg.inv(torch.cat([at_vertices.flatten(1, 2), at_edges], 1))
 
+    in_parts(fill, len(mesh), CHUNK, points)
     per_vertex = 6 * vertex[:, :, None] + torch.arange(6, device=points.device)
     return torch.cat([per_vertex.flatten(1), 6 * len(used) + edge], 1), transform

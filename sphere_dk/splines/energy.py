@@ -9,11 +9,12 @@ degree, so E_m = Σ L_iᵀ E_(m-1) L_i, and only the mass matrix E_0 needs quadr
 energy is unchanged by rotation. Orders above 2 are summed triangle by triangle.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from sphere_dk._threads import in_parts
 from sphere_dk.geometry.mesh import cone_volumes
 from sphere_dk.geometry.quadrature import triangle_rule
 from sphere_dk.splines.argyris import CHUNK
@@ -23,14 +24,15 @@ from sphere_dk.splines.motions import axis_motions
 
 def sobolev_energy(polynomials: Bernstein, corners: Tensor, planar: bool, weights: Tensor) -> Tensor:
     """Blocks ``(T, size, size)`` of Σ_m ``weights[..., m]`` E_m, weighted alike or by triangle."""
-    blocks = corners.new_empty(len(corners), polynomials.size, polynomials.size)
     weights = weights.expand(len(corners), -1)[:, :, None, None]
-    for part, mass, turns in _chunks(polynomials, corners, planar):
+
+    def energy(part: slice, mass: Tensor, turns: Tensor) -> Tensor:
         total = weights[part, -1] * mass
         for order in range(weights.shape[1] - 2, -1, -1):  # Horner's rule
             total = _differentiated(total, turns).addcmul_(weights[part, order], mass)
-        blocks[part] = total
-    return blocks
+        return total
+
+    return _blocks(energy, polynomials, corners, planar, weights)
 
 
 def extension_energy(polynomials: Bernstein, corners: Tensor) -> Tensor:
@@ -40,14 +42,15 @@ def extension_energy(polynomials: Bernstein, corners: Tensor) -> Tensor:
     E₂ + E₁, and for odd d E₂ - E₁ + 2 ∫ f (Δf + f). In a sum of two spaces each part has its own.
     """
     odd = corners.new_tensor([degree % 2 for degree in polynomials.degrees for _ in exponents(degree)])
-    blocks = corners.new_empty(len(corners), polynomials.size, polynomials.size)
-    for part, mass, turns in _chunks(polynomials, corners, planar=False):
+
+    def energy(part: slice, mass: Tensor, turns: Tensor) -> Tensor:
         slope = _differentiated(mass, turns)
         curvature = _differentiated(slope, turns)
         mixed = mass @ torch.einsum("tiaj,tjak->tik", turns, turns)
-        blocks[part] = torch.outer(odd, odd) * (curvature - slope + mixed + mixed.mT + 2 * mass)
-        blocks[part] += torch.outer(1 - odd, 1 - odd) * (curvature + slope)
-    return blocks
+        of_odd = torch.outer(odd, odd) * (curvature - slope + mixed + mixed.mT + 2 * mass)
+        return of_odd + torch.outer(1 - odd, 1 - odd) * (curvature + slope)
+
+    return _blocks(energy, polynomials, corners, False, corners)
 
 
 def _differentiated(form: Tensor, turns: Tensor) -> Tensor:
@@ -56,8 +59,14 @@ def _differentiated(form: Tensor, turns: Tensor) -> Tensor:
     return turns.view(count, -1, size).mT @ (form @ turns.view(count, size, -1)).view(count, -1, size)
 
 
-def _chunks(polynomials: Bernstein, corners: Tensor, planar: bool) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """Runs of triangles with their mass matrices and derivative matrices."""
+def _blocks(
+    energy: Callable[[slice, Tensor, Tensor], Tensor],
+    polynomials: Bernstein,
+    corners: Tensor,
+    planar: bool,
+    like: Tensor,
+) -> Tensor:
+    """What ``energy`` makes of runs of triangles, their mass matrices and their derivative matrices."""
     # On the sphere the integrand is a polynomial over a power of the radius: large triangles need more nodes.
     longest = 0.0 if planar else float((corners - corners.roll(1, 1)).norm(dim=-1).max())
     b, weights = (
@@ -66,12 +75,17 @@ def _chunks(polynomials: Bernstein, corners: Tensor, planar: bool) -> Iterator[t
     terms = (polynomials.product_monomials(b) * weights[:, None]).split(
         [len(exponents(degree)) for degree in polynomials.product_degrees], 1
     )
-    for start in range(0, len(corners), CHUNK):
-        part = slice(start, start + CHUNK)
+    blocks = corners.new_empty(len(corners), polynomials.size, polynomials.size)
+
+    def fill(part: slice) -> None:
         volume = cone_volumes(corners[part])[:, None]
         radius = volume.new_ones(1, len(b)) if planar else (b @ corners[part]).norm(dim=-1)
         moments = [
             radius ** -(d + 3) @ term for d, term in zip(polynomials.product_degrees, terms, strict=True)
         ]
         turns = polynomials.derivative(axis_motions(corners[part], planar))
-        yield part, polynomials.gram(volume * torch.cat(moments, 1)), turns.transpose(1, 2).contiguous()
+        mass = polynomials.gram(volume * torch.cat(moments, 1))
+        blocks[part] = energy(part, mass, turns.transpose(1, 2).contiguous())
+
+    in_parts(fill, len(corners), CHUNK, like)
+    return blocks

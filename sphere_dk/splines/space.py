@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sphere_dk._float64 import Float64Module
+from sphere_dk._threads import in_parts
 from sphere_dk.geometry.mesh import Mesh, lift
 from sphere_dk.linalg.dissection import Dissection
 from sphere_dk.linalg.segment import segment_sum
@@ -192,7 +193,9 @@ def space_kind(degree: Any, smoothness: Any, space: str | None) -> str:
 def _sandwich(outer: Tensor, inner: Tensor) -> Tensor:
     """outer · inner · outerᵀ, without a temporary of full size."""
     result = outer.new_empty(*inner.shape[:-3], len(outer), outer.shape[1], outer.shape[1])
-    for start in range(0, len(outer), CHUNK):
-        part = slice(start, start + CHUNK)
+
+    def fill(part: slice) -> None:
         result[..., part, :, :] = outer[part] @ inner[..., part, :, :] @ outer[part].mT
+
+    in_parts(fill, len(outer), CHUNK, inner)
     return result

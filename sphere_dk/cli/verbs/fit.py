@@ -4,6 +4,7 @@ import inspect
 import math
 import shlex
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -110,14 +111,11 @@ def run(config: DictConfig) -> float | None:
         if helping:
             return None
         with atomic_folder(out, settings["overwrite"]) as folder:
-            with progress.phase("predict"):
+            scored = roles.take(data, held)
+            sites = {key: scored[key] for key in ("x", "covariates", "time", "height") if key in scored}
+            with progress.phase("predict"), model._expecting(**sites) if held.size else nullcontext():
                 model.metadata.update(roles.metadata(data, train), coastlines=wants_coasts(settings, data))
                 model.save(folder / "model.ckpt")
-                if held.size:
-                    figures, transforms = assessed(
-                        model, **roles.take(data, held), others=roles.values[1:], seed=settings["seed"]
-                    )
-                    metrics |= figures
                 if plan:
                     means = stack.write_prediction(folder, model, data, plan, progress.step, questions)
                 else:
@@ -135,6 +133,11 @@ def run(config: DictConfig) -> float | None:
                     fill=settings["fill"],
                     streamed=stream is not None,
                 )
+                if held.size:
+                    figures, transforms = assessed(
+                        model, **scored, others=roles.values[1:], seed=settings["seed"]
+                    )
+                    metrics |= figures
             with progress.phase("map"):
                 mapped = roles.as_mapped(data)
                 if plan:

@@ -16,6 +16,8 @@ from sphere_dk.models.spline.refinement import LARGEST_MESH
 _NETWORK_ROWS = (1000, 4000)
 # Triangles spent on growing from a patch's size to the empty sphere's, which a fit to all the data saves.
 _RIM_TRIANGLES = 150
+# With many more values than unknowns a spline wins only by averaging noise: at least this share of kriging's error.
+_LEAST_NOISE = 0.25
 # The 99.7% over the median of the errors' sizes: 4.4 if they are normal, and 11.6 for Student's t on 3 degrees.
 _FAR_ERRORS = 12.0
 # Rows on which screening is tried, where kriging found no change in time.
@@ -79,12 +81,15 @@ def default_candidates(
         del recipes["kriging"]
         recipes = {"corrected kriging": _recipe("DeepKriging", seed=seed, kriging=True)} | recipes
         validation.enter_correction("corrected kriging", corrected, "kriging")
+    beyond_mesh = rows > 10 * LARGEST_MESH
+    if beyond_mesh and not robust and validation.noise_share("kriging") < _LEAST_NOISE:
+        return recipes
     recipes[name] = spline
-    # On the patches the spline gets the share of triangles that it would have there in the full fit.
-    mesh = (
-        int(LARGEST_MESH * validation.share) + _RIM_TRIANGLES * PATCHES if rows > 10 * LARGEST_MESH else None
-    )
-    validation.enter(name, _changed(spline, mesh=mesh))
+    if validation.share == 1:
+        validation.enter_likely(name, spline)
+    else:  # on the patches the spline gets the share of triangles that it would have there in the full fit
+        mesh = int(LARGEST_MESH * validation.share) + _RIM_TRIANGLES * PATCHES
+        validation.enter(name, _changed(spline, mesh=mesh if beyond_mesh else None))
     # Where kriging's errors are normal the field is as it assumes, and no network will beat it.
     affordable = _NETWORK_ROWS[0] <= rows <= _NETWORK_ROWS[1] and validation.data.y.shape[1] == 1
     if affordable and has_heavy_tails(validation.errors["kriging"]):

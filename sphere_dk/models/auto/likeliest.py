@@ -29,7 +29,7 @@ def by_leaving_out(models: dict[str, Any], data: Batch) -> tuple[str, dict[str, 
 def by_holding_out(validation: Validation, recipes: dict[str, Any]) -> tuple[str, dict[str, float]]:
     """The same among any recipes, each of which is fitted to the training rows."""
     rows = validation.held
-    models = {name: validation.trial(name, recipe) for name, recipe in recipes.items()}
+    models = {name: validation.trial(name, recipe, means_only=False) for name, recipe in recipes.items()}
     return _chosen(
         {name: -model._family.log_prob(_belief(model, rows), rows.y) for name, model in models.items()}, 0
     )

@@ -157,19 +157,30 @@ class AutoSmoother(Smoother):
             errors, self._seed, names.index(validation.favoured) if validation.favoured else None
         )
         scores = dict(zip(names, robust_scores(errors).tolist(), strict=True))
+        everywhere = torch.cat([near[:1], near])[:, None], scores
+        paid = {
+            name
+            for name, share in zip(names, near.tolist(), strict=True)
+            if share or name in validation.finished
+        }
+        # Patches hold only small holes, which cannot earn a model the time of a fit to all the data.
+        tried = [
+            name
+            for name in names
+            if name in validation.gap_errors and (validation.share == 1 or name in paid)
+        ]
+        if len(tried) == 1 and near[names.index(tried[0])] == 1:
+            return everywhere
         usual, depths = validation.depths()
         usual = usual.quantile(USUAL)
-        # Patches hold only small holes, which cannot earn a model the time of a fit to all the data.
-        judged = {
-            name: validation.gap_errors[name]
-            for name, share in zip(names, near.tolist(), strict=True)
-            if name in validation.gap_errors
-            and (validation.share == 1 or share or name in validation.finished)
-        }
-        errors = torch.stack(list(judged.values()))
+        errors = torch.stack([validation.gap_errors[name]() for name in tried])
         deep = (depths > usual) & errors.isfinite().all(0)
         if deep.sum() < _LEAST_GAP_ERRORS:
-            return torch.cat([near[:1], near])[:, None], scores
+            return everywhere
+        # Nor is a default model fitted for the gaps alone, unless it is the best in them.
+        paid.add(tried[int(robust_scores(errors[:, deep]).argmin())])
+        judged = [name for name in tried if name in paid or self._recipes is not None]
+        errors = errors[[tried.index(name) for name in judged]]
         shares = dict(zip(judged, blend_weights(errors[:, deep], self._seed).tolist(), strict=True))
         in_holes = near.new_tensor([shares.get(name, 0) for name in names])
         safest = (
@@ -199,7 +210,9 @@ class AutoSmoother(Smoother):
         labels = (f"{name} {at + 1}" if names.count(name) > 1 else name for at, name in enumerate(names))
         return dict(zip(labels, recipes, strict=True))
 
-    def _fitted(self, survey: Survey, recipe: Recipe, data: Batch, label: str) -> Any:
+    def _fitted(
+        self, survey: Survey, recipe: Recipe, data: Batch, label: str = "", means_only: bool = False
+    ) -> Any:
         arguments = recipe["arguments"]
         if self._domain is not None and "domain" in arguments:
             arguments = arguments | {"domain": self._domain}
@@ -208,7 +221,8 @@ class AutoSmoother(Smoother):
                 "family": self._family.name if isinstance(self._family, Linked) else "gaussian"
             }
         model = model_class(recipe["model"])(**arguments)
-        return model._fit_batch(data, lambda stage: survey.progress(f"{label}: {stage}"))
+        progress = (lambda stage: survey.progress(f"{label}: {stage}")) if label else None
+        return model._fit_batch(data, progress, means_only)
 
     def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
         x = self._used(x)

@@ -2,16 +2,18 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from sphere_dk._threads import ahead
 from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.geometry.sites import nearest
 from sphere_dk.inference.batch import MIN_SITES, Batch, centre_and_scale
 from sphere_dk.inference.validation import VALIDATION, cut_holes, scored_in_holes, site_keys, validation_cut
-from sphere_dk.models.auto.blending import missed_by_all
+from sphere_dk.models.auto.blending import blend_weights, missed_by_all
 
 # A model's public name and its arguments: ``{"model": ..., "arguments": ...}``.
 Recipe = dict[str, Any]
@@ -34,7 +36,7 @@ class Validation:
 
     Args:
         data: The observations.
-        fit: Fits a recipe to a batch, under a label for progress messages.
+        fit: Fits a recipe to a batch, under any label for progress messages, and perhaps for its means only.
         seed: Of the split.
         patches: Whether large data may be cut down to patches.
 
@@ -43,17 +45,16 @@ class Validation:
         share: Of the data that takes part.
         held: The values held out one by one.
         errors: By name, ``(n,)``: on the values held out one by one.
-        gap_errors: Likewise in holes, for the models that did not see those.
+        gap_errors: Likewise in holes, for the models that did not see those; functions, since kriging is slow there.
         finished: By name, the models that need no second fit.
         favoured: The name of a model that is to have the benefit of the doubt.
         safest: The name of the model to trust in gaps larger than the holes, if one is known.
     """
 
-    def __init__(
-        self, data: Batch, fit: Callable[[Recipe, Batch, str], Any], seed: int, patches: bool
-    ) -> None:
+    def __init__(self, data: Batch, fit: Callable[..., Any], seed: int, patches: bool) -> None:
         self.data = data
         self._fit = fit
+        self._seed = seed
         part = in_patches(data) if patches else data
         self.share = len(part) / len(data)
         x = _balanced(part)
@@ -71,7 +72,7 @@ class Validation:
         enough = len(data) >= _LEAST_ROWS and len(self._train.points.unique(dim=0)) >= MIN_SITES
         self.possible = enough and len(self.held) > 0
         self.errors: dict[str, Tensor] = {}
-        self.gap_errors: dict[str, Tensor] = {}
+        self.gap_errors: dict[str, Callable[[], Tensor]] = {}
         self.finished: dict[str, Any] = {}
         self.favoured: str | None = None
         self.safest: str | None = None
@@ -85,11 +86,25 @@ class Validation:
         """Fit a model to the training rows, and score it."""
         self._score(name, self.trial(name, recipe))
 
-    def trial(self, name: str, recipe: Recipe) -> Any:
+    def enter_likely(self, name: str, recipe: Recipe) -> None:
+        """The same for a model that is often chosen, which a spare thread meanwhile fits to all the data."""
+        with ahead(partial(self._fit, recipe, self.data), self.data.x) as final:
+            self.enter(name, recipe)
+            errors = torch.stack(list(self.errors.values()))
+            if blend_weights(errors[:, errors.isfinite().all(0)], self._seed)[-1]:
+                self.finished[name] = final()
+
+    def noise_share(self, name: str) -> float:
+        """What a finished kriging puts down to noise, of its variance at the values held out."""
+        model = self.finished[name]._knowing_only(self._train.x)
+        _, signal, noise = model._evaluate(self.held.x, self.held.covariates, True)
+        return float((noise / (signal + noise)).mean())
+
+    def trial(self, name: str, recipe: Recipe, means_only: bool = True) -> Any:
         """A model fitted to the training rows."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the final fit gives any warning once
-            return self._fit(recipe, self._train, f"trying {name}")
+            return self._fit(recipe, self._train, f"trying {name}", means_only)
 
     def enter_kriging(self, name: str, recipe: Recipe) -> dict[str, Any]:
         """Fit kriging to all the data, and return its summary. Its covariance is scored on the training rows."""
@@ -120,7 +135,7 @@ class Validation:
             return model._evaluate(x, covariates, False)[0]
 
         self.errors[name] = self._errors(self.held, predict)
-        self.gap_errors[name] = self._errors(self._hidden, predict)
+        self.gap_errors[name] = partial(self._errors, self._hidden, predict)
 
     def _errors(self, held: Batch, predict: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         units = self.data.y.std(0).clamp(min=1e-300)

@@ -48,8 +48,12 @@ def fit_kriging(
     robust: bool,
     seed: int,
     progress: Callable[[str], None],
+    gaps: bool = True,
 ) -> Fit:
-    """``given`` holds the smoothness, scale or nugget where they are not to be fitted."""
+    """``given`` holds the smoothness, scale or nugget where they are not to be fitted.
+
+    With ``gaps`` the standard errors are calibrated in holes too.
+    """
     columns, centre, scale = standardised(batch)
     sites, repeats = distinct(batch, columns, seed)
     patches = Patches(sites.x, min(neighbours, len(sites.x)))
@@ -84,7 +88,8 @@ def fit_kriging(
     rows = thinned(everyone, _CALIBRATION_ROWS)
     trusted = sites.excess[rows] == 0
     plain = [name for name in ("single", "scales") if name in fits]
-    tried = {name: leave_out(sites, rows, near(rows), *fits[name]) for name in plain}
+    around = near(rows)
+    tried = {name: leave_out(sites, rows, around, *fits[name]) for name in plain}
     scales = {name: calibrate(tried[name], fits[name][1].variance, trusted) for name in plain}
     first = min(plain, key=lambda name: scales[name][0])  # the best in calm places; rough ones try them all
     members = list(dict.fromkeys([first, plain[-1], *(name for name in fits if name != "single")]))
@@ -99,7 +104,7 @@ def fit_kriging(
         **tables(sites, [fits[name][1] for name in members], centre, scale),
     )
     posterior.patches = patches
-    if not patches.exact:
+    if gaps and not patches.exact:
         in_holes = errors_in_holes(posterior, cut_holes(sites.x, seed), _GAP_ROWS)
         posterior.gaps = widening(*in_holes, tried[first].unexplained[trusted], errors[trusted])
     return Fit(posterior, errors, fits)

@@ -103,7 +103,9 @@ class Kriging(Smoother):
             fit, self._family = fit_linked(data, self._family, neighbours, self._given, seed, survey.progress)
         else:
             options = neighbours, self._given, robust, seed, survey.progress
-            fit = fit_spacetime(data, *options) or fit_kriging(data.without_axes(), *options)
+            fit = fit_spacetime(data, *options) or fit_kriging(
+                data.without_axes(), *options, not survey.means_only
+            )
         self._posterior = posterior = fit.posterior
         self._quantiles = error_quantiles(fit.errors)
         report = (description.described if isinstance(posterior, SpaceTimePosterior) else described)(fit)

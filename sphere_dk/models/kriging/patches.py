@@ -6,13 +6,14 @@ large deep in a gap. The data alone fixes them, and only those that hold a targe
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from sphere_dk._threads import budget
+from sphere_dk._threads import budget, each
 from sphere_dk.geometry.points import tangent_frame
 
 # Changing any of these numbers changes what stored models predict.
@@ -42,6 +43,8 @@ _LARGEST_SET = 600
 _DEEPEST = 66
 # Coordinates that are worth looking up in several threads.
 _MANY = 1000
+# Targets that are worth a thread for each face.
+_MANY_TARGETS = 10_000
 
 
 class Cover(NamedTuple):
@@ -111,7 +114,20 @@ class Patches:
             )
         axes = torch.eye(3, dtype=x.dtype, device=x.device)
         frames = torch.stack([sign * axes.roll(turn, 0) for turn in range(3) for sign in (1, -1)])
-        cell, target = (x.detach() @ frames[:, 0].T > 0).T.nonzero().T  # the faces in sight
+        faces = frames.split(1 if len(x) > _MANY_TARGETS else len(frames))
+        found = []
+        made = 0
+        for levels in each(partial(self._leaves, x), faces, x):
+            for centres, in_gap, target, patch, weights in levels:
+                found.append((centres, in_gap, target, patch + made, weights))
+                made += len(centres)
+        centres, in_gap, target, patch, weights = map(torch.cat, zip(*found, strict=True))
+        weights = weights / x.new_zeros(len(x)).index_add(0, target, weights)[target]
+        return Cover.of(centres, in_gap, patch, target, weights)
+
+    def _leaves(self, x: Tensor, frames: Tensor) -> list[tuple[Tensor, ...]]:
+        """For each depth of some faces: its patches' centres and kinds, and the pairs' targets, patches and weights."""
+        cell, target = (x.detach() @ frames[:, 0].T > 0).T.nonzero().T
         local = (frames[cell] @ x[target, :, None])[..., 0]
         # Within its cell a target's offset runs from -1 to 1, and so does a cell's middle within its face.
         offset = torch.atan(local[:, 1:] / local[:, :1]) * (4 / math.pi)
@@ -119,8 +135,7 @@ class Patches:
         cell, target, offset = (part[inside] for part in (cell, target, offset))
         middle = x.new_zeros(len(frames), 2)
         half = [1.0, 1.0]
-        found = []
-        made = 0
+        found: list[tuple[Tensor, ...]] = []
         for depth in range(_DEEPEST + 1):
             ray = torch.nn.functional.pad((middle * (math.pi / 4)).tan(), (1, 0), value=1.0)
             centres = torch.nn.functional.normalize((ray[:, None] @ frames)[:, 0], dim=1)
@@ -131,34 +146,32 @@ class Patches:
             room = reach - _CLEARANCE * first
             leaf = (math.hypot(*half) * math.pi / 4 <= room) | (depth == _DEEPEST)
             in_gap = first > self.gap * reach
-            overlap = x.new_tensor([_OVERLAP, _GAP_OVERLAP])[in_gap.long()][cell, None]
-            fade = (1 + overlap - offset.abs()) / (2 * overlap)
-            done = leaf[cell]
-            kept = done & (fade > 0).all(1)
-            fade = fade[kept].clamp(max=1)
-            weight = (fade * fade * (3 - 2 * fade)).unbind(1)
-            patch = (leaf.cumsum(0) - 1 + made)[cell[kept]]
-            found.append((centres[leaf], in_gap[leaf], target[kept], patch, weight[0] * weight[1]))
-            made += int(leaf.sum())
-            if done.all():
+            if leaf.any() or not len(cell):
+                done, going = (kind[cell].nonzero()[:, 0] for kind in (leaf, ~leaf))
+                ended = cell[done]
+                overlap = x.new_tensor([_OVERLAP, _GAP_OVERLAP])[in_gap.long()][ended, None]
+                fade = ((1 + overlap - offset[done].abs()) / (2 * overlap)).clamp(0, 1)
+                weight = torch.mul(*(fade * fade * (3 - 2 * fade)).unbind(1))
+                kept = weight.nonzero()[:, 0]
+                patch = (leaf.cumsum(0) - 1)[ended[kept]]
+                found.append((centres[leaf], in_gap[leaf], target[done][kept], patch, weight[kept]))
+                cell, target, offset = (part.index_select(0, going) for part in (cell, target, offset))
+            if not len(cell):
                 break
             axis = depth % 2
             half[axis] /= 2
-            halves = 2 * offset[:, axis, None] + offset.new_tensor([1, -1])
-            pair, side = ((halves.abs() < 1 + _GAP_OVERLAP) & ~done[:, None]).nonzero().T
-            target = target[pair]
-            offset = offset[pair]
-            offset[:, axis] = halves[pair, side]
-            child = 2 * cell[pair] + side
+            halves = 2 * offset[:, axis, None].detach() + offset.new_tensor([1, -1])
+            pair, side = (halves.abs() < 1 + _GAP_OVERLAP).nonzero().T
+            target, offset, cell = (part.index_select(0, pair) for part in (target, offset, cell))
+            offset[:, axis] = 2 * offset[:, axis] + (1 - 2 * side)
+            child = 2 * cell + side
             used = torch.bincount(child) > 0
-            cell = (used.cumsum(0) - 1)[child]
+            cell = (used.cumsum(0) - 1).index_select(0, child)
             children = used.nonzero()[:, 0]
             frames = frames[children // 2]
             middle = middle[children // 2]
             middle[:, axis] += (2 * (children % 2) - 1).to(middle) * half[axis]
-        centres, in_gap, target, patch, weights = map(torch.cat, zip(*found, strict=True))
-        weights = weights / x.new_zeros(len(x)).index_add(0, target, weights)[target]
-        return Cover.of(centres, in_gap, patch, target, weights)
+        return found
 
     def sets(self, centres: Tensor, in_gap: bool) -> Tensor:
         """``(P, k)``: each patch's sites, nearest first and padded with -1.

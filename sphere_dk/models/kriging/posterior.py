@@ -174,10 +174,11 @@ class KrigingPosterior(Float64Module):
         return covariates
 
     def sets(self, cover: Cover, patches: Tensor, in_gap: bool) -> Iterator[tuple[Tensor, Tensor]]:
-        """Batches of patches, with the rows of their sites."""
+        """Batches of patches, with the rows of their sites. Those with many targets go few at a time, to pad little."""
         for some in filter(len, patches.split(_SEARCHED)):
             rows = self.patches.sets(cover.centres[some], in_gap)
-            step = max(ENTRIES // rows.shape[1] ** 2, 1)
+            entries = rows.shape[1] * (cover.sizes[some] // 2).clamp(min=rows.shape[1])
+            step = (entries.cumsum(0) // ENTRIES).unique_consecutive(return_counts=True)[1].tolist()
             for batch, own in zip(some.split(step), rows.split(step), strict=True):
                 yield batch, own[:, : int((own >= 0).sum(1).max())]
 

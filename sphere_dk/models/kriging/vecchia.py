@@ -6,6 +6,7 @@ spacing of i sites: the first test the coarse scales and the last the fine ones.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -66,19 +67,22 @@ def earlier_neighbours(x: Tensor, rows: Tensor, count: int) -> Tensor:
     points = x.cpu().numpy()
     ranks = rows.cpu().numpy()
     near = np.full((len(ranks), count), -1)
-    stop = len(points)
-    while stop:
-        # Two thirds of this tree come before each of these rows, so twice the count nearly always suffices.
-        start = 2 * stop // 3 if stop > 2 * count else 0
+    ends = [len(points)]
+    while ends[
+        -1
+    ]:  # two thirds of a tree come before each of its rows, so twice the count nearly always suffices
+        ends.append(2 * ends[-1] // 3 if ends[-1] > 2 * count else 0)
+
+    def search(span: tuple[int, int]) -> None:
+        stop, start = span
         if (members := np.flatnonzero((ranks >= start) & (ranks < stop))).size:
             tree = cKDTree(points[:stop], 64, compact_nodes=False, balanced_tree=False)  # quick to build
             found = tree.query(points[ranks[members]], range(1, min(2 * count, stop) + 1))[1]
             later = found >= ranks[members, None]
-            best = np.take_along_axis(np.where(later, -1, found), later.argsort(1, kind="stable"), 1)[
-                :, :count
-            ]
-            near[members, : best.shape[1]] = best
-        stop = start
+            best = np.take_along_axis(np.where(later, -1, found), later.argsort(1, kind="stable"), 1)
+            near[members, : best.shape[1]] = best[:, :count]
+
+    list(each(search, pairwise(ends), x))
     return torch.from_numpy(near).to(x.device)
 
 

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from sphere_dk._rules import require
 from sphere_dk.geometry.mesh import Mesh
@@ -95,16 +97,21 @@ class Settings:
 
 @dataclass(frozen=True)
 class Fit:
-    """A solution for standardised data, the same in the data's units, and the adaptive prior and tension if any.
+    """A solution for standardised data, and the adaptive prior and tension if any.
 
-    Without a prior, ``energy`` names the penalty.
+    ``tables`` are the posterior's that the solution lacks. Without a prior, ``energy`` names the penalty.
     """
 
     solution: Solution
-    posterior: SplinePosterior
+    tables: dict[str, Tensor]
     prior: tuning.Prior | None
     tension: float
     energy: str = ""
+
+    @cached_property
+    def posterior(self) -> SplinePosterior:
+        """In the data's units."""
+        return SplinePosterior.of(self.solution, **self.tables)
 
     def precision(self) -> Precision:
         """What draws need."""
@@ -147,11 +154,13 @@ class Estimator:
         adapt: bool = True,
         processes: Processes = ALONE,
         sample: Batch | None = None,
+        errors: bool = True,
     ) -> Fit:
         """Pool the sums and solve.
 
         An adaptive fit starts from ``prior``, if any. With ``adapt`` it updates that once and, given a
-        ``sample`` of the rows that is the same on every process, puts its gaps under tension.
+        ``sample`` of the rows that is the same on every process, puts its gaps under tension and, with ``errors``,
+        calibrates them.
         """
         settings = self.settings
         fits = []
@@ -172,13 +181,13 @@ class Estimator:
             elif adapt:
                 prior, problem, noise = tuning.adapt(space, sums, prior)
                 if sample is not None:
-                    gaps = tighten(problem, noise, sample, centre, scale)
+                    gaps = tighten(problem, noise, sample, centre, scale, errors)
                 solution = Solution(problem, 1.0)
             else:
                 prior, solution = tuning.fit_with(space, sums, prior)
             tables = {} if gaps.widening is None else {"widening": gaps.widening}
-            posterior = SplinePosterior.of(solution, centre, scale, **tables)
-            fits.append((score, Fit(solution, posterior, prior, gaps.tension, energy)))
+            tables |= {"centre": centre, "scale": scale}
+            fits.append((score, Fit(solution, tables, prior, gaps.tension, energy)))
         return min(fits, key=lambda pair: pair[0])[1]
 
     def fit_huber(

@@ -42,7 +42,9 @@ class Gaps:
     widening: Tensor | None = None
 
 
-def tighten(problem: Problem, noise: float, sample: Batch, centre: Tensor, scale: Tensor) -> Gaps:
+def tighten(
+    problem: Problem, noise: float, sample: Batch, centre: Tensor, scale: Tensor, errors: bool
+) -> Gaps:
     """Add tension to a problem's penalty, in place.
 
     Args:
@@ -51,6 +53,7 @@ def tighten(problem: Problem, noise: float, sample: Batch, centre: Tensor, scale
         sample: Some of its rows, in the data's units.
         centre: What the sums were standardised by.
         scale: Likewise.
+        errors: Whether the widening is wanted.
     """
     space = problem.space
     sums = problem.sums
@@ -64,9 +67,12 @@ def tighten(problem: Problem, noise: float, sample: Batch, centre: Tensor, scale
     gaps = Gaps(_TENSIONS[0])
     if held.any():
         tension, solution = _best_in_holes(problem, membrane, held)
-        posterior = SplinePosterior.of(solution, centre, scale)
+        posterior = SplinePosterior.of(solution, centre, scale) if errors else None
         del solution
-        gaps = Gaps(tension, _extended(_widening(posterior, sample, held[cell]), tension, noise))
+        gaps = Gaps(
+            tension,
+            _extended(_widening(posterior, sample, held[cell]), tension, noise) if posterior else None,
+        )
     problem.stiffen(membrane.mul_(gaps.tension * _emptiness(space, sums)))
     return gaps
 
@@ -81,22 +87,22 @@ def _best_in_holes(problem: Problem, membrane: Tensor, held: Tensor) -> tuple[fl
     """The tension that best predicts the ``held`` triangles from the others, and that fit."""
     space = problem.space
     rest = problem.sums.without(held)
-    membrane = membrane * _emptiness(space, rest)
+    trial = Problem(space, rest, membrane * _emptiness(space, rest))
+    trial.gram += problem.roughness  # so that the strength is the membrane's alone
 
     def fitted(tension: float) -> tuple[float, Solution]:
-        solution = Solution(Problem(space, rest, problem.penalty.add(membrane, alpha=tension)), 1.0)
+        solution = Solution(trial, tension)
         squares = problem.sums.squared_error(space.pieces, solution.coefficients, solution.slopes)
         return float(squares[held].sum()), solution
 
-    # The middle one is tried first and let go, so that only one factorisation is held at a time.
     low, middle, high = _TENSIONS
-    least = fitted(middle)[0]
+    least, usual = fitted(middle)
     for tension in (low, high):
         error, solution = fitted(tension)
         if error <= least:
             return tension, solution
         del solution
-    return middle, fitted(middle)[1]
+    return middle, usual
 
 
 def _widening(posterior: SplinePosterior, sample: Batch, held: Tensor) -> Tensor:

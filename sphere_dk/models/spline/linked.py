@@ -11,7 +11,6 @@ from sphere_dk.inference.families.newton import Field, Working, newton
 from sphere_dk.models.spline.estimator import Estimator, Fit, Settings
 from sphere_dk.models.spline.evidence import Pace, likeliest, moved
 from sphere_dk.models.spline.penalised import Solution
-from sphere_dk.models.spline.posterior import SplinePosterior
 from sphere_dk.models.spline.refinement import first_mesh, next_size, rule_of_thumb, shares
 from sphere_dk.models.spline.region import Region
 from sphere_dk.models.spline.smoothness import SMALL_MESH, Prior
@@ -44,11 +43,8 @@ def fit_linked(family: Linked, survey: Survey, region: Region, settings: Setting
 def _widened(fit: Fit) -> Fit:
     if fit.prior is None:
         return fit
-    posterior = fit.posterior
-    table = posterior.scale.new_tensor([[0], [1 + _WIDENING / (fit.prior.order - 1)]])
-    return replace(
-        fit, posterior=SplinePosterior.of(fit.solution, posterior.centre, posterior.scale, widening=table)
-    )
+    table = fit.tables["scale"].new_tensor([[0], [1 + _WIDENING / (fit.prior.order - 1)]])
+    return replace(fit, tables=fit.tables | {"widening": table})
 
 
 class _Steps:
@@ -99,7 +95,7 @@ class _Steps:
             self._prior, self._pace = moved(prior, solution, self._pace)
             share = shares(prior, solution)
             if self._size is None or (growth := next_size(share, self._size, self._triangles)) is None:
-                return Fit(solution, SplinePosterior.of(solution, centre, scale), prior, 0.0)
+                return Fit(solution, {"centre": centre, "scale": scale}, prior, 0.0)
             del solution
             self._size = growth[0]
             mesh = self._restrict(remeshed(estimator.mesh, share, self._size))

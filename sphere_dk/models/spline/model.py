@@ -101,7 +101,7 @@ class SplineSmoother(Smoother):
         self._region = Region(mesh, domain, tolerance_km)
         self._remember(**self._region.arguments, **asdict(self._settings), family=family)
         self._planar = self._region.planar
-        self._posterior: SplinePosterior | None = None
+        self._posterior: SplineMean | None = None
         self._replicates: SplineMean | None = None
         self._precision: Precision | None = None
         self._running: Estimator | None = None
@@ -175,6 +175,9 @@ class SplineSmoother(Smoother):
             self._running = Estimator(self._region.fixed, self._settings, self.device)
         return Survey(self._capacity, again, summed_by=self._running.add if self._running else None)
 
+    def _has_large_kernels(self, survey: Survey) -> bool:
+        return self._settings.kind != "local" and super()._has_large_kernels(survey)
+
     def _fit(self, survey: Survey) -> dict[str, Any]:
         settings = self._settings
         if isinstance(self._family, Linked):
@@ -194,7 +197,7 @@ class SplineSmoother(Smoother):
         survey.progress(f"solving on {len(estimator.mesh):,} triangles")
         seen = survey.sample.sample(_CALIBRATION_ROWS)
         if settings.loss == "squared":
-            fit = estimator.fit(prior, processes=survey.team, sample=seen)
+            fit = estimator.fit(prior, processes=survey.team, sample=seen, errors=not survey.means_only)
         else:
             robust_fit = (
                 robust_fit or estimator.fit_huber(survey.batches, None, processes=survey.team).posterior
@@ -203,6 +206,9 @@ class SplineSmoother(Smoother):
                 survey.batches, robust_fit, prior, reject=True, processes=survey.team, sample=seen
             )
 
+        if survey.means_only:
+            self._posterior = SplineMean.of(fit.solution, **fit.tables)
+            return {}
         survey.progress("estimating errors")
         self._posterior = fit.posterior
         self._precision = fit.precision()
@@ -253,7 +259,7 @@ class SplineSmoother(Smoother):
             )
 
     def _simulator(self, x: Tensor, covariates: Tensor) -> Simulator:
-        assert self._posterior is not None and self._precision is not None
+        assert isinstance(self._posterior, SplinePosterior) and self._precision is not None
         settings = self._settings
         space = SplineSpace(self.fitted_mesh, self._report["degree"], settings.smoothness, settings.kind)
         simulate = self._precision.simulator(space.to(x.device), self._posterior)
