@@ -16,6 +16,8 @@ UNIT_TOLERANCE = 1e-2
 _MAX_LONGITUDE = 720.0
 # Fewer points than this can fill the range of radians by chance.
 _MIN_POINTS_FOR_RADIANS = 20
+# Rows hashed at a time, so that the temporaries stay in the cache.
+_HASHED = 65_536
 
 
 def as_float64(values: Any, name: str = "values", device: torch.device | None = None) -> Tensor:
@@ -113,6 +115,8 @@ def shuffle_keys(rows: Tensor, seed: int = 0) -> Tensor:
 
     Samples and folds drawn by these keys are the same for any order, batching or number of processes.
     """
+    if len(rows) > _HASHED:
+        return torch.cat([shuffle_keys(part, seed) for part in rows.split(_HASHED)])
     bits = (rows.detach().to(torch.float32) + 0.0).contiguous().view(torch.int32).long()
     keys = torch.full_like(bits[:, 0], seed % 2**31)
     for column in (*bits.unbind(1), keys):

@@ -145,10 +145,10 @@ class Batch:
 
     def check_enough(self, dropped: int = 0) -> None:
         """Refuse fewer than ``MIN_SITES`` distinct sites."""
-        rest = self.points
+        unseen = torch.ones_like(self.weights, dtype=torch.bool)
         sites = 0
-        while len(rest) and sites < MIN_SITES:
-            rest = rest[(rest != rest[0]).any(1)]
+        while unseen.any() and sites < MIN_SITES:
+            unseen &= (self.points != self.points[unseen.byte().argmax()]).any(1)
             sites = sites + 1
         if sites < MIN_SITES:
             lost = f" after {dropped:,} were dropped as missing or outside the domain" if dropped else ""

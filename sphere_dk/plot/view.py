@@ -52,8 +52,8 @@ class View:
         else:
             projection = LambertAzimuthal(middle, (south + north) / 2)
             regional = True
-        x, y = projection.forward(lon, lat)
-        if not (regional and np.hypot(x, y).max() <= _MAX_REGIONAL_CHORD):
+        x, y = projection.forward(lon, lat) if regional else (np.full(1, np.inf),) * 2
+        if not np.hypot(x, y).max() <= _MAX_REGIONAL_CHORD:
             return cls.globe(30.0 * round(middle / 30) if gap > _SEAM_GAP else 0.0)
         half = np.array([np.ptp(x), np.ptp(y)]) / 2
         longest = half.max() if half.max() > 1e-12 else _LONE_SITE

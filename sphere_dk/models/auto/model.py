@@ -17,7 +17,7 @@ from sphere_dk.inference.families.linked import Linked
 from sphere_dk.models.auto.blending import USUAL, blend_weights, robust_scores, weights_by_depth
 from sphere_dk.models.auto.candidates import default_candidates, fits_along_axes, linked_candidates
 from sphere_dk.models.auto.likeliest import by_holding_out, by_leaving_out
-from sphere_dk.models.auto.validation import Recipe, Validation, depth, in_patches
+from sphere_dk.models.auto.validation import Depth, Recipe, Validation, in_patches
 from sphere_dk.models.checkpoint import model_class, model_name
 from sphere_dk.models.smoother import Smoother
 from sphere_dk.models.spline.region import Region
@@ -86,6 +86,7 @@ class AutoSmoother(Smoother):
         self._weights = [1.0]
         # Where the weights depend on the distance from the data: their table, and the sites.
         self._gaps: dict[str, Tensor] = {}
+        self._depth: Depth | None = None
 
     def _admit(self, batch: Batch) -> Batch:
         if batch.axes.names and self._domain is not None:
@@ -122,6 +123,7 @@ class AutoSmoother(Smoother):
         self._members = nn.ModuleList(members)
         self._weights = table[1:, 0].tolist()
         self._gaps = {"table": table, "sites": data.points} if table[1:].diff().any() else {}
+        self._depth = None
         weights = dict(zip(names, self._weights, strict=True))
         self._quantiles = _blended(self._weights, [member._quantiles for member in members])
         report = _described(weights, members, scores) | ({"ignored": ignored} if ignored else {})
@@ -251,8 +253,8 @@ class AutoSmoother(Smoother):
         """``(members, n, 1)``: their weights at some sites."""
         if not self._gaps:
             return x.new_tensor(self._weights)[:, None, None].expand(-1, len(x), 1)
-        table, sites = (self._gaps[name].to(x.device) for name in ("table", "sites"))
-        return by_depth(table, depth(sites, x[:, :3]))[..., None]
+        self._depth = self._depth or Depth(self._gaps["sites"])
+        return by_depth(self._gaps["table"].to(x.device), self._depth(x[:, :3]))[..., None]
 
     def _check_draws(self) -> None:
         self._check_fitted()
@@ -304,6 +306,7 @@ class AutoSmoother(Smoother):
         self._members = nn.ModuleList(model_class(r["model"])(**r["arguments"]) for r in state["members"])
         self._weights = state["weights"]
         self._gaps = state.get("gaps", {})
+        self._depth = None
 
 
 def _described(weights: dict[str, float], members: Sequence[Any], scores: dict[str, float]) -> dict[str, Any]:

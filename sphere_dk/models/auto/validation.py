@@ -6,9 +6,10 @@ from functools import partial
 from typing import Any
 
 import torch
+from scipy.spatial import cKDTree
 from torch import Tensor
 
-from sphere_dk._threads import ahead
+from sphere_dk._threads import ahead, budget
 from sphere_dk.geometry.points import shuffle_keys
 from sphere_dk.geometry.sites import nearest
 from sphere_dk.inference.batch import MIN_SITES, Batch, centre_and_scale
@@ -79,7 +80,7 @@ class Validation:
 
     def depths(self) -> tuple[Tensor, Tensor]:
         """The chord to the nearest fitted site: for the values held out alone, and for each of ``gap_errors``."""
-        alone, hidden = (depth(self._train.points, rows.points) for rows in (self.held, self._hidden))
+        alone, hidden = map(Depth(self._train.points), (self.held.points, self._hidden.points))
         return alone, hidden.repeat_interleave(self.data.y.shape[1])
 
     def enter(self, name: str, recipe: Recipe) -> None:
@@ -144,10 +145,16 @@ class Validation:
         return ((mean - held.y) * weights * (units[0] / units)).flatten()
 
 
-def depth(sites: Tensor, x: Tensor) -> Tensor:
-    """``(n,)``: the chord from each point to the nearest site."""
-    offsets = x - sites[nearest(sites - sites[0], x - sites[0], 1)[:, 0]]
-    return offsets.square().sum(1).clamp(min=1e-60).sqrt()  # the norm has no second derivative at a site
+class Depth:
+    """The chords ``(n,)`` from points to the nearest of some sites."""
+
+    def __init__(self, sites: Tensor) -> None:
+        self._tree = cKDTree(sites.cpu().numpy(), 64, compact_nodes=False, balanced_tree=False)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        rows = self._tree.query(x.detach().cpu().numpy(), workers=budget())[1]
+        offsets = x - x.new_tensor(self._tree.data[rows])
+        return offsets.square().sum(1).clamp(min=1e-60).sqrt()  # the norm has no second derivative at a site
 
 
 def _balanced(data: Batch) -> Tensor:

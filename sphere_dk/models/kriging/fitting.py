@@ -56,6 +56,7 @@ def fit_kriging(
     """
     columns, centre, scale = standardised(batch)
     sites, repeats = distinct(batch, columns, seed)
+    del columns
     patches = Patches(sites.x, min(neighbours, len(sites.x)))
     everyone = torch.arange(len(sites.x), device=sites.x.device)
     earlier = partial(earlier_neighbours, sites.x, count=patches.neighbours)
