@@ -19,24 +19,13 @@ from sphere_dk.data.roles import axis_columns
 
 # Settings that leave the fitted model as it is.
 _INCIDENTAL = ("out", "overwrite", "resume", "logger")
-# Settings that the configs of earlier releases lack.
-_OPTIONAL = (
-    "time",
-    "height",
-    "groups",
-    "times",
-    "heights",
-    "animate",
-    "family",
-    "exposure",
-    "samples",
-    "above",
-    "gradient",
-    "crs",
-    "where",
-    "grid",
-    "radians",
-)
+# Settings that the configs of earlier releases lack, at the values that change nothing.
+_UNSET: Settings = {
+    **dict.fromkeys(("time", "height", "groups", "times", "heights", "exposure", "samples", "above")),
+    **dict.fromkeys(("crs", "where", "grid", "coastlines")),
+    **dict.fromkeys(("animate", "gradient", "radians"), False),
+    "family": "gaussian",
+}
 
 
 @contextmanager
@@ -100,11 +89,6 @@ def _essential(settings: Settings) -> Settings:
     trainer = {
         key: value for key, value in trainer.items() if value or key not in ("callbacks", "validation")
     }
-    unset = [
-        key for key in _OPTIONAL if not settings.get(key) or (key, settings[key]) == ("family", "gaussian")
-    ]
-    if settings.get("above") == 0:  # a threshold like any other
-        unset.remove("above")
-    return {key: value for key, value in settings.items() if key not in (*_INCIDENTAL, *unset)} | {
-        "trainer": trainer
-    }
+    unset = [key for key, value in _UNSET.items() if settings.get(key) in (None, value)]
+    kept = {key: value for key, value in settings.items() if key not in (*_INCIDENTAL, *unset)}
+    return kept | {"trainer": trainer}

@@ -35,10 +35,12 @@ def test_a_projected_grid_from_two_files_to_a_masked_fit(command):
 def test_a_config_without_the_keys_runs_and_takes_them(command, table):
     assert command("fit", table, "value=temp", *QUICK)[0] == 0
     config = OmegaConf.load("run/config.yaml")
-    for key in ("crs", "where", "grid", "radians"):
+    for key in ("crs", "where", "grid", "radians", "coastlines"):
         del config[key]
     OmegaConf.save(config, "run/config.yaml")
     assert "already finished" in command("fit", table, "value=temp", "resume=true", *QUICK)[1]
+    redrawn = command("fit", table, "value=temp", "resume=true", "coastlines=false", *QUICK)
+    assert "already exists" in redrawn[2][0]
     stored = ("--config-dir", "run", "--config-name", "config")
     status, _, errors = command("fit", *stored, "out=again", "+where=lat > 0", "stream=true")
     assert status == 0, errors
