@@ -18,6 +18,7 @@ _TEXT_KEYS = {
     "out",
     "domain",
     "weights",
+    "exposure",
     "covariates",
     "against",
     "columns",

@@ -7,7 +7,9 @@ import pytest
 import xarray as xr
 
 import sphere_dk as sdk
+from sphere_dk.cli.arguments import hydra_arguments
 from sphere_dk.cli.hints import family_hint
+from sphere_dk.cli.verbs import VERBS
 from sphere_dk.data.records import Observations
 from sphere_dk.data.streaming import stream
 from sphere_dk.inference.holdout import split
@@ -49,6 +51,10 @@ def test_counts_are_scored_by_their_mean_times_the_exposure(command, survey):
     with xr.open_dataset("run/prediction.nc") as stored:
         assert "catch per unit of hooks" in stored["mean"].long_name
         assert float(stored["mean"].median()) == pytest.approx(1, abs=0.2)
+
+
+def test_the_name_of_the_exposure_is_plain_text():
+    assert hydra_arguments(VERBS["fit"], ["exposure=Fläche (m²)"]) == ["exposure='Fläche (m²)'"]
 
 
 def test_a_stream_and_a_table_in_python_give_one_fit(command, survey, monkeypatch):
