@@ -4,7 +4,6 @@
 ``(rows, columns)``, or ``(n,)`` for sites, with NaN for missing. It gets a panel under its key, as plain text.
 """
 
-import textwrap
 from collections.abc import Mapping
 
 import numpy as np
@@ -15,7 +14,7 @@ from sphere_dk.plot.colours import Scale
 from sphere_dk.plot.panel import Panel
 from sphere_dk.plot.projections import Pair
 from sphere_dk.plot.raster import pixel_cells
-from sphere_dk.plot.text import plain_text, units_label
+from sphere_dk.plot.text import titled_figure, units_label
 from sphere_dk.plot.view import View
 
 _DPI = 200
@@ -116,19 +115,13 @@ def _sheet(aspect: float, count: int, title: str) -> Figure:
     gap = 0.6
     across = max(columns * (width + gap) + gap, 4.0)
     left = (across - columns * (width + gap) + gap) / 2
-    lines = textwrap.wrap(title, round(10 * across), max_lines=3, placeholder="…")
-    up = 0.95 + rows * (height + gap) - 0.2 + 0.22 * len(lines)
-    figure = Figure(figsize=(across, up), dpi=_DPI, facecolor="white")
-    figure.set_layout_engine("none")  # whatever the user's matplotlibrc says
-    figure.suptitle("\n".join(lines), y=1 - 0.1 / up, **plain_text(11))
     places = (divmod(at, columns) for at in range(count))
     boxes = [
         (left + column * (width + gap), 0.95 + (rows - 1 - row) * (height + gap), width, height)
         for row, column in places
     ]
-    for x, y, w, h in (*boxes, (0.2 * across, 0.5, 0.6 * across, 0.12)):
-        figure.add_axes((x / across, y / up, w / across, h / up))
-    return figure
+    boxes.append((0.2 * across, 0.5, 0.6 * across, 0.12))
+    return titled_figure(title, across, 0.75 + rows * (height + gap), boxes, _DPI)
 
 
 def _draw_arrows(panel: Panel, lon: np.ndarray, lat: np.ndarray, east: np.ndarray, north: np.ndarray) -> None:

@@ -1,6 +1,5 @@
 """The figure of a fit: data, fitted field and standard error."""
 
-import textwrap
 from collections.abc import Callable
 
 import numpy as np
@@ -11,7 +10,7 @@ from sphere_dk.plot.colours import Scale
 from sphere_dk.plot.panel import Panel
 from sphere_dk.plot.projections import Pair
 from sphere_dk.plot.raster import grid_cells, sampled
-from sphere_dk.plot.text import plain_text, units_label
+from sphere_dk.plot.text import titled_figure, units_label
 from sphere_dk.plot.view import View
 
 _DPI = 220
@@ -129,10 +128,5 @@ def _layout(aspect: float, title: str) -> tuple[Figure, list[Axes], list[Axes], 
             (maps[2][0], 0.5, width, _BAR_INCHES),
         ]
         across = 3 * (width + gap) + 0.3
-    lines = textwrap.wrap(title, round(10 * across), max_lines=3, placeholder="…")
-    up = maps[0][1] + height + 0.38 + 0.22 * len(lines)
-    figure = Figure(figsize=(across, up), dpi=_DPI, facecolor="white")
-    figure.set_layout_engine("none")  # whatever the user's matplotlibrc says
-    figure.suptitle("\n".join(lines), y=1 - 0.1 / up, **plain_text(11))
-    axes = [figure.add_axes((x / across, y / up, w / across, h / up)) for x, y, w, h in maps + bars]
-    return figure, axes[:3], axes[3:], stacked
+    figure = titled_figure(title, across, maps[0][1] + height + 0.38, maps + bars, _DPI)
+    return figure, figure.axes[:3], figure.axes[3:], stacked

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from sphere_dk.plot.colours import Scale
 from sphere_dk.plot.panel import Panel
 from sphere_dk.plot.raster import grid_cells, nearest_sites, site_spacing
-from sphere_dk.plot.text import LABEL_POINTS, plain_text, units_label
+from sphere_dk.plot.text import LABEL_POINTS, plain_text, titled_figure, units_label
 from sphere_dk.plot.view import View
 
 _DPI = 180
@@ -79,14 +79,14 @@ def significance_map(
     else:
         cells = nearest_sites(view, site_lon, site_lat, site_spacing(view, site_lon, site_lat))
 
-    figure, boxes = _layout(view.aspect, len(panels), title, note)
-    for estimate, field, (place, bar) in zip(panels, fields, boxes, strict=True):
-        panel = Panel(figure.add_axes(place), view, estimate.title, coastlines=coastlines)
+    figure = _layout(view.aspect, len(panels), title, note)
+    for estimate, field, place, bar in zip(panels, fields, figure.axes[::2], figure.axes[1::2], strict=True):
+        panel = Panel(place, view, estimate.title, coastlines=coastlines)
         pixels = np.where(cells >= 0, field[cells], np.nan)
         scale = Scale.for_errors(field) if estimate.significant is None else Scale.for_effects(field)
         panel.missing(cells >= 0)
         panel.image(pixels, scale)
-        scale.draw_bar(figure.add_axes(bar), units_label(estimate.units), horizontal=False)
+        scale.draw_bar(bar, units_label(estimate.units), horizontal=False)
         if estimate.significant is not None:
             _hatch(panel, (np.asarray(estimate.significant).ravel() == 1)[cells] & np.isfinite(pixels))
     return figure
@@ -104,11 +104,8 @@ def _hatch(panel: Panel, where: np.ndarray) -> None:
                     panel.axes.contour(*plane, height, [0.5], colors=colour, linewidths=width, zorder=3)
 
 
-Box = tuple[float, float, float, float]
-
-
-def _layout(aspect: float, count: int, title: str, note: str) -> tuple[Figure, list[tuple[Box, Box]]]:
-    """The figure with its texts, and the box of each map and of its bar."""
+def _layout(aspect: float, count: int, title: str, note: str) -> Figure:
+    """The figure with its texts, and axes for each map and then its bar."""
     width = min(_WIDTH, _HEIGHT * aspect)
     height = width / aspect
     columns = 1 if count <= _ONE_COLUMN else 2
@@ -116,21 +113,14 @@ def _layout(aspect: float, count: int, title: str, note: str) -> tuple[Figure, l
     wide = _LEFT + width + _RIGHT
     tall = _BELOW + height + _ABOVE
     across = columns * wide
-    heading = textwrap.wrap(title, round(10 * across), max_lines=3, placeholder="…")
     footing = textwrap.wrap(note, round(15 * across), max_lines=3, placeholder="…")
     foot = 0.08 + 0.15 * len(footing)
-    up = foot + rows * tall + 0.1 + 0.22 * len(heading)
-    figure = Figure(figsize=(across, up), dpi=_DPI, facecolor="white")
-    figure.set_layout_engine("none")  # whatever the user's matplotlibrc says
-    figure.suptitle("\n".join(heading), y=1 - 0.1 / up, **plain_text(11))
-    figure.text(
-        0.5, 0.08 / up, "\n".join(footing), ha="center", va="bottom", **plain_text(LABEL_POINTS + 0.5)
-    )
     boxes = []
     for row, column in (divmod(number, columns) for number in range(count)):
         x = column * wide + _LEFT
         y = foot + (rows - 1 - row) * tall + _BELOW
-        place = (x / across, y / up, width / across, height / up)
-        bar = ((x + width + 0.2) / across, (y + 0.05 * height) / up, 0.12 / across, 0.9 * height / up)
-        boxes.append((place, bar))
-    return figure, boxes
+        boxes += [(x, y, width, height), (x + width + 0.2, y + 0.05 * height, 0.12, 0.9 * height)]
+    figure = titled_figure(title, across, foot + rows * tall + 0.1, boxes, _DPI)
+    style = plain_text(LABEL_POINTS + 0.5)
+    figure.text(0.5, 0.08 / figure.get_figheight(), "\n".join(footing), ha="center", va="bottom", **style)
+    return figure

@@ -1,7 +1,6 @@
 """A field that changes: its data, fit and standard error at a few times, or as an animation."""
 
 import os
-import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -13,7 +12,7 @@ from PIL import Image
 from sphere_dk.plot.colours import Scale
 from sphere_dk.plot.panel import Panel
 from sphere_dk.plot.raster import pixel_cells
-from sphere_dk.plot.text import plain_text, units_label
+from sphere_dk.plot.text import plain_text, titled_figure, units_label
 from sphere_dk.plot.view import View
 
 _DPI = 170
@@ -118,17 +117,12 @@ class _Sheet:
         height = min(3.3 / view.aspect, 2.8)
         width = height * view.aspect
         gap = 0.6
-        across = 3 * (width + gap) + 0.3
-        lines = textwrap.wrap(title, round(10 * across), max_lines=3, placeholder="…")
-        up = 0.95 + rows * (height + gap) - 0.2 + 0.22 * len(lines)
-        self.figure = Figure(figsize=(across, up), dpi=dpi, facecolor="white")
-        self.figure.set_layout_engine("none")  # whatever the user's matplotlibrc says
-        self.figure.suptitle("\n".join(lines), y=1 - 0.1 / up, **plain_text(11))
         lefts = [gap + column * (width + gap) for column in range(3)]
         bottoms = [0.95 + row * (height + gap) for row in reversed(range(rows))]
         boxes = [(left, bottom, width, height) for bottom in bottoms for left in lefts]
         boxes += [(gap + 0.3 * width, 0.5, 1.4 * width + gap, 0.12), (lefts[2], 0.5, width, 0.12)]
-        axes = [self.figure.add_axes((x / across, y / up, w / across, h / up)) for x, y, w, h in boxes]
+        self.figure = titled_figure(title, 3 * (width + gap) + 0.3, 0.75 + rows * (height + gap), boxes, dpi)
+        axes = self.figure.axes
         self.panels = [Panel(place, view, coastlines=coastlines) for place in axes[:-2]]
         for scale, bar in zip((self.scale, self.errors), axes[-2:], strict=True):
             scale.draw_bar(bar, units_label(units), horizontal=True)

@@ -1,9 +1,11 @@
-"""How users' text is set in a figure."""
+"""How users' text is set in a figure, and the figure under a title."""
 
 import re
 import textwrap
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 
 LABEL_POINTS = 7.5
@@ -22,3 +24,15 @@ def plain_text(points: float) -> dict[str, Any]:
     installed = set(fontManager.get_font_names())
     families = ["sans-serif", *(name for name in _FALLBACK_FONTS if name in installed)]
     return {"fontsize": points, "fontfamily": families, "parse_math": False, "usetex": False}
+
+
+def titled_figure(title: str, across: float, up: float, boxes: Iterable[Sequence[float]], dpi: int) -> Figure:
+    """A figure of this size with axes at ``boxes``, all in inches, and above that the room for its title."""
+    lines = textwrap.wrap(title, round(10 * across), max_lines=3, placeholder="…")
+    up += 0.22 * len(lines)
+    figure = Figure(figsize=(across, up), dpi=dpi, facecolor="white")
+    figure.set_layout_engine("none")  # whatever the user's matplotlibrc says
+    figure.suptitle("\n".join(lines), y=1 - 0.1 / up, **plain_text(11))
+    for x, y, width, height in boxes:
+        figure.add_axes((x / across, y / up, width / across, height / up))
+    return figure
