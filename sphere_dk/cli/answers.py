@@ -49,9 +49,8 @@ def check_model(questions: Questions, model: Any) -> None:
 
 def check_size(questions: Questions, places: int, layers: Layers | None) -> None:
     """Refuse too many draws at ``places``, which counts those of every map, at each time and height."""
-    layers = layers or Layers()
-    levels = 1 if layers.heights is None else layers.heights.size
-    questions.check_size(places * levels, len(layers.times) if layers.times else 1)
+    steps, levels = (layers or Layers()).shape
+    questions.check_size(places * levels, steps)
 
 
 def spread(count: int, most: int) -> list[int]:
@@ -85,8 +84,7 @@ class Figures:
 
     def passing(self, layers: Layers, steps: Iterator[Fields]) -> Iterator[Fields]:
         """The steps of a stack. A few times at the first height are kept, or else a few heights."""
-        heights: Any = [] if layers.heights is None else np.ravel(layers.heights)
-        levels = [f"{layers.height_name} {height:g}" for height in heights]
+        levels = [f"{layers.height_name} {height:g}" for height in layers.levels if height is not None]
         if layers.times:
             dates = [label if layers.times.calendar else f"time {label}" for label in layers.times.labels()]
             shown = {(at, 0): ", ".join([dates[at], *levels[:1]]) for at in spread(len(dates), _PANELS)}

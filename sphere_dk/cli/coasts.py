@@ -13,9 +13,9 @@ def wants_coasts(settings: Settings, data: Any) -> bool:
     """The ``coastlines`` setting; by default, unless the file's format or its coordinates' names say otherwise."""
     if settings.get("coastlines") is not None:
         return settings["coastlines"]
-    return getattr(data, "earth", True) and not _SKY & set(words_of(str(settings.get("lon"))))
+    return data.earth and not _SKY & set(words_of(str(settings.get("lon"))))
 
 
 def shows_coasts(model: Any) -> bool:
     """What was decided when a model was fitted."""
-    return model.metadata.get("coastlines", model.metadata.get("earth", True))
+    return model.metadata.get("coastlines", True)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sphere_dk.cli.answers import Fields
 from sphere_dk.cli.messages import say
 from sphere_dk.cli.run_folder import labels_of
 from sphere_dk.cli.settings import STATED, Settings
@@ -19,7 +20,6 @@ from sphere_dk.data.records import Layers, Observations, Sites
 from sphere_dk.data.roles import predict_fields
 from sphere_dk.data.write import write_like
 
-Fields = dict[str, np.ndarray]
 # The suffixes of `out`, and the sites that give each its layout.
 FORMATS = {".tif": "a GeoTIFF", ".tiff": "a GeoTIFF", ".fits": "a HEALPix map", ".gii": "a cortex"}
 _OF_SITES = ("lon", "lat", "select", "missing", "time", "height", *STATED)
@@ -128,7 +128,7 @@ def _stored(path: Path, grid: Grid, layers: Layers) -> Iterator[Fields]:
         maps = {
             str(name): part for name, part in stored.data_vars.items() if set(grid.dims) <= set(part.dims)
         }
-        for at in range(len(layers.times) if layers.times else 1):
+        for at in range(layers.shape[0]):
             step = {name: part.isel(time=at) if layers.times else part for name, part in maps.items()}
             yield {
                 name: part.transpose(..., *grid.dims).values.reshape(

@@ -99,19 +99,27 @@ def held_note(model: Any, data: Observations) -> str:
     return ", covariates at their means" if model.metadata.get("covariates") and data.grid is None else ""
 
 
+def drawn_maps(
+    model: Any, data: Observations, note: str
+) -> Iterator[tuple[str, np.ndarray, tuple[str, str], dict[str, Any]]]:
+    """For each fitted map: what ends its figures' names, its data, its fields' names, and a figure's keywords."""
+    maps = [(data.long_name or data.name, data.units, data.values)]
+    maps += [(name, None, data.columns[name]) for name in model.metadata["others"]]
+    style = {"family": model.summary().get("family", "gaussian"), "coastlines": shows_coasts(model)}
+    for at, ((title, units, values), keys) in enumerate(zip(maps, field_names(model), strict=True)):
+        yield f"-{at + 1}" if at else "", values, keys, style | {"title": title + note, "units": units or ""}
+
+
 def write_map(
     folder: Path, model: Any, data: Observations, predicted: dict[str, np.ndarray], *, fill: bool
 ) -> None:
     """``map.png``, then ``map-2.png`` and so on for further maps. A curvilinear grid is drawn as dots."""
     from sphere_dk.plot import fit_map
 
-    maps = [(data.long_name or data.name, data.units, data.values)]
-    maps += [(name, None, data.columns[name]) for name in model.metadata["others"]]
     note = ", covariates at their means" if model.metadata["covariates"] else ""
-    family = model.summary().get("family", "gaussian")
     lon, lat, shape = map_axes(data)
     fine = len(shape) == 2 and min(shape) > 1 and data.values.size > _FINE_GRID and not note
-    for number, ((title, units, values), keys) in enumerate(zip(maps, field_names(model), strict=True), 1):
+    for suffix, values, keys, labels in drawn_maps(model, data, note):
 
         def predict(
             lon: np.ndarray, lat: np.ndarray, keys: tuple[str, str] = keys
@@ -120,18 +128,8 @@ def write_map(
             return fields[keys[0]], fields[keys[1]]
 
         fit = (predicted[keys[0]], predicted[keys[1]]) if fine else predict
-        figure = fit_map(
-            lon,
-            lat,
-            values.reshape(shape),
-            fit,
-            title=title + note,
-            units=units or "",
-            fill=fill,
-            family=family,
-            coastlines=shows_coasts(model),
-        )
-        figure.savefig(folder / ("map.png" if number == 1 else f"map-{number}.png"), dpi="figure")
+        figure = fit_map(lon, lat, values.reshape(shape), fit, fill=fill, **labels)
+        figure.savefig(folder / f"map{suffix}.png", dpi="figure")
 
 
 def write_record(folder: Path, settings: Settings, metrics: dict[str, Any], logger: Any) -> None:

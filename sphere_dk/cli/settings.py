@@ -43,13 +43,16 @@ _RULES: dict[str, tuple[Any, str]] = {
         lambda v: v is None or isinstance(v, bool) or _is_count(v, 2),
         "true, false or a number of maps, such as 12",
     ),
-    "trend": (lambda v: v is None or isinstance(v, bool), "true, false or null"),
-    "coastlines": (lambda v: v is None or isinstance(v, bool), "true, false or null"),
+    **dict.fromkeys(
+        ("trend", "coastlines", "stream"), (lambda v: v is None or isinstance(v, bool), "true, false or null")
+    ),
     "lags": (lambda v: _is_count(v, 0) and v <= 1000, "a whole number from 0 to 1,000"),
     "interval": (lambda v: v in ("pointwise", "simultaneous"), "pointwise or simultaneous"),
     "against": (lambda v: type(v) in (int, float, str) and v != "", "a number or a NetCDF map"),
-    "fill": (lambda v: isinstance(v, bool), "true or false"),
-    "overwrite": (lambda v: isinstance(v, bool), "true or false"),
+    **dict.fromkeys(
+        ("fill", "overwrite", "radians", "gradient", "std", "animate", "resume"),
+        (lambda v: isinstance(v, bool), "true or false"),
+    ),
     "select": (lambda v: v is None or isinstance(v, dict), "written as in 'select={level:850}'"),
     "crs": (
         lambda v: v is None or (type(v) in (str, int) and v not in ("", 0)),
@@ -57,7 +60,6 @@ _RULES: dict[str, tuple[Any, str]] = {
     ),
     "where": (lambda v: v is None or isinstance(v, str), "a comparison, as in 'where=qc <= 2'"),
     "grid": (lambda v: v is None or (isinstance(v, str) and v != ""), "a path"),
-    "radians": (lambda v: isinstance(v, bool), "true or false"),
     "resolution": (
         lambda v: v is None or (type(v) in (int, float) and 1e-7 <= v <= 180),
         "a cell's side in degrees, such as 0.25",
@@ -74,10 +76,6 @@ _RULES: dict[str, tuple[Any, str]] = {
     ),
     "samples": (lambda v: v is None or (_is_count(v, 1) and v <= 10_000), "a whole number from 1 to 10,000"),
     "above": (lambda v: v is None or (type(v) in (int, float) and abs(v) < 1e308), "one finite number"),
-    **dict.fromkeys(("gradient", "std"), (lambda v: isinstance(v, bool), "true or false")),
-    "animate": (lambda v: isinstance(v, bool), "true or false"),
-    "resume": (lambda v: isinstance(v, bool), "true or false"),
-    "stream": (lambda v: v is None or isinstance(v, bool), "true, false or null"),
     "trainer.accelerator": (
         lambda v: v in ("auto", "cpu", "gpu", "cuda"),
         "auto, cpu or gpu (the solves need float64, which MPS lacks)",

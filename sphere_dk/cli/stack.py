@@ -1,5 +1,6 @@
 """The prediction and figures of a fit with time or height: a stack of maps."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -9,16 +10,14 @@ from typing import Any
 import numpy as np
 
 from sphere_dk.cli.answers import Figures, spread
-from sphere_dk.cli.coasts import shows_coasts
 from sphere_dk.cli.inputs import asked_layers
 from sphere_dk.cli.messages import say
-from sphere_dk.cli.run_folder import covering_grid, held_note, labels_of
+from sphere_dk.cli.run_folder import covering_grid, drawn_maps, held_note, labels_of
 from sphere_dk.cli.settings import Settings
 from sphere_dk.data.grid import Grid
 from sphere_dk.data.layered import Cells, GridCells, Source, cell_means, predict_layers, rows_at
 from sphere_dk.data.questions import Questions
 from sphere_dk.data.records import Layers, Observations
-from sphere_dk.data.roles import field_names
 from sphere_dk.data.steps import steps_of, usual_step
 from sphere_dk.data.write import write_layers
 
@@ -57,9 +56,8 @@ def plan(data: Observations, settings: Settings) -> Plan:
         return Plan(data.grid, layers, GridCells(data, settings["fill"]))
     if data.height is not None and layers.heights is None:
         layers = replace(layers, heights=np.array(float(f"{np.nanmedian(data.height):.3g}")))
-    maps = (len(layers.times) if layers.times else 1) * (1 if layers.heights is None else layers.heights.size)
     few = np.unique(data.lon + 1j * data.lat).size <= _FEW_PLACES
-    most = max((_BUDGET if few else _DENSE_BUDGET) // maps, _FEWEST_CELLS)
+    most = max((_BUDGET if few else _DENSE_BUDGET) // math.prod(layers.shape), _FEWEST_CELLS)
     grid = covering_grid(data, most)
     cells = Cells(*grid.points())
     return Plan(grid, layers, lambda *_: cells, coarse=cells.lon.size < covering_grid(data).points()[0].size)
@@ -96,7 +94,7 @@ def write_prediction(
     def steps() -> Iterator[dict[str, np.ndarray]]:
         predicted = predict_layers(model, plan.layers, plan.source, questions=questions)
         for number, fields in enumerate(figures.passing(plan.layers, predicted), 1):
-            step(f"{number} of {len(times) if times else 1}")
+            step(f"{number} of {plan.layers.shape[0]}")
             extremes.append([end.reduce(fields["mean"], None) for end in (np.fmin, np.fmax)])
             yield fields
 
@@ -110,23 +108,15 @@ def write_figures(folder: Path, model: Any, data: Observations, plan: Plan, *, a
     from sphere_dk.plot.stack_map import animate_maps, stack_map
 
     layers = plan.layers
-    count = len(layers.times) if layers.times else 1 if layers.heights is None else layers.heights.size
+    count = len(layers.times or layers.levels)
     note = held_note(model, data)
     if layers.times and layers.heights is not None:
         note += f", at {layers.height_name} {layers.heights.flat[0]:g}"
-    family = model.summary().get("family", "gaussian")
     shown = spread(count, _SHOWN)
     if animate and count > _FRAMES:
         say("note", f"animation.gif shows {_FRAMES} of the {count:,} times; choose others with times=.")
-    variables = [(data.long_name or data.name, data.units, data.values)]
-    variables += [(name, None, data.columns[name]) for name in model.metadata["others"]]
-    for number, ((title, units, values), keys) in enumerate(
-        zip(variables, field_names(model), strict=True), 1
-    ):
-        suffix = "" if number == 1 else f"-{number}"
-        labels = {"title": title + note, "units": units or "", "family": family}
-        labels["coastlines"] = shows_coasts(model)
-        stored = _Frames(folder / "prediction.nc", data, values, keys, plan, family == "angle")
+    for suffix, values, keys, labels in drawn_maps(model, data, note):
+        stored = _Frames(folder / "prediction.nc", data, values, keys, plan, labels["family"] == "angle")
         frames = (
             stored.finer(model, shown)
             if plan.coarse and np.prod(plan.grid.shape) < _SHOWN_CELLS / 2

@@ -24,6 +24,8 @@ METRES = {
     **dict.fromkeys(("km", "kilometre", "kilometres", "kilometer", "kilometers"), 1000.0),
     **dict.fromkeys(("ft", "foot", "feet"), 0.3048),
 }
+# The words of units that are radians.
+RADIANS = (["rad"], ["radian"], ["radians"])
 _HOUR = 15.0
 _HOURS = ("h", "hh", "hr", "hrs", "hour", "hours", "hms", "hourangle")
 _DEGREE_WORD = re.compile("°|deg(s|rees?)?|dd|dec|decimal|positive|wgs")
@@ -76,14 +78,14 @@ def check_radians(values: np.ndarray, name: str, units: str | None) -> None:
     sizes = np.abs(values[np.abs(values) <= 360])
     if sizes.size and sizes.max() > 2 * np.pi + 0.1:
         raise ValueError(f"{name!r} reaches {sizes.max():g}, so it is not in radians; drop radians=true.")
-    if units and words_of(units)[:1] not in ([], ["rad"], ["radian"], ["radians"]):
+    if units and words_of(units)[:1] not in ([], *RADIANS):
         warnings.warn(f"{name!r} is read as radians, though the file says {units}.", stacklevel=2)
 
 
 def degrees_per_unit(axis: str, units: str | None) -> float:
     """The factor that takes a ``"lon"`` or ``"lat"`` in these units to degrees east or north."""
     words = words_of(units or "")
-    if words in (["rad"], ["radian"], ["radians"]):
+    if words in RADIANS:
         return 180 / np.pi
     if len(words) == 1 and words[0] in METRES:
         raise ValueError(

@@ -40,7 +40,7 @@ def predict_layers(
     """For each time in turn, or once if there are none, the fields as ``(..., levels, cells)``."""
     most = min(_BLOCK, _DRAWN_BLOCK // max(questions.samples, 1))
     times: list[Any] = [None] if layers.times is None else layers.times.values.tolist()
-    heights: list[Any] = [None] if layers.heights is None else np.ravel(layers.heights).tolist()
+    heights = layers.levels
     calendar = layers.times.calendar if layers.times else None
     pending: list[tuple[Cells, Any, Any]] = []
     for number, time in enumerate(times, 1):

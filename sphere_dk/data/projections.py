@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sphere_dk.data.checks import METRES
+from sphere_dk.data.checks import METRES, RADIANS
 from sphere_dk.data.names import words_of
 from sphere_dk.geometry.crs import degrees_from
 
@@ -21,7 +21,6 @@ _CODES = ("epsg_code", "proj4", "proj4text", "proj4_params", "proj4string")
 _OUTLINED = re.compile(r'METHOD\["(Sinusoidal|Mollweide|Robinson|Eckert|Equal Earth)')
 # Metres by which an approximate inverse may miss.
 _ROUND_TRIP = 10_000
-_RADIANS = (["rad"], ["radian"], ["radians"])
 
 
 def crs_named(option: Any) -> "CRS":
@@ -132,12 +131,12 @@ def _scale(crs: "CRS", units: str | None) -> float:
         return 1.0
     if crs.is_geographic:
         if _metres(units) is None:
-            return 1 / own if words in _RADIANS else 1.0
+            return 1 / own if words in RADIANS else 1.0
     elif {"foot", "feet", "ft"} & set(words) and abs(own - METRES["ft"]) < 1e-5:
         return 1.0  # the survey foot is seldom spelled out
     elif metres := _metres(units):
         return metres / own
-    elif words in _RADIANS and crs.coordinate_operation:  # a geostationary satellite's scan angles
+    elif words in RADIANS and crs.coordinate_operation:  # a geostationary satellite's scan angles
         for parameter in crs.coordinate_operation.params:
             if parameter.name.lower() == "satellite height":
                 return float(parameter.value) / own

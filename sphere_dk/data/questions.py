@@ -1,6 +1,6 @@
 """What is asked of a model besides its mean and error: draws, a probability and the gradient, as named fields."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +11,14 @@ _MOST_HELD = 200_000_000
 _MOST_WRITTEN = 2_000_000_000
 
 
+def field_suffixes(others: Iterable[str]) -> list[str]:
+    """What ends the names of fields: nothing for the first map or term, and ``_NAME`` for the ``others``."""
+    return ["", *(f"_{name.replace('/', '_').strip()}" for name in others)]
+
+
 def map_suffixes(model: Any) -> list[str]:
-    """What ends the names of each map's fields: nothing for the first, and ``_NAME`` for the others."""
-    return ["", *(f"_{name.replace('/', '_').strip()}" for name in model.metadata.get("others", ()))]
+    """Those of a model's maps."""
+    return field_suffixes(model.metadata.get("others", ()))
 
 
 @dataclass(frozen=True)

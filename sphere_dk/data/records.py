@@ -29,6 +29,16 @@ class Layers:
     height_name: str = "height"
     height_attrs: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def levels(self) -> list[Any]:
+        """Each height, or one None if there is no such axis."""
+        return [None] if self.heights is None else np.ravel(self.heights).tolist()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of times and of heights; an absent axis counts as one."""
+        return len(self.times) if self.times else 1, len(self.levels)
+
 
 @dataclass(frozen=True, eq=False)
 class Observations:

@@ -69,11 +69,7 @@ def write_layers(
     where: Grid | Sites,
     layers: Layers,
     steps: Iterator[dict[str, np.ndarray]],
-    *,
-    units: str | None = None,
-    long_name: str | None = None,
-    attrs: Mapping[str, Any] | None = None,
-    field_attrs: Mapping[str, Mapping[str, Any]] | None = None,
+    **labels: Any,
 ) -> None:
     """As :func:`write_netcdf`, for a stack. Each time's fields, ``(levels, cells)``, are written as they come."""
     import netCDF4
@@ -81,16 +77,7 @@ def write_layers(
     first = next(steps)
     dataset = layered_dataset(where, layers, [first])
     with atomic_file(path) as partial:
-        _save(
-            partial,
-            dataset,
-            list(first),
-            ["time"] if layers.times else [],
-            units,
-            long_name,
-            attrs,
-            field_attrs,
-        )
+        _save(partial, dataset, list(first), ["time"] if layers.times else [], **labels)
         if not layers.times:
             return
         grid = where if isinstance(where, Grid) else where.grid
@@ -123,7 +110,7 @@ def write_like(
     """
     axes = layers or Layers()
     times = axes.times.labels() if axes.times else [""]
-    levels = [""] if axes.heights is None else [f"{axes.height_name} {at:g}" for at in np.ravel(axes.heights)]
+    levels = ["" if at is None else f"{axes.height_name} {at:g}" for at in axes.levels]
     first = next(steps)
 
     def bands() -> Iterator[Band]:
@@ -196,10 +183,10 @@ def _save(
     dataset: "xr.Dataset",
     arrays: list[str],
     records: list[str],
-    units: str | None,
-    long_name: str | None,
-    attrs: Mapping[str, Any] | None,
-    field_attrs: Mapping[str, Mapping[str, Any]] | None,
+    units: str | None = None,
+    long_name: str | None = None,
+    attrs: Mapping[str, Any] | None = None,
+    field_attrs: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> None:
     """Label and write the fields ``arrays``. Tools that join files do so along ``records``, which are unlimited."""
     for name in arrays:
@@ -263,11 +250,10 @@ def write_layered_table(
     """As :func:`write_table`, with the sites' rows repeated for each time and height, which gain columns."""
     size = sites.lon.size
     times: list[Any] = layers.times.labels() if layers.times else [None]
-    heights: list[Any] = [None] if layers.heights is None else np.ravel(layers.heights).tolist()
 
     def tables() -> Iterator[pd.DataFrame]:
         for time, fields in zip(times, steps, strict=True):
-            for level, height in enumerate(heights):
+            for level, height in enumerate(layers.levels):
                 axes = {"time": time, layers.height_name: height}
                 columns = {name: np.full(size, value) for name, value in axes.items() if value is not None}
                 yield _beside(sites, columns | {name: maps[..., level, :] for name, maps in fields.items()})

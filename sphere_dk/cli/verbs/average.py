@@ -134,15 +134,9 @@ def _averages(
     geometries = features.geometries if features else [None]
     placed = np.flatnonzero(features.areas) if features else np.array([0])
     covariates = _covariates(model, features)
-    heights: list[Any] = [None] if layers.heights is None else np.ravel(layers.heights).tolist()
-    shape = (
-        len(layers.times) if layers.times else 1,
-        len(heights),
-        len(geometries),
-        len(map_suffixes(model)),
-    )
+    shape = (*layers.shape, len(geometries), len(map_suffixes(model)))
     found = np.full((1 + errors, *shape), np.nan)
-    for level, height in enumerate(heights):
+    for level, height in enumerate(layers.levels):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The domain's side")  # the reader has named the feature
             parts = model.average(

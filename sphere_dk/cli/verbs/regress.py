@@ -19,6 +19,7 @@ from sphere_dk.cli.trainer.devices import one_device
 from sphere_dk.data.arrays.series import Series, read_series
 from sphere_dk.data.arrays.times import maps_per_year, time_steps
 from sphere_dk.data.atomic import atomic_folder
+from sphere_dk.data.questions import field_suffixes
 from sphere_dk.data.records import Sites
 from sphere_dk.data.tables.covariates import read_covariates
 from sphere_dk.models.gls.design import cycle_obstacle
@@ -197,11 +198,6 @@ def _units(series: Series, model: Any) -> str:
     return "log ratio" if model.hparams["link"] == "exp" else series.units or ""
 
 
-def _suffixes(labels: list[str]) -> list[str]:
-    """As with several values in a fit, the first term's fields have the plain names."""
-    return ["", *(f"_{label.replace('/', '_').strip()}" for label in labels[1:])]
-
-
 def _write(
     folder: Path,
     series: Series,
@@ -216,7 +212,7 @@ def _write(
     summary = model.summary()
     title = series.long_name or series.name
     units = _units(series, model)
-    suffixes = _suffixes(list(terms))
+    suffixes = field_suffixes(list(terms)[1:])
     flat = {key + suffix: rows[at] for at, suffix in enumerate(suffixes) for key, rows in fields.items()}
     attrs = {"covariates": ", ".join(summary["covariates"])} | {k: settings[k] for k in ("level", "interval")}
     change = f"change in {title} ({units or 'no units'})"
@@ -263,7 +259,7 @@ def _write_response(
     fields = run_folder.on_all_cells({"mean": mean, "std": std}, cells)
     flat = {
         f"{key}{suffix}_lag{lag}": row
-        for at, suffix in enumerate(_suffixes(labels))
+        for at, suffix in enumerate(field_suffixes(labels[1:]))
         for key, rows in fields.items()
         for lag, row in enumerate(rows[at])
     }

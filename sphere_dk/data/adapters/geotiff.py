@@ -17,7 +17,7 @@ from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
 
 from sphere_dk.data.adapters.origin import UNSTATED, Band, Origin, check_cells, damage, distinct
 from sphere_dk.data.grid import CF_ATTRIBUTES, Grid
-from sphere_dk.data.projections import crs_named, is_plain
+from sphere_dk.data.projections import crs_named, is_plain, mapping_of
 from sphere_dk.data.selection import is_date
 
 # GDAL would open the files beside a raster with any driver, and some drivers follow paths and URLs.
@@ -160,8 +160,7 @@ def _places(raster: Raster, crs: pyproj.CRS | None) -> xr.Dataset:
         name: (part.dims, part.values, described.get(axis))
         for name, axis, part in zip(names, "xy", parts, strict=True)
     }
-    with warnings.catch_warnings(action="ignore"):  # of parameters that only the WKT can hold
-        return xr.Dataset({} if crs is None else {"crs": ((), 0, crs.to_cf())}, coords)
+    return xr.Dataset({} if crs is None else {"crs": ((), 0, mapping_of(crs))}, coords)
 
 
 def _axes(crs: pyproj.CRS) -> dict[str, dict[str, str]]:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from sphere_dk.data.arrays.groups import nearest
 from sphere_dk.data.checks import direction
+from sphere_dk.data.conditions import as_text
 from sphere_dk.data.names import AXES, LETTER, PART, best_named, find_name, only_coordinate, plane_named
 from sphere_dk.data.projections import is_mapping
 from sphere_dk.data.selection import date_prefix, iso_dates
@@ -159,9 +160,7 @@ def dates_of(variable: xr.Variable) -> np.ndarray | None:
     if values.dtype.kind == "O" and all(hasattr(date, "isoformat") for date in values):
         return np.array([date.isoformat().partition(".")[0].partition("+")[0] for date in values])
     if values.dtype.kind in "OSU":
-        return _spelled_dates(
-            pd.Series([_text(label) for label in values], name=variable.dims[:1] and variable.dims[0])
-        )
+        return _spelled_dates(pd.Series(as_text(values), name=variable.dims[:1] and variable.dims[0]))
     return None
 
 
@@ -178,10 +177,6 @@ def _compact_dates(values: np.ndarray, name: str) -> np.ndarray | None:
             return None
         dates.append(f"{found[1]}-{found[2]}-{found[3] or '01'}T{found[4] or '00'}:00:00")
     return np.array(dates)
-
-
-def _text(label: object) -> str:
-    return (label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip()
 
 
 def _spelled_dates(text: pd.Series) -> np.ndarray | None:

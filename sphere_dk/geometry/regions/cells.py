@@ -100,15 +100,13 @@ class _Cells:
         if not self.planar:
             north, height = np.radians([centres[:, 1], sides[:, 1] * ~cut])
             areas *= np.radians(1) ** 2 * np.cos(north) * np.sinc(height / (2 * np.pi))
-            centres[:, 1] -= np.degrees(
-                np.tan(north) * height**2 / 12
-            )  # more of a box lies towards the equator
+            # More of a box lies towards the equator.
+            centres[:, 1] -= np.degrees(np.tan(north) * height**2 / 12)
         astray = ~shapely.intersects(pieces, middles)
         centres[np.flatnonzero(cut)[astray]] = shapely.get_coordinates(
             shapely.point_on_surface(pieces[astray])
         )
         lon, lat = torch.from_numpy(centres).T
         # With a turn added, a small region near (0, 0) is not suspected of being in radians.
-        return torch.from_numpy(centres) if self.planar else to_xyz(lon=lon + 360, lat=lat), torch.from_numpy(
-            areas
-        )
+        points = torch.from_numpy(centres) if self.planar else to_xyz(lon=lon + 360, lat=lat)
+        return points, torch.from_numpy(areas)
