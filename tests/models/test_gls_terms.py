@@ -98,6 +98,7 @@ def test_without_covariates_it_forecasts_the_trend_and_cycle():
         (lambda: sdk.FunctionalGLS(period=4).fit(X, MAPS, TIME[:48] % 4), "repeats with it"),
         (lambda: sdk.FunctionalGLS(0, 0).fit(X, MAPS).trend(X), "trend=True"),
         (lambda: fitted(0).interval(X, kind="observation"), "simultaneous"),
+        (lambda: fitted(0).forecast(X, steps=2.5), "steps must be a whole number"),
     ],
 )
 def test_terms_that_cannot_be_fitted_are_named(call, message):

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any, Self
 
 import torch
@@ -272,7 +273,8 @@ class FunctionalGLS(SeriesModel):
         terms = self._terms()
         z = self._covariates(covariates)
         if steps is not None:
-            require({"steps": steps}, steps=(steps in range(1, 2**31), "a whole number, 1 or more"))
+            whole = isinstance(steps, Integral) and 1 <= steps < 2**31
+            require({"steps": steps}, steps=(whole, "a whole number, 1 or more"))
             if covariates is not None and len(z) != steps:
                 raise ValueError(
                     f"steps={steps}, but covariates has {len(z)} rows; give only the covariates."
