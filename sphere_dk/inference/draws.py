@@ -1,7 +1,8 @@
 """Joint draws of a fit's errors: what each model supplies, and the random numbers that it takes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 import torch
@@ -20,9 +21,7 @@ class Chance:
 
     def branch(self, number: int, count: int | None = None) -> "Chance":
         """An independent source."""
-        return replace(
-            self, count=count or self.count, key=(*self.key, number + 1)
-        )  # a last 0 changes no seed
+        return Chance(count or self.count, (*self.key, number + 1))  # a last 0 changes no seed
 
     def generator(self) -> np.random.Generator:
         """One that always starts alike."""
@@ -35,6 +34,13 @@ class Chance:
 
 # A model does the work that all its draws share, and returns this.
 Simulator = Callable[[Chance], Errors]
+
+
+def check_request(count: int, seed: int) -> None:
+    """Refuse the arguments of a ``sample`` method."""
+    for name, value, least in (("count", count, 1), ("seed", seed, 0)):
+        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+            raise ValueError(f"{name} must be a whole number from {least}, not {value!r}.")
 
 
 def square_root(covariance: Tensor) -> Tensor:

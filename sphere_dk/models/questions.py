@@ -1,7 +1,6 @@
 """What can be asked of a fitted map beyond its values: draws, averages, chances and slopes."""
 
 from collections.abc import Iterator
-from numbers import Integral
 from typing import Any
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 from sphere_dk._float64 import full_precision
 from sphere_dk.geometry.mesh import Mesh
 from sphere_dk.inference.axes import one_for_each
-from sphere_dk.inference.draws import Chance, Simulator
+from sphere_dk.inference.draws import Chance, Simulator, check_request
 from sphere_dk.inference.families.family import Belief, check_kind
 from sphere_dk.models.averages import averaged
 
@@ -46,9 +45,7 @@ class Questions:
         The other arguments are :meth:`predict`'s.
         """
         self._check_draws()
-        for name, value, least in (("count", count, 1), ("seed", seed, 0)):
-            if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-                raise ValueError(f"{name} must be a whole number from {least}, not {value!r}.")
+        check_request(count, seed)
         sites, covariates = self._located(x, time, height, covariates)
         shape = (count, sites.shape[:-1].numel(), self._report["maps"])
         if (size := count * shape[1] * shape[2]) > MAX_DRAWN:

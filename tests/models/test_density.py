@@ -38,7 +38,7 @@ def test_it_is_positive_integrates_to_one_and_is_near_the_truth(blob):
 def test_draws_and_thresholds_agree_with_the_density(blob):
     values, draws = blob.predict(GRID) * 4 * math.pi / len(GRID), blob.sample(20_000, seed=1)
     torch.testing.assert_close(draws.mean(0), values @ GRID, atol=0.01, rtol=0)
-    assert torch.equal(blob.sample(5), blob.sample(5)) and not torch.equal(blob.sample(5), blob.sample(5, 1))
+    assert blob.sample(5).equal(blob.sample(5, np.int64(0))) and not blob.sample(5).equal(blob.sample(5, 1))
     inside = blob.predict(GRID) > blob.threshold(0.5)
     assert float(values[inside].sum()) == pytest.approx(0.5, abs=0.015)
 
@@ -86,7 +86,8 @@ def test_a_few_sites_even_antipodal_give_a_density(count):
         (lambda: sdk.Density().predict(GRID), "call fit first"),
         (lambda: sdk.Density("data"), "GeoJSON"),
         (lambda: sdk.Density().threshold(95), "0.95"),
-        (lambda: sdk.Density().sample(0), "whole number"),
+        (lambda: sdk.Density().sample(0), "count must be a whole number"),
+        (lambda: sdk.Density().sample(seed=1.5), "seed must be a whole number"),
     ],
 )
 def test_mistakes(call, words):

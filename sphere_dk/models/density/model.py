@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from numbers import Integral
 from typing import Any, Self
 
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 from sphere_dk.geometry.points import as_float64, as_points
 from sphere_dk.inference.batch import MIN_SITES
 from sphere_dk.inference.calibration import check_level
+from sphere_dk.inference.draws import check_request
 from sphere_dk.models.checkpoint import StoredModel
 from sphere_dk.models.density.mixture import Mixture
 from sphere_dk.models.density.scales import blend
@@ -133,9 +133,8 @@ class Density(StoredModel):
 
     def sample(self, count: int = 1000, seed: int = 0) -> Tensor:
         """``(count, 3)``: independent draws."""
-        if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
-            raise ValueError(f"count must be a whole number from 1, not {count!r}.")
-        kernels, generator = self._kernels, torch.Generator().manual_seed(seed)
+        check_request(count, seed)
+        kernels, generator = self._kernels, torch.Generator().manual_seed(int(seed))
         even = int((torch.rand(int(count), generator=generator) < self._fit["uniform"]).sum())
         x = self._support.uniform(even, generator).to(self.device)
         while len(x) < count:
