@@ -9,6 +9,8 @@ from sphere_dk.inference.batch import Batch
 _SCORES = 41
 # Errors needed beyond a level for its empirical quantile to count as much as the normal one.
 _TAIL_COUNT = 10
+# A gap begins at the depth that this share of the values do not exceed, when each is held out alone.
+GAP_START = 0.9
 # Errors behind each entry of a table of widening.
 _GAP_ERRORS = 300
 # The share of them that a 95% interval must hold: they come from few holes, so are luckier than they seem.

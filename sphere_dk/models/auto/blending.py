@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sphere_dk.inference.calibration import GAP_START
 from sphere_dk.inference.robust import outlier_limit
 
 # Errors count quadratically unless they are outliers to the best model. This share of its errors sets that
@@ -24,8 +25,7 @@ _PARTS = 10
 _RESAMPLES = 200
 # A model with less weight than this is not worth its time.
 _LEAST_WEIGHT = 0.15
-# Weights hold up to the distance of this share of the values that chose them, and are gone at this multiple.
-USUAL = 0.9
+# Weights chosen in holes are gone at this multiple of the distance that those holes reach.
 _BEYOND = 2.0
 # A favoured model whose score is within this factor of the best takes this share before the rest is divided.
 _CLOSE = 1.3
@@ -87,7 +87,7 @@ def weights_by_depth(near: Tensor, in_holes: Tensor, safest: Tensor, usual: Tens
         safest: The weights for gaps deeper than any that was tried.
     """
     start = usual.clamp(min=1e-12)
-    knots = torch.stack([start, depth.median(), _BEYOND * depth.quantile(USUAL)]).log()
+    knots = torch.stack([start, depth.median(), _BEYOND * depth.quantile(GAP_START)]).log()
     # A few holes decide little, since the errors within one go together.
     return torch.cat([knots[None], torch.stack([near, (in_holes + safest) / 2, safest], 1)])
 

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from sphere_dk.geometry.mesh import Mesh
 from sphere_dk.geometry.points import EARTH_RADIUS_KM
 from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.calibration import by_depth
+from sphere_dk.inference.calibration import GAP_START, by_depth
 from sphere_dk.inference.draws import Chance, Errors, Simulator
 from sphere_dk.inference.families.linked import Linked
-from sphere_dk.models.auto.blending import USUAL, blend_weights, robust_scores, weights_by_depth
+from sphere_dk.models.auto.blending import blend_weights, robust_scores, weights_by_depth
 from sphere_dk.models.auto.candidates import default_candidates, fits_along_axes, linked_candidates
 from sphere_dk.models.auto.likeliest import by_holding_out, by_leaving_out
 from sphere_dk.models.auto.validation import Depth, Recipe, Validation, in_patches
@@ -174,7 +174,7 @@ class AutoSmoother(Smoother):
         if len(tried) == 1 and near[names.index(tried[0])] == 1:
             return everywhere
         usual, depths = validation.depths()
-        usual = usual.quantile(USUAL)
+        usual = usual.quantile(GAP_START)
         errors = torch.stack([validation.gap_errors[name]() for name in tried])
         deep = (depths > usual) & errors.isfinite().all(0)
         if deep.sum() < _LEAST_GAP_ERRORS:

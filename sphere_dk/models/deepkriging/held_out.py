@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.calibration import error_quantiles
+from sphere_dk.inference.calibration import GAP_START, error_quantiles
 
 # Held-out neighbours that set the local size of errors, and how many the overall size counts for.
 _NEIGHBOURS = 24
@@ -18,8 +18,6 @@ _PRIOR_COUNT = 4.0
 _CAP = 0.95
 # The share of the held-out variance that is called noise stays within these.
 _NOISE_SHARE = (0.02, 0.9)
-# A gap to the data wider than this share of the held-out rows' gaps is extrapolation.
-_USUAL_GAP = 0.9
 # The variogram's power at short range: between a rough field's 1 and a smooth field's 2.
 _POWER = 1.5
 
@@ -83,7 +81,7 @@ class HeldOutErrors:
             if semivariance > 0 and (lag := float(nearby[0].mean())) > 0:
                 reach = min(reach, lag * (variance / semivariance) ** (1 / _POWER))
         errors = cls(sites, held.x, squares, share, weight, 0.0, max(reach, 1e-12), 2 * variance)
-        errors = replace(errors, usual_gap=float(errors.gap(held.x).quantile(_USUAL_GAP)))
+        errors = replace(errors, usual_gap=float(errors.gap(held.x).quantile(GAP_START)))
         field, noise = errors(held.x, skip=1)
         return errors, error_quantiles(residuals / (field + noise / held.weights).sqrt())
 

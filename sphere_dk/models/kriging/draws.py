@@ -88,7 +88,7 @@ class KrigingErrors:
         spacing = max(extent(x), 1e-9) / len(x) ** 0.5
         self.waves = Waves(self.covariance, x[:1], spacing, chance.branch(0))
         self.terms = q = len(posterior.slopes)
-        noise = posterior.noise(self.covariance, self.variance, torch.arange(len(x), device=x.device))
+        noise = posterior.noise(self.covariance, self.variance)
         values = chance.branch(1).normal(len(x), x).mul_(noise.sqrt()[:, None])
         # The field is added to a site's noise once a patch needs it.
         self.columns = torch.cat([posterior.columns[:, :q], values], 1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.calibration import widening_table
+from sphere_dk.inference.calibration import GAP_START, widening_table
 from sphere_dk.inference.validation import cut_holes, scored_in_holes
 from sphere_dk.models.kriging import forms
 from sphere_dk.models.kriging.evidence import Evidence, detrended, distinct, standardised, thinned
@@ -23,8 +23,6 @@ _LIKELIHOOD_NEIGHBOURS = 24
 # Leave-one-out errors, and errors in gaps, for calibration.
 _CALIBRATION_ROWS = 8000
 _GAP_ROWS = 1000
-# A point counts as in a gap once it is less well known than this share of the sites, each left out alone.
-_USUAL = 0.9
 
 
 @dataclass(frozen=True)
@@ -75,9 +73,7 @@ def fit_kriging(
         if remaining:
             fitted = evidence.regression(single)
             left_out = leave_out(sites, everyone, near(everyone), single, fitted)
-            sites = screened(
-                sites, left_out.errors, calibrate(left_out, fitted.variance, sites.excess == 0)[2]
-            )
+            sites = screened(sites, left_out, fitted.variance, patches.neighbours, patches.exact)
     fits = {"single": (single, evidence.regression(single))}
     if "scale" not in given:
         progress("fitting scales and directions")
@@ -141,4 +137,4 @@ def errors_in_holes(posterior: KrigingPosterior, hole: Tensor, most: int) -> tup
 def widening(unexplained: Tensor, errors: Tensor, usual_unexplained: Tensor, usual_errors: Tensor) -> Tensor:
     """A posterior's ``gaps``, from errors in gaps and the results of leaving out single sites."""
     usual = float(usual_errors.abs().quantile(0.95))
-    return widening_table(unexplained, errors, usual_unexplained.quantile(_USUAL), usual)
+    return widening_table(unexplained, errors, usual_unexplained.quantile(GAP_START), usual)

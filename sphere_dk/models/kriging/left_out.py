@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from sphere_dk.inference.robust import outlier_limit
@@ -39,7 +38,7 @@ def leave_out(sites: Sites, rows: Tensor, near: Tensor, form: Candidate, fitted:
     q = len(fitted.slopes)
     columns = detrended(sites, fitted)
     near = near.masked_fill(near == rows[:, None], -1)
-    noise = sites.noise(covariance.nugget, variance, torch.arange(len(columns), device=rows.device))
+    noise = sites.noise(covariance.nugget, variance)
     kriged, unexplained, roughness = krige_each(covariance, sites.x, columns, noise, sites.x[rows], near)
     errors = columns[rows] - kriged
     unexplained = unexplained + (errors[:, :q] @ fitted.slope_covariance * errors[:, :q]).sum(1)
@@ -60,7 +59,8 @@ def calibrated(
     return deviance(best), best, left_out.variances(variance, neighbours, best)
 
 
-def screened(sites: Sites, errors: Tensor, variances: Tensor) -> Sites:
-    """The sites, with as much more noise as makes no error ``(n, m)`` an outlier."""
+def screened(sites: Sites, every: LeftOut, variance: Tensor, neighbours: int, exact: bool) -> Sites:
+    """The sites, with as much more noise as makes none an outlier when it is left out."""
+    errors, variances = every.errors, calibrated(every, variance, sites.excess == 0, neighbours, exact)[2]
     limit = outlier_limit(errors / variances.sqrt())
     return replace(sites, excess=(errors**2 - limit**2 * variances).clamp(min=0).amax(1))

@@ -55,11 +55,7 @@ def fit_linked(
 ) -> tuple[Fit, Linked]:
     """The posterior on the link's scale, and the family with its parameters."""
     frame = Frame.of(replace(batch, y=family.started(batch).link(batch.y, batch.effort)))
-    if frame is None:
-        batch = batch.without_axes()
-    else:
-        x = frame.standard(batch.x)
-        batch = replace(batch, x=x, covariates=torch.cat([batch.covariates, frame.linear(x)], 1))
+    batch = frame.applied(batch) if frame else batch.without_axes()
     # In the order of their keys, the rows give the same fit in whatever order they came.
     batch = batch[shuffle_keys(torch.cat([batch.x, batch.covariates, batch.y], 1), seed).argsort(stable=True)]
     steps = _Steps(batch, frame, neighbours, given, seed, progress)
@@ -106,7 +102,7 @@ class _Steps:
             fitted = evidence.regression(self.form)
         sites = evidence.sites
         covariance, variance, _ = self.form.model()
-        noise = sites.noise(covariance.nugget, variance, torch.arange(len(sites.x), device=sites.x.device))
+        noise = sites.noise(covariance.nugget, variance)
         kriged, unexplained, _ = krige_each(
             covariance, sites.x, detrended(sites, fitted), noise, sites.x, self.near
         )

@@ -182,8 +182,8 @@ class KrigingPosterior(Float64Module):
             for batch, own in zip(some.split(step), rows.split(step), strict=True):
                 yield batch, own[:, : int((own >= 0).sum(1).max())]
 
-    def noise(self, covariance: Covariance, variance: Tensor, rows: Tensor) -> Tensor:
-        """At some sites, over the field's variance."""
+    def noise(self, covariance: Covariance, variance: Tensor, rows: Tensor | None = None) -> Tensor:
+        """At some sites or at all, over the field's variance."""
         return Sites(self.x, self.columns, self.weights, self.excess).noise(
             covariance.nugget, variance.mean(), rows
         )

@@ -70,14 +70,19 @@ def variogram(
     }
 
 
+def compass(site: Tensor) -> tuple[Tensor, Tensor]:
+    """East and north at a point."""
+    lon = math.radians(float(to_lonlat(site)[0]))
+    east = site.new_tensor([-math.sin(lon), math.cos(lon), 0])
+    return east, torch.linalg.cross(site, east)
+
+
 def _directions(covariance: Covariance, x: Tensor) -> list[dict[str, float]]:
     """Each component's longest and shortest range, and the bearing of the longest, at the most central site."""
     assert covariance.stretch is not None
     site = x[(x - x.mean(0)).norm(dim=1).argmin()]
     lon, lat = (float(part) for part in to_lonlat(site))
-    east = site.new_tensor([-math.sin(math.radians(lon)), math.cos(math.radians(lon)), 0])
-    frame = torch.stack([east, torch.linalg.cross(site, east)])
-    axes, lengths, _ = torch.linalg.svd(frame @ covariance.stretch)
+    axes, lengths, _ = torch.linalg.svd(torch.stack(compass(site)) @ covariance.stretch)
     ranges = EARTH_RADIUS_KM * covariance.scales[:, None] / lengths
     bearings = torch.atan2(axes[:, 0, 1], axes[:, 1, 1]).rad2deg() % 180
     rows = sorted(zip(*ranges.T.tolist(), bearings.tolist(), covariance.shares.tolist(), strict=True))

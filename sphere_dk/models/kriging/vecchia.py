@@ -35,8 +35,9 @@ class Sites:
     weights: Tensor
     excess: Tensor
 
-    def noise(self, nugget: Tensor, variance: Tensor | float, rows: Tensor) -> Tensor:
-        """The noise at ``rows``, where -1 pads, over the variance of a field with this nugget."""
+    def noise(self, nugget: Tensor, variance: Tensor | float, rows: Tensor | None = None) -> Tensor:
+        """The noise at ``rows``, where -1 pads, or at all, over the variance of a field with this nugget."""
+        rows = torch.arange(len(self.x), device=self.x.device) if rows is None else rows
         noise = (nugget / self.weights[rows] + self.excess[rows] / variance).clamp(min=LEAST_NUGGET)
         return noise.masked_fill(rows < 0, ABSENT)
 
@@ -96,7 +97,7 @@ def regression(
     """
     covariance = model.covariance
     q = sites.columns.shape[1] - repeats.shape[1]
-    noise = sites.noise(covariance.nugget, model.variance, torch.arange(len(sites.x), device=rows.device))
+    noise = sites.noise(covariance.nugget, model.variance)
     mean, unexplained, _ = krige_each(covariance, sites.x, sites.columns, noise, sites.x[rows], near)
     errors = (sites.columns[rows] - mean) / (unexplained + noise[rows]).sqrt()[:, None]
     gram = errors[:, :q].T @ errors + (0 if within is None else model.variance * within[:q])

@@ -1,14 +1,13 @@
 """A covariance in space, time and height, in the user's units."""
 
-import math
 from typing import Any
 
 import torch
 
-from sphere_dk.geometry.points import EARTH_RADIUS_KM, to_lonlat
+from sphere_dk.geometry.points import EARTH_RADIUS_KM
 from sphere_dk.models.kriging.fitting import Fit
 from sphere_dk.models.kriging.spacetime.posterior import SpaceTimePosterior
-from sphere_dk.models.kriging.variogram import variogram
+from sphere_dk.models.kriging.variogram import compass, variogram
 
 # Sites whose pairs make the empirical variogram.
 _SITES = 1000
@@ -40,12 +39,8 @@ def described(fit: Fit) -> dict[str, Any]:
         at = (covariance.shares * -(-frame.step[3] / reach[:, 0]).expm1()).argmax()
         site = posterior.x[(posterior.x[:, :3] - frame.middle).norm(dim=1).argmin(), :3]
         velocity = torch.linalg.cross(form.part("drift").view(-1, 3)[at], site) * ranges[at] / reach[at, 0]
-        lon = math.radians(float(to_lonlat(site)[0]))
-        east = site.new_tensor([-math.sin(lon), math.cos(lon), 0])
-        report["drift"] = {
-            "east_km": float(velocity @ east),
-            "north_km": float(velocity @ torch.linalg.cross(site, east)),
-        }
+        east, north = compass(site)
+        report["drift"] = {"east_km": float(velocity @ east), "north_km": float(velocity @ north)}
     if form.known_noise:
         return report
     return report | {

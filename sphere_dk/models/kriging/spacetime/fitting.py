@@ -1,7 +1,7 @@
 """From observations with a time or a height to a posterior."""
 
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 
 import torch
 from torch import Tensor
@@ -49,12 +49,11 @@ def fit_spacetime(
     """As ``fit_kriging``; or None, if the values do not depend on their time and height."""
     if (frame := Frame.of(batch)) is None:
         return None
-    x = frame.standard(batch.x)
-    batch = replace(batch, x=x, covariates=torch.cat([batch.covariates, frame.linear(x)], 1))
+    batch = frame.applied(batch)
     columns, centre, scale = standardised(batch)
     sites, repeats = distinct(batch, columns, seed)
     windows = Windows(sites.x, frame, min(neighbours, len(sites.x)))
-    everyone = torch.arange(len(sites.x), device=x.device)
+    everyone = torch.arange(len(sites.x), device=sites.x.device)
 
     def left_out(rows: Tensor, whole_place: bool = False) -> LeftOut:
         near = windows.sets(sites.x[rows])
@@ -73,10 +72,7 @@ def fit_spacetime(
         fitted = evidence.regression(form)
         if remaining:
             every = LeftOut(*map(torch.cat, zip(*map(left_out, everyone.split(50_000)), strict=True)))
-            spread = calibrated(every, fitted.variance, sites.excess == 0, windows.neighbours, windows.exact)[
-                2
-            ]
-            sites = screened(sites, every.errors, spread)
+            sites = screened(sites, every, fitted.variance, windows.neighbours, windows.exact)
     conditionals = evidence.conditionals(evidence.graded, fitted)
     form = forms.refined(forms.enriched(form, frame, "scale" not in given), conditionals)
     if not (

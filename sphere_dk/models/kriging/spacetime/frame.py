@@ -98,6 +98,11 @@ class Frame:
         """Further linear terms at :meth:`standard` sites."""
         return self._all_terms(x)[:, self.terms]
 
+    def applied(self, batch: Batch) -> Batch:
+        """The rows at :meth:`standard` sites, with the :meth:`linear` terms after their covariates."""
+        x = self.standard(batch.x)
+        return replace(batch, x=x, covariates=torch.cat([batch.covariates, self.linear(x)], 1))
+
     def _all_terms(self, x: Tensor) -> Tensor:
         """The height, and each cycle with an overtone. Its phase may turn with longitude, or across the equator."""
         terms = [x[:, -1:] if "height" in self.names else x[:, :0]]
