@@ -21,17 +21,11 @@ LOADER = DataLoader(TensorDataset(X, Y), 30)
 MESH = sdk.Mesh.octahedron(0)
 
 
-def trainer(*callbacks, **options):
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    options = quiet | {"max_epochs": 1, "enable_checkpointing": bool(callbacks)} | options
-    return lightning.Trainer(accelerator="cpu", callbacks=list(callbacks), **options)
-
-
 def every(steps, folder):
     return ModelCheckpoint(folder, "{step}", every_n_train_steps=steps, save_top_k=-1)
 
 
-def test_a_checkpoint_within_an_epoch_holds_the_trained_network(tmp_path):
+def test_a_checkpoint_within_an_epoch_holds_the_trained_network(tmp_path, trainer):
     loader = DataLoader(TensorDataset(X.repeat(10, 1), Y.repeat(10)), 20)
     saving, plain = (
         sdk.DeepKriging(sdk.nn.Harmonics(1), 4, hidden=[8], weight_decay=0.01, learning_rate=0.03)
@@ -44,7 +38,7 @@ def test_a_checkpoint_within_an_epoch_holds_the_trained_network(tmp_path):
 
 
 @pytest.mark.parametrize("series", [False, True])
-def test_one_pass_is_not_resumed_on_a_part_of_the_data(tmp_path, series):
+def test_one_pass_is_not_resumed_on_a_part_of_the_data(tmp_path, series, trainer):
     maps = Y + torch.randn(20, 120, generator=torch.Generator().manual_seed(0))
     loader = DataLoader(TensorDataset(X.expand(20, -1, -1), maps), 5) if series else LOADER
     model = sdk.FunctionalGLS(1, 0.0) if series else sdk.SplineSmoother(MESH)
@@ -66,7 +60,7 @@ class Encoder(lightning.LightningModule):
         return torch.optim.SGD(self.parameters(), 0.1)
 
 
-def test_a_mesh_may_be_among_the_hyperparameters(tmp_path):
+def test_a_mesh_may_be_among_the_hyperparameters(tmp_path, trainer):
     model = Encoder(MESH)
     trainer(every(4, tmp_path), logger=CSVLogger(tmp_path)).fit(model, LOADER)
     mesh = torch.load(tmp_path / "step=4.ckpt", weights_only=True)["hyper_parameters"]["mesh"]
@@ -94,7 +88,7 @@ def test_a_subclass_never_comes_back_as_its_base(tmp_path):
 
 
 @pytest.mark.parametrize("way", ["fit", "loaded", "trainer"])
-def test_a_refit_forgets_the_labels_of_the_earlier_data(tmp_path, way):
+def test_a_refit_forgets_the_labels_of_the_earlier_data(tmp_path, way, trainer):
     lon, lat = sdk.to_lonlat(X)
     table = pd.DataFrame({"lon": lon, "lat": lat, "t": Y, "depth": np.sin(np.arange(120))})
     model = sdk.SplineSmoother(MESH).fit(table, "t", covariates=["depth"])
@@ -122,14 +116,14 @@ def test_a_grid_search_sets_the_arguments_of_the_model(by_name):
         regressor.set_params(model__neighbors=3)
 
 
-def test_loggers_get_the_arguments_but_no_mesh(tmp_path):
+def test_loggers_get_the_arguments_but_no_mesh(tmp_path, trainer):
     for name, mesh in (("size", 8), ("mesh", MESH)):
         trainer(logger=CSVLogger(tmp_path, name, 0)).fit(sdk.SplineSmoother(mesh), LOADER)
     assert "mesh: 8" in (tmp_path / "size/version_0/hparams.yaml").read_text()
     assert not any("vertices" in path.read_text() for path in tmp_path.glob("mesh/*/hparams.yaml"))
 
 
-def test_lightning_still_has_the_private_names_that_have_no_public_equal():
+def test_lightning_still_has_the_private_names_that_have_no_public_equal(trainer):
     loop = trainer().fit_loop
     for owner in (loop, loop.epoch_loop.val_loop):
         source = getattr(owner, "_data_source", None)

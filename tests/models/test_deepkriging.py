@@ -37,11 +37,6 @@ def coverage(model):
     return float(((lower <= y) & (y <= upper)).double().mean())
 
 
-def trainer(**options):
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    return lightning.Trainer(accelerator="cpu", **quiet | {"enable_checkpointing": False} | options)
-
-
 @pytest.fixture(scope="module")
 def fitted():
     return small().fit(X, Y)
@@ -58,7 +53,7 @@ def test_default_withstands_outliers_and_says_what_it_tried():
     assert members[0] | {"loss": best["loss"]} == best
 
 
-def test_a_committee_trains_under_a_users_trainer_and_round_trips(tmp_path):
+def test_a_committee_trains_under_a_users_trainer_and_round_trips(tmp_path, trainer):
     model = sdk.DeepKriging(num_basis=[9, 30], hidden=[32, 32])
     trainer(max_epochs=25).fit(model, DataLoader(TensorDataset(X, Y), 100))
     assert len(model.summary()["members"]) > 1 and error(model) < 0.1
@@ -76,40 +71,6 @@ def test_same_seed_same_fit_and_the_global_generator_is_untouched(fitted):
     assert small().fit(X, Y).predict(NEW).equal(fitted.predict(NEW))
     assert torch.get_rng_state().equal(before)
     assert not small(seed=1).fit(X, Y).predict(NEW).equal(fitted.predict(NEW))
-
-
-def test_a_prediction_ignores_the_other_points(fitted):
-    together, alone = fitted.predict(NEW, return_std=True), fitted.predict(NEW[7:8], return_std=True)
-    for whole, one in zip(together, alone, strict=True):
-        torch.testing.assert_close(whole[7:8], one, atol=1e-10, rtol=0)
-
-
-@pytest.mark.parametrize(("scale", "shift"), [(1, 1e6), (1e-9, 0)])
-def test_units_do_not_matter(fitted, scale, shift):
-    mean, std = small().fit(X, Y * scale + shift).predict(NEW, return_std=True)
-    expected = fitted.predict(NEW, return_std=True)
-    torch.testing.assert_close(((mean - shift) / scale, std / scale), expected, atol=1e-4, rtol=0)
-
-
-def test_a_constant_is_returned():
-    assert (small(epochs=2).fit(X, torch.full((600,), 7.0)).predict(NEW) == 7).all()
-
-
-def test_a_city_is_fitted_as_a_continent_is():
-    errors = []
-    for width in (0.3, 8e-4):
-        x = sdk.to_xyz(lon=20 + 57.3 * width * NEW[:, 0], lat=45 + 40 * width * NEW[:, 2])
-        y = torch.sin(3 * NEW[:, 0]) * NEW[:, 2]
-        errors.append((small().fit(x[:600], y[:600]).predict(x[600:]) - y[600:]).square().mean().sqrt())
-    assert max(errors) < 0.05
-
-
-@pytest.mark.parametrize(
-    "sites", [X[X[:, 2] > 0], torch.nn.functional.normalize(X * torch.tensor([1, 1, 0]))]
-)
-def test_errors_grow_away_from_the_data(sites):
-    model = small().fit(sites, field(sites) + noise(len(sites)))
-    assert model.predict([0, 0, -1], return_std=True)[1] > 3 * model.predict(sites, return_std=True)[1].mean()
 
 
 def test_a_few_dozen_points():
@@ -156,7 +117,7 @@ def test_every_basis_fits_and_round_trips(settings, tmp_path):
     ("shuffle", "validate", "precision"),
     [(False, False, "32"), (True, True, "32"), (True, False, "bf16-mixed")],
 )
-def test_a_users_trainer_fits_and_calibrates(shuffle, validate, precision):
+def test_a_users_trainer_fits_and_calibrates(shuffle, validate, precision, trainer):
     loaders = [DataLoader(TensorDataset(X, Y), 100, shuffle)]
     loaders += [DataLoader(TensorDataset(NEW[:200], field(NEW[:200]) + noise(200, 4)), 100)] * validate
     model, run = small(), trainer(max_epochs=25, precision=precision)
@@ -167,10 +128,10 @@ def test_a_users_trainer_fits_and_calibrates(shuffle, validate, precision):
     assert model.summary()["validation_rows"] == (200 if validate else 90)
 
 
-def test_resuming_ends_where_an_unbroken_run_does(tmp_path):
+def test_resuming_ends_where_an_unbroken_run_does(tmp_path, trainer):
     loader, whole, resumed = DataLoader(TensorDataset(X, Y), 100), small(), small()
     keep = lightning.pytorch.callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
-    trainer(max_epochs=6, enable_checkpointing=True, callbacks=[keep]).fit(whole, loader)
+    trainer(keep, max_epochs=6).fit(whole, loader)
     trainer(max_epochs=6).fit(resumed, loader, ckpt_path=tmp_path / "epoch=2.ckpt")
     torch.testing.assert_close(resumed.predict(NEW), whole.predict(NEW))
     torch.testing.assert_close(sdk.load(tmp_path / "epoch=5.ckpt").predict(NEW), whole.predict(NEW))

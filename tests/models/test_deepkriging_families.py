@@ -1,6 +1,5 @@
 """DeepKriging with values that are not Gaussian."""
 
-import lightning
 import numpy as np
 import pytest
 import torch
@@ -49,14 +48,13 @@ def test_angles_cross_north():
         ("angle", {"y": WINDS}, check_winds),
     ],
 )
-def test_a_trainer_fits_a_family_and_stores_it(family, data, check, tmp_path):
+def test_a_trainer_fits_a_family_and_stores_it(family, data, check, tmp_path, trainer):
     batches = [{key: part[start::8] for key, part in (data | {"x": X}).items()} for start in range(8)]
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    trainer = lightning.Trainer(accelerator="cpu", max_epochs=12, enable_model_summary=False, **quiet)
+    run = trainer(max_epochs=12)
     model = small(family)
-    trainer.fit(model, DataLoader(batches, batch_size=None))
+    run.fit(model, DataLoader(batches, batch_size=None))
     check(model)
-    trainer.save_checkpoint(tmp_path / "model.ckpt")
+    run.save_checkpoint(tmp_path / "model.ckpt")
     loaded = sdk.DeepKriging.load_from_checkpoint(tmp_path / "model.ckpt")
     assert torch.equal(loaded.log_prob(X, **data), model.log_prob(X, **data))
 

@@ -1,6 +1,5 @@
 from dataclasses import replace
 
-import lightning
 import numpy as np
 import pytest
 import torch
@@ -71,15 +70,14 @@ def test_several_maps_keep_their_own_units_and_errors(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_warm_start_continues_from_a_checkpoint(tmp_path):
+def test_a_warm_start_continues_from_a_checkpoint(tmp_path, trainer):
     path = tmp_path / "model.ckpt"
     sdk.DeepKriging(num_basis=20, weight_decay=0.02, epochs=60).fit(X[:500], field(X[:500])).save(path)
     few = X[500:540], field(X[500:540])
     cold = sdk.DeepKriging(num_basis=20, weight_decay=0.02, epochs=5).fit(*few)
     warm = sdk.DeepKriging(warm_start=path, epochs=5).fit(*few)
     trained = sdk.load(path, warm_start=True)
-    options = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    lightning.Trainer(max_epochs=2, **options).fit(trained, DataLoader(TensorDataset(*few), batch_size=40))
+    trainer(max_epochs=2).fit(trained, DataLoader(TensorDataset(*few), batch_size=40))
     assert max(error(warm), error(trained)) < 0.5 * error(cold)
     with pytest.raises(ValueError, match="0 covariates"):
         warm.fit(*few, covariates=few[0])

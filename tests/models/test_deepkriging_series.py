@@ -1,7 +1,7 @@
-import lightning
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils.data import DataLoader
 
 import sphere_dk as sdk
@@ -107,23 +107,16 @@ def test_few_sites_and_few_dates(given, published):
 
 
 @pytest.mark.parametrize("validate", [False, True])
-def test_a_trainer_fits_resumes_and_predicts(validate, tmp_path):
+def test_a_trainer_fits_resumes_and_predicts(validate, tmp_path, trainer):
     def loader(rows):
         parts = np.array_split(np.random.default_rng(0).permutation(np.flatnonzero(rows)), 6)
         batches = [{"x": X[at], "y": Y[at], "time": DAY[at], "height": HEIGHT[at]} for at in parts]
         return DataLoader(batches, None)
 
-    def trainer(*callbacks):
-        quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-        saving = {"enable_checkpointing": bool(callbacks), "callbacks": list(callbacks)}
-        return lightning.Trainer(accelerator="cpu", max_epochs=3, **quiet, **saving)
-
     loaders = [loader(SEEN), *[loader(MISSING)] * validate]
     whole, resumed = small(num_basis=9), small(num_basis=9)
-    trainer(lightning.pytorch.callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)).fit(
-        whole, *loaders
-    )
-    trainer().fit(resumed, *loaders, ckpt_path=tmp_path / "epoch=1.ckpt")
+    trainer(ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1), max_epochs=3).fit(whole, *loaders)
+    trainer(max_epochs=3).fit(resumed, *loaders, ckpt_path=tmp_path / "epoch=1.ckpt")
     expected = whole.interval(X, time=DAY + 3, height=HEIGHT)
     for model in (resumed, sdk.load(tmp_path / "epoch=2.ckpt")):
         torch.testing.assert_close(model.interval(X, time=DAY + 3, height=HEIGHT), expected)

@@ -1,6 +1,5 @@
 """A trainer's validation and test loops, against the scores of ``predict`` and ``log_prob``."""
 
-import lightning
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -27,22 +26,15 @@ def loader(*columns):
     return DataLoader(TensorDataset(*columns), batch_size=25)
 
 
-def trainer(**options):
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    return lightning.Trainer(
-        accelerator="cpu", max_epochs=2, enable_checkpointing="callbacks" in options, **quiet, **options
-    )
-
-
 def rmse(model, y=Y_NEW):
     return pytest.approx((model.predict(NEW) - y).square().nanmean().sqrt().item(), rel=1e-5)
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_checkpoint_is_chosen_by_the_score_that_it_has(name, tmp_path):
+def test_a_checkpoint_is_chosen_by_the_score_that_it_has(name, tmp_path, trainer):
     keep = ModelCheckpoint(tmp_path, monitor="val_rmse")
     model = MODELS[name]()
-    trainer(callbacks=[keep]).fit(model, loader(X, Y), loader(NEW, Y_NEW))
+    trainer(keep, max_epochs=2).fit(model, loader(X, Y), loader(NEW, Y_NEW))
     best = sdk.load(keep.best_model_path)
     assert keep.best_model_score.item() == rmse(best)
     (scores,) = trainer().test(best, loader(NEW, Y_NEW), verbose=False)
@@ -53,9 +45,9 @@ def test_a_checkpoint_is_chosen_by_the_score_that_it_has(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["spline", "deepkriging"])
 @pytest.mark.parametrize("family", ["poisson", "angle"])
-def test_a_family_is_scored_on_the_scale_of_its_data(name, family):
+def test_a_family_is_scored_on_the_scale_of_its_data(name, family, trainer):
     y, new = ((5 * part.exp()).round() if family == "poisson" else 40 * part % 360 for part in (Y, Y_NEW))
-    model, fitting = MODELS[name](family=family), trainer()
+    model, fitting = MODELS[name](family=family), trainer(max_epochs=2)
     fitting.fit(model, loader(X, y), loader(NEW, new))
     (scores,) = trainer().validate(model, loader(NEW, new), verbose=False)
     assert scores["val_log_prob"] == pytest.approx(model.log_prob(NEW, new).nanmean().item(), rel=1e-5)
@@ -64,7 +56,7 @@ def test_a_family_is_scored_on_the_scale_of_its_data(name, family):
     assert scores["val_mae"] == pytest.approx(error.abs().nanmean().item(), rel=1e-5)
 
 
-def test_each_loader_has_its_own_scores():
+def test_each_loader_has_its_own_scores(trainer):
     model = MODELS["spline"]().fit(X, Y)
     scores = trainer().validate(model, [loader(NEW, Y_NEW), loader(NEW, -Y_NEW)], verbose=False)[0]
     assert scores["val_rmse/dataloader_idx_0"] == rmse(model)
@@ -72,15 +64,15 @@ def test_each_loader_has_its_own_scores():
 
 
 @pytest.mark.parametrize("options", [{"val_check_interval": 1}, {"check_val_every_n_epoch": 2}])
-def test_one_pass_is_validated_once_whatever_the_interval(options):
-    model, fitting = MODELS["spline"](), trainer(**options)
+def test_one_pass_is_validated_once_whatever_the_interval(options, trainer):
+    model, fitting = MODELS["spline"](), trainer(max_epochs=2, **options)
     with pytest.warns(UserWarning, match="validated once"):
         fitting.fit(model, loader(X, Y), loader(NEW, Y_NEW))
     assert fitting.callback_metrics["val_rmse"].item() == rmse(MODELS["spline"]().fit(X, Y))
     assert all(repr(getattr(fitting, name)) == repr(value) for name, value in options.items())
 
 
-def test_what_cannot_be_scored_is_refused():
+def test_what_cannot_be_scored_is_refused(trainer):
     with pytest.raises(ValueError, match="has not been fitted"):
         trainer().validate(MODELS["deepkriging"](), loader(NEW, Y_NEW))
     model = MODELS["spline"]().fit(X, Y)

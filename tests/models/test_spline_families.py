@@ -1,6 +1,5 @@
 """The spline with values that are not Gaussian."""
 
-import lightning
 import numpy as np
 import pytest
 import torch
@@ -49,17 +48,16 @@ def test_effects_are_on_the_links_scale(counted):
     assert abs(summary["effects"][0] - 0.5) < 3 * summary["effects_std"][0] < 0.05
 
 
-def test_a_trainer_streams_to_the_same_fit_and_stores_it(counted, tmp_path):
+def test_a_trainer_streams_to_the_same_fit_and_stores_it(counted, tmp_path, trainer):
     model = sdk.SplineSmoother(MESH, family="poisson")
     model._capacity = 200
     batches = [
         {"x": X[r], "y": COUNTS[r], "covariates": Z[r], "exposure": EFFORT[r]}
         for r in torch.arange(600).split(250)
     ]
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    trainer = lightning.Trainer(accelerator="cpu", max_epochs=1, enable_model_summary=False, **quiet)
-    trainer.fit(model, DataLoader(batches, batch_size=None))
-    trainer.save_checkpoint(tmp_path / "model.ckpt")
+    run = trainer()
+    run.fit(model, DataLoader(batches, batch_size=None))
+    run.save_checkpoint(tmp_path / "model.ckpt")
     loaded = sdk.SplineSmoother.load_from_checkpoint(tmp_path / "model.ckpt")
     assert torch.equal(loaded.predict(X, Z), model.predict(X, Z))
     assert torch.allclose(model.predict(X, Z), counted.predict(X, Z), rtol=0.02)

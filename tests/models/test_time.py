@@ -1,4 +1,3 @@
-import lightning
 import numpy as np
 import pytest
 import torch
@@ -127,19 +126,15 @@ def test_all_neighbours_give_the_dense_gaussian_process(few):
     np.testing.assert_allclose(model.predict(x[70:], time=time[70:], height=height[70:]), wanted, atol=2e-3)
 
 
-def test_units_do_not_matter_and_a_trainer_fits_the_same(few):
+def test_units_do_not_matter_and_a_trainer_fits_the_same(few, trainer):
     x, y, time, height = few
     model = sdk.Kriging().fit(x, y, time=time, height=height)
     other = sdk.Kriging()
     rows = [
         {"x": x[i], "y": y[i], "time": 1e9 + 86400 * time[i], "height": height[i] / 1000} for i in range(80)
     ]
-    quiet = dict.fromkeys(
-        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
-    )
-    trainer = lightning.Trainer(max_epochs=1, accelerator="cpu", **quiet)
-    trainer.fit(other, DataLoader(rows, batch_size=32))
-    found = torch.cat(trainer.predict(other, DataLoader(rows, batch_size=32)))
+    trainer().fit(other, DataLoader(rows, batch_size=32))
+    found = torch.cat(trainer().predict(other, DataLoader(rows, batch_size=32)))
     torch.testing.assert_close(found, model.predict(x, time=time, height=height), atol=1e-4, rtol=0)
 
 

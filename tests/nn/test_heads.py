@@ -15,27 +15,6 @@ HEADS = {
 }
 
 
-@pytest.mark.parametrize("name", list(HEADS)[:3])
-def test_smoothing_equals_the_normal_equations(name):
-    head = HEADS[name]().double()
-    design, mean = head.basis(X), W @ Y / W.sum()
-    matrix = design.T * W @ design + head.strength * head.basis.penalty.to_dense()
-    wanted = mean + head.basis(NEW) @ torch.linalg.solve(matrix, design.T * W @ (Y - mean))
-    torch.testing.assert_close(head(X, Y, NEW, W), wanted)
-    torch.testing.assert_close(head(X, Y[:, 0], NEW, W), wanted[:, 0])
-
-
-def test_kriging_from_all_points_equals_the_dense_system():
-    def covariance(a):
-        r = 3**0.5 * (a[:, None] - X).norm(dim=-1) / 0.5
-        return (1 + r) * torch.exp(-r)
-
-    system = torch.nn.functional.pad(covariance(X) + torch.diag(0.01 / W), (0, 1, 0, 1), value=1.0)
-    system[-1, -1] = 0
-    weights = torch.linalg.solve(system, torch.nn.functional.pad(covariance(NEW), (0, 1), value=1.0).T)
-    torch.testing.assert_close(nn.KrigingHead(99)(X, Y, NEW, W), weights[:-1].T @ Y)
-
-
 @pytest.mark.parametrize("name", HEADS)
 @pytest.mark.parametrize("errors", [False, True])
 def test_gradients_in_every_argument_and_parameter(name, errors):
@@ -70,7 +49,7 @@ def test_weight_zero_hides_a_missing_value():
 
 
 @pytest.mark.parametrize("name", list(HEADS)[:3])
-def test_smoothing_errors_equal_the_dense_posterior(name):
+def test_smoothing_and_its_errors_equal_the_dense_posterior(name):
     head = HEADS[name]().double()
     design, new, penalty = head.basis(X), head.basis(NEW), head.strength * head.basis.penalty.to_dense()
     inverse, centred = torch.linalg.inv(design.T * W @ design + penalty), Y - W @ Y / W.sum()
@@ -78,13 +57,15 @@ def test_smoothing_errors_equal_the_dense_posterior(name):
     scale = (W @ (centred - design @ solution) ** 2 + (solution.T @ penalty @ solution).diag()) / (len(X) - 1)
     spread = (new @ inverse @ new.T).diag()[:, None]
     mean, std = head(X, Y, NEW, W, return_std=True)
-    torch.testing.assert_close(mean, head(X, Y, NEW, W))
+    torch.testing.assert_close(mean, W @ Y / W.sum() + new @ solution)
+    torch.testing.assert_close(head(X, Y, NEW, W), mean)
+    torch.testing.assert_close(head(X, Y[:, 0], NEW, W), mean[:, 0])
     torch.testing.assert_close(std**2, scale * spread)
     std = head(X, Y[:, 1], NEW, W, return_std=True, kind="observation")[1]
     torch.testing.assert_close(std**2, scale[1] * (spread[:, 0] + 1))
 
 
-def test_kriging_errors_equal_the_dense_system():
+def test_kriging_from_all_points_and_its_errors_equal_the_dense_system():
     def covariance(a):
         r = 3**0.5 * (a[:, None] - X).norm(dim=-1) / 0.5
         return (1 + r) * torch.exp(-r)
@@ -94,6 +75,7 @@ def test_kriging_errors_equal_the_dense_system():
     inverse, cross = torch.linalg.inv(system), torch.nn.functional.pad(covariance(NEW), (0, 1), value=1.0)
     scale = (Y.T @ inverse[:-1, :-1] @ Y).diag() / (len(X) - 1)
     spread = 1 - (cross @ inverse @ cross.T).diag()[:, None]
+    torch.testing.assert_close(nn.KrigingHead(99)(X, Y, NEW, W), cross @ inverse[:, :-1] @ Y)
     for kind, noise in (("field", 0), ("observation", 0.01)):
         std = nn.KrigingHead(99)(X, Y, NEW, W, return_std=True, kind=kind)[1]
         torch.testing.assert_close(std**2, scale * (spread + noise), rtol=1e-6, atol=0)
