@@ -20,6 +20,12 @@ def small_maps(request, monkeypatch):
 
 
 @pytest.fixture
+def unmapped(monkeypatch):
+    """No ``map.png``, for tests of training: it takes longer than their fits."""
+    monkeypatch.setattr(run_folder, "write_map", lambda *_, **__: None)
+
+
+@pytest.fixture
 def command(capsys, tmp_path, monkeypatch):
     """Run the command line in an empty folder; return its status, output and error lines."""
     monkeypatch.chdir(tmp_path)

@@ -1,7 +1,7 @@
 import sphere_dk as sdk
 
 
-def test_a_networks_parts_come_from_a_config_and_it_continues_from_its_run(command, table):
+def test_a_networks_parts_come_from_a_config_and_it_continues_from_its_run(command, table, unmapped):
     words = ["fit", table, "value=temp", "model=deepkriging", "model.epochs=5"]
     words.append("model.encoder={_target_:sphere_dk.nn.SplinePyramid,levels:2,resolution:6}")
     for more in ([], ["model.warm_start=run/model.ckpt", "out=again"]):

@@ -61,7 +61,7 @@ def test_a_module_is_trained_scored_and_stored(run, command, table, std, coverag
     assert "load_from_checkpoint" in command("predict", "run", table)[2][0]
 
 
-def test_a_checkpoint_callback_sees_the_validation_and_a_sweeper_gets_its_score(run, monkeypatch):
+def test_a_checkpoint_callback_sees_the_validation_and_a_sweeper_gets_its_score(run, monkeypatch, unmapped):
     returned, verb = [], fit.run
     monkeypatch.setattr(fit, "run", lambda config: returned.append(verb(config)))
     assert run(*SPLINE, KEEP, "+trainer.callbacks.keep.monitor=val_rmse", "trainer.validation=0.2")[0] == 0
@@ -70,7 +70,7 @@ def test_a_checkpoint_callback_sees_the_validation_and_a_sweeper_gets_its_score(
     assert returned == [metrics()["val_rmse"]] and 0.03 < returned[0] < 0.09
 
 
-def test_a_callback_stops_a_network(run):
+def test_a_callback_stops_a_network(run, unmapped):
     network = ["model=deepkriging", "model.num_basis=10", "model.weight_decay=0.01", "model.hidden=[4]"]
     stop = [
         STOP,

@@ -32,7 +32,7 @@ def test_a_projected_grid_from_two_files_to_a_masked_fit(command):
     np.testing.assert_allclose(pd.read_csv("predicted.csv")["mean"], [4.8], atol=0.05)
 
 
-def test_a_config_without_the_keys_runs_and_takes_them(command, table):
+def test_a_config_without_the_keys_runs_and_takes_them(command, table, unmapped):
     assert command("fit", table, "value=temp", *QUICK)[0] == 0
     config = OmegaConf.load("run/config.yaml")
     for key in ("crs", "where", "grid", "radians", "coastlines"):

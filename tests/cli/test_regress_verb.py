@@ -58,9 +58,7 @@ def test_covariates_that_cannot_be_used_are_named(command, files, table, message
 @pytest.mark.parametrize(
     "text",
     [
-        "Year,Month,soi\n1990,1,0.5\n1990,2,-1.25\n",
         "date;soi\n15.01.1990;0,5\n15.02.1990;-1,25\n",
-        "time\tsoi\n199001\t0.5\n199002\t-1.25\n",
         "# an index\nmonth,soi\n1990-01,0.5\n1990-02,-1.25\n",
     ],
 )

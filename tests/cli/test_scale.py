@@ -10,7 +10,6 @@ import pytest
 import torch
 
 import sphere_dk as sdk
-from sphere_dk.cli.verbs import fit
 from sphere_dk.data.simulate import random_points
 from sphere_dk.data.streaming import stream
 
@@ -40,7 +39,7 @@ def write_pieces(table, folder):
         rows.to_csv(folder / f"{name}.csv", index=False)
 
 
-def test_a_failed_run_leaves_the_others_and_their_table(command, table, tmp_path):
+def test_a_failed_run_leaves_the_others_and_their_table(command, table, tmp_path, unmapped):
     words = ["fit", "-m", table, *SMALL[1:], "value==1+1,temp", "holdout=0.2", "out=sweep"]
     status, printed, errors = command(*words)
     assert status == 1 and "1 of the sweep's runs failed" in errors[-1] and "failed" in printed
@@ -53,14 +52,6 @@ def test_a_failed_run_leaves_the_others_and_their_table(command, table, tmp_path
     assert "already holds a sweep" in command(*words)[2][0]
     assert "already finished" in command(*words, "resume=true")[1]
     pd.testing.assert_frame_equal(pd.read_csv("sweep/summary.csv"), summary)
-
-
-def test_a_run_returns_its_score(command, table, tmp_path, monkeypatch):
-    scores = []
-    run = fit.run
-    monkeypatch.setattr(fit, "run", lambda config: scores.append(run(config)))
-    command("fit", table, *SMALL, "holdout=0.2")
-    assert scores == [metrics(tmp_path / "run")["rmse"]]
 
 
 def test_streamed_files_give_the_fit_of_their_rows(command, table, tmp_path, monkeypatch):

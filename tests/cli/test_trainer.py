@@ -22,6 +22,7 @@ from sphere_dk.cli.trainer.devices import use_device
 
 SPLINE = ["value=temp", "model=spline", "model.mesh=20", "model.strength=0.001"]
 NETWORK = ["value=temp", "model=deepkriging", "model.num_basis=10", "model.weight_decay=0.01"]
+pytestmark = pytest.mark.usefixtures("unmapped")
 
 
 def settings(**given):

@@ -10,6 +10,7 @@ import xarray as xr
 
 import sphere_dk as sdk
 from sphere_dk.cli.run_folder import write_record
+from sphere_dk.cli.verbs import fit
 from sphere_dk.inference.holdout import split
 
 RUN = {"model.ckpt", "prediction.nc", "map.png", "metrics.json", "config.yaml"}
@@ -64,14 +65,16 @@ def test_a_grid_is_predicted_again_in_a_new_process(command, grid):
     xr.testing.assert_allclose(xr.load_dataset("run/prediction.nc"), again)
 
 
-def test_a_sweep_gives_each_run_a_folder(command, grid, tmp_path):
+def test_a_sweep_gives_each_run_a_folder_and_gets_its_score(command, grid, tmp_path, monkeypatch):
+    scores, verb = [], fit.run
+    monkeypatch.setattr(fit, "run", lambda config: scores.append(verb(config)))
     assert (
         command("fit", "-m", "grid.nc", *SPLINE, "seed=0,1", "holdout=0.1", "logger=csv", "out=a,b")[0] == 0
     )
     runs = sorted((tmp_path / "a,b").iterdir())
     assert [run.name for run in runs] == ["0", "1", "summary.csv"] and len(list(tmp_path.iterdir())) == 2
     errors = [json.loads((run / "metrics.json").read_text())["rmse"] for run in runs[:2]]
-    assert errors[0] != errors[1]
+    assert errors[0] != errors[1] and scores == errors
     assert pd.read_csv(runs[1] / "logs/metrics.csv")["rmse"].item() == pytest.approx(errors[1])
 
 
