@@ -7,7 +7,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 .PHONY: demo test test-all gpu lint docs setup
 
 demo: setup
-	$(BIN)/sphere-dk fit data=demo holdout=0.1 out=runs/demo overwrite=true
+	$(BIN)/sphere-dk demo out=runs/demo overwrite=true
 
 test: setup
 	$(PYTEST) -m "not slow"

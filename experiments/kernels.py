@@ -1,4 +1,4 @@
-"""The spline's inner loops: factorisation, prediction and growth with n; and the command's start-up."""
+"""The inner loops: factorisation, prediction and growth with n; and the command's start-up."""
 
 import subprocess
 import sys
@@ -9,7 +9,8 @@ from scipy.sparse.linalg import splu
 
 import sphere_dk as sdk
 from experiments.report import header, parser, row, seconds
-from sphere_dk.data.simulate import random_points
+from sphere_dk._threads import serial
+from sphere_dk.data.simulate import demo_field, random_points
 from sphere_dk.linalg.cholesky import SparseCholesky
 from sphere_dk.splines.space import SplineSpace
 
@@ -23,11 +24,12 @@ def main() -> None:
     for space in map(SplineSpace, map(sdk.Mesh.icosahedron, (4, 5))):
         blocks = space.restrict(space.pieces.energy(torch.tensor([1.0, 2, 1]).double()))
         plan = space.plan
-        ours = seconds(lambda plan=plan, blocks=blocks: SparseCholesky(plan, blocks))
+        with serial():  # as in a fit
+            ours = seconds(lambda plan=plan, blocks=blocks: SparseCholesky(plan, blocks))
         row(
             f"factorisation, {space.dimension:,} unknowns",
             f"{ours:.2f} s, {plan.flops / ours / dense:.0%} of the dense rate",
-            "",
+            "55%" if space.dimension > 50_000 else "",
         )
         if space.dimension < 50_000:
             matrix = space.assemble(blocks)
@@ -46,6 +48,13 @@ def main() -> None:
         f"{len(x) / seconds(lambda: model.predict(x, return_std=True), 1) / 1e6:.2f} million a second",
         "0.3",
     )
+    lon, lat, y = demo_field(50_000)
+    for place, seen in (("all over the globe", abs(lat) <= 90), ("with a third of it empty", lon % 180 > 60)):
+        kriging = sdk.Kriging().fit(sdk.to_xyz(lon=lon[seen], lat=lat[seen]), y[seen])
+        taken = seconds(lambda kriging=kriging: kriging.predict(x[:1_000_000], return_std=True), 1)
+        row(
+            f"kriging a million points with errors, from {seen.sum():,} sites {place}", f"{taken:.1f} s", "10"
+        )
     command = [sys.executable, "-m", "sphere_dk", "--help"]
     row(
         "sphere-dk --help",

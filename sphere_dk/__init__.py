@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from sphere_dk.models.kriging import Kriging
     from sphere_dk.models.spline import SplineSmoother
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AutoSmoother",
     "BayesSmoother",

@@ -19,7 +19,7 @@ NAMES = {
         "SphereHarmonics SplineBasis SplineField SplinePyramid surface_gradient surface_laplacian"
     ),
     "sphere_dk.data": (
-        "Grid Observations Series Sites observations_from_frame observations_from_xarray "
+        "Grid Observations Series Sites demo_relief observations_from_frame observations_from_xarray "
         "read_observations read_series read_sites sites_from_frame sites_from_xarray write_netcdf "
         "write_table"
     ),

@@ -95,7 +95,7 @@ def regular_sites(model: Any, settings: Settings, out: Path) -> Sites:
         west, south, east, north = settings["bounds"]
         east += 360 * (east < west)
     else:
-        west, east, south, north = model.metadata.get("bounds", _GLOBE)
+        west, east, south, north = model.metadata.get("extent", _GLOBE)
         if east - west < 360:
             west = math.floor(west / step) * step
         north = min(math.ceil(north / step) * step, 90)

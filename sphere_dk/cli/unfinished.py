@@ -26,6 +26,8 @@ _UNSET: Settings = {
     **dict.fromkeys(("animate", "gradient", "radians"), False),
     "family": "gaussian",
 }
+_UNSET_IN_TRAINER: Settings = {"callbacks": None, "validation": 0}
+_UNSET_IN_MODEL: Settings = {"kriging": None, "encoder": None, "network": None, "warm_start": False}
 
 
 @contextmanager
@@ -85,10 +87,13 @@ def finished_metrics(out: Path, settings: Settings) -> dict[str, Any] | None:
 
 
 def _essential(settings: Settings) -> Settings:
-    trainer = {key: value for key, value in settings.get("trainer", {}).items() if key != "timeout_hours"}
-    trainer = {
-        key: value for key, value in trainer.items() if value or key not in ("callbacks", "validation")
-    }
-    unset = [key for key, value in _UNSET.items() if settings.get(key) in (None, value)]
-    kept = {key: value for key, value in settings.items() if key not in (*_INCIDENTAL, *unset)}
-    return kept | {"trainer": trainer}
+    kept = _without(settings, _UNSET, *_INCIDENTAL)
+    kept["trainer"] = _without(settings.get("trainer", {}), _UNSET_IN_TRAINER, "timeout_hours")
+    model = settings.get("model", {})
+    kept["model"] = _without(model, _UNSET_IN_MODEL, *() if model.get("bootstrap") else ("undersmooth",))
+    return kept
+
+
+def _without(group: Settings, unset: Settings, *ignored: str) -> Settings:
+    dropped = [*ignored, *(key for key, value in unset.items() if group.get(key) in (None, value))]
+    return {key: value for key, value in group.items() if key not in dropped}

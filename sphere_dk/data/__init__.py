@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from sphere_dk.data.grid import Grid
     from sphere_dk.data.read import read_observations, read_sites
     from sphere_dk.data.records import Observations, Sites
+    from sphere_dk.data.relief import demo_relief
     from sphere_dk.data.tables.frames import observations_from_frame, sites_from_frame
     from sphere_dk.data.write import write_netcdf, write_table
 
@@ -16,6 +17,7 @@ _MODULES = {
     "arrays.datasets": ("observations_from_xarray", "sites_from_xarray"),
     "tables.frames": ("observations_from_frame", "sites_from_frame"),
     "grid": ("Grid",),
+    "relief": ("demo_relief",),
     "read": ("read_observations", "read_sites"),
     "records": ("Observations", "Sites"),
     "arrays.series": ("Series", "read_series"),
@@ -27,6 +29,7 @@ __all__ = [
     "Observations",
     "Series",
     "Sites",
+    "demo_relief",
     "observations_from_frame",
     "observations_from_xarray",
     "read_observations",

@@ -125,7 +125,7 @@ class Roles:
             | {"others": list(self.values[1:]), "covariates": means, "earth": data.earth}
             | {
                 "frame": data.origin and data.origin.frame,
-                "bounds": list(box_of(data.lon[rows], data.lat[rows])),
+                "extent": list(box_of(data.lon[rows], data.lat[rows])),
             }
             | self.axis_metadata(data)
         )

@@ -61,8 +61,9 @@ def test_every_model_config_builds(model):
 def test_help_and_config_are_shown(command, verb, tmp_path):
     status, text, _ = command(verb, "--help")
     assert status == 0 and VERBS[verb].usage in text and ("overwrite: false" in text or verb == "inspect")
-    status, text, _ = command(verb, "a.nc", "--cfg", "job", "++out=x")
-    assert status == 0 and "a.nc" in text and OmegaConf.create(text).out == "x"
+    files = ["a.nc"] * bool(VERBS[verb].files)
+    status, text, _ = command(verb, *files, "--cfg", "job", "++out=x")
+    assert status == 0 and all(file in text for file in files) and OmegaConf.create(text).out == "x"
     assert not any(tmp_path.iterdir())
 
 

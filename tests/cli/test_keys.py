@@ -14,6 +14,7 @@ SPLINE = ["model=spline", "model.mesh=20", "model.strength=0.001"]
 FIT = f"fit FILE value=temp {' '.join(SPLINE)}"
 DEMO = f"fit data=demo data.n=200 {' '.join(SPLINE)}"
 COMMANDS = {verb: f"{verb} FILE" for verb in VERBS if verb != "inspect"} | {
+    "demo": "demo",
     "fit": FIT,
     "predict": "predict FILE FILE",
 }

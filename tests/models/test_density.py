@@ -54,7 +54,7 @@ def test_weights_count_as_repeats_and_nan_drops_a_point():
     x, repeats = LAW.rvs(80, random_state=0), np.arange(80) % 4
     weighted = sdk.Density().fit(x, np.where(repeats, 7.0 * repeats, np.nan))
     torch.testing.assert_close(weighted.predict(x), sdk.Density().fit(x.repeat(repeats, 0)).predict(x))
-    assert weighted.summary()["dropped"] == 20
+    assert weighted.summary()["missing"] == 20
 
 
 def test_a_domain_holds_all_the_mass_and_its_edge_is_not_starved(tmp_path):

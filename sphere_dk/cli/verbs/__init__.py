@@ -17,12 +17,18 @@ class Verb:
 
     @property
     def usage(self) -> str:
-        return f"sphere-dk {self.name} {' '.join(self.files.values())} [key=value ...]"
+        return " ".join(["sphere-dk", self.name, *self.files.values(), "[key=value ...]"])
 
 
 VERBS = {
     verb.name: verb
     for verb in (
+        Verb(
+            "demo",
+            "Cut holes in real relief, fill them, and map the result beside the truth.",
+            {},
+            "sphere-dk demo",
+        ),
         Verb(
             "inspect",
             "List what a file holds, and give a fit command that reads it.",
@@ -81,7 +87,7 @@ def overview() -> str:
     return (
         "Smooth fields on the sphere, with their uncertainty.\n\n"
         f"Usage: sphere-dk VERB FILE [key=value ...]\n\nVerbs:\n{verbs}\n\n"
-        f"Examples:\n  sphere-dk fit data=demo\n{examples}\n\n"
+        f"Examples:\n{examples}\n  sphere-dk fit data=demo\n\n"
         "`sphere-dk VERB --help` lists a verb's settings; `sphere-dk --version` prints the version."
     )
 

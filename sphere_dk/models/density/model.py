@@ -72,7 +72,7 @@ class Density(StoredModel):
             raise ValueError(
                 f"weights must be finite and not negative, but row {row} has {float(given[row]):g}."
             )
-        tally = {"dropped": int((~(given > 0)).sum()), "outside": 0}
+        tally = {"missing": int((~(given > 0)).sum()), "outside": 0}
         x, given = x[given > 0], given[given > 0]
         if self._domain is not None and len(x):
             x, inside, _ = self._domain.admit(x)
@@ -147,7 +147,7 @@ class Density(StoredModel):
         return float(self.predict(self.sample(_THRESHOLD_DRAWS)).quantile(1 - level))
 
     def summary(self) -> dict[str, Any]:
-        """``points`` used, ``dropped`` and ``outside``; ``kernels``; and the mean ``log_prob`` in cross-validation."""
+        """``points`` used, ``missing`` and ``outside``; ``kernels``; and the mean ``log_prob`` in cross-validation."""
         return dict(self._fitted["report"])
 
     def get_extra_state(self) -> dict[str, Any]:
