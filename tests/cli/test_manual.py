@@ -1,4 +1,4 @@
-"""The Python blocks and ``sphere-dk`` commands of the README and the manual run, page by page, and their assertions hold.
+"""The Python blocks and ``sphere-dk`` commands of the README and the manual run, and their assertions hold.
 
 The files that they name are small made-up ones, with the same columns and axes.
 """
