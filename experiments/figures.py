@@ -1,7 +1,7 @@
 """Remake the manual's pictures by running its own examples on the real files.
 
-A picture ``docs/figures/NAME.png`` is made by the command on its page with ``out=NAME``, or by that page's Python blocks
-up to the one that saves ``NAME.png``.
+A picture ``docs/figures/NAME.png`` is made by the command on its page with ``out=NAME``, or by that page's
+Python blocks up to the one that saves ``NAME.png``.
 """
 
 import contextlib

@@ -170,7 +170,7 @@ def _squares(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _root(squares: Tensor) -> Tensor:
-    """Distances, overwriting their squares. A clamp alone would drop a site's own term from the curvature at that site."""
+    """Distances, in place. A clamp alone would drop a site's own term from the curvature at that site."""
     if not squares.requires_grad:
         return squares.clamp_min_(1e-60).sqrt_()
     return (squares.detach().clamp(min=_NEAREST**2) + (squares - squares.detach())).sqrt()
