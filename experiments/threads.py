@@ -15,7 +15,7 @@ def timed(name: str, count: int, threads: int) -> float:
     lon, lat, y = demo_field(count)
     x, new = sdk.to_xyz(lon=lon, lat=lat), random_points(count, seed=1)
     torch.set_num_threads(threads)
-    return seconds(lambda: getattr(sdk, name)().fit(x, y).predict(new, return_std=True), repeats=1)
+    return seconds(lambda: getattr(sdk, name)().fit(x, y).predict(new, return_std=True), repeats=2)
 
 
 def main() -> None:

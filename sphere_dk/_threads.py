@@ -24,6 +24,8 @@ _BUDGET: ContextVar[int] = ContextVar("budget", default=0)
 _UNWANTED: ContextVar[Event | None] = ContextVar("unwanted", default=None)
 # Python's lock leaves little work for more.
 _MOST_WORKERS = 8
+# Fewer parts of about a millisecond gain less than starting threads costs on a busy machine.
+_FEWEST_PARTS = 12
 
 
 # Once glibc has freed so large a block it keeps smaller ones for reuse, rather than fault in every batch's pages anew.
@@ -54,9 +56,14 @@ def serial(unless: bool = False) -> AbstractContextManager[None]:
     return _kernels_on(budget() if unless else 1)
 
 
-def each(work: Callable[[Item], Result], items: Iterable[Item], like: torch.Tensor) -> Iterator[Result]:
-    """The results in order. They are made in threads if ``like`` is a plain tensor on the CPU without a gradient."""
-    if (isinstance(items, Sized) and len(items) < 2) or (workers := _workers(like)) == 1:
+def each(
+    work: Callable[[Item], Result], items: Iterable[Item], like: torch.Tensor, worth: bool = True
+) -> Iterator[Result]:
+    """The results in order.
+
+    They are made in threads if that is ``worth`` it, and ``like`` is a plain tensor on the CPU without a gradient.
+    """
+    if (workers := _workers(like)) == 1 or not worth or (isinstance(items, Sized) and len(items) < 2):
         yield from map(work, items)
         return
     waiting: deque[Future[Result]] = deque()
@@ -72,7 +79,8 @@ def each(work: Callable[[Item], Result], items: Iterable[Item], like: torch.Tens
 
 def in_parts(work: Callable[[slice], object], count: int, step: int, like: torch.Tensor) -> None:
     """Call ``work``, as :func:`each` does, with slices that cover ``count`` rows."""
-    deque(each(work, [slice(start, start + step) for start in range(0, count, step)], like), 0)
+    parts = [slice(start, start + step) for start in range(0, count, step)]
+    deque(each(work, parts, like, len(parts) >= _FEWEST_PARTS), 0)
 
 
 @contextmanager

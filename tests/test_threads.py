@@ -56,13 +56,17 @@ def test_work_begun_ahead_is_given_when_asked_for_and_stopped_when_not(two_threa
         result()
 
 
+@pytest.mark.slow
 def test_the_default_and_its_spline_do_not_depend_on_the_threads(two_threads):
     x, new = random_points(12_800).split([800, 12_000])
     y = (3 * x[:, 0]).sin() + 0.3 * (900 * x[:, 1]).sin()
     results = []
     for threads in (2, 1):
         torch.set_num_threads(threads)
-        models = sdk.AutoSmoother().fit(x, y), sdk.SplineSmoother(1000).fit(x, y)
+        models = (
+            sdk.AutoSmoother().fit(x, y),
+            sdk.SplineSmoother(sdk.Mesh.icosahedron(4), strength=1e-3).fit(x, y),
+        )
         assert "spline" in models[0].summary()["chosen"]
         results.append([model.predict(new, return_std=True) for model in models])
     torch.testing.assert_close(*results, rtol=1e-7, atol=1e-9)
