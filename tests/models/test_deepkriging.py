@@ -73,6 +73,40 @@ def test_same_seed_same_fit_and_the_global_generator_is_untouched(fitted):
     assert not small(seed=1).fit(X, Y).predict(NEW).equal(fitted.predict(NEW))
 
 
+def test_a_prediction_ignores_the_other_points(fitted):
+    together, alone = fitted.predict(NEW, return_std=True), fitted.predict(NEW[7:8], return_std=True)
+    for whole, one in zip(together, alone, strict=True):
+        torch.testing.assert_close(whole[7:8], one, atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1, 1e6), (1e-9, 0)])
+def test_units_do_not_matter(fitted, scale, shift):
+    mean, std = small().fit(X, Y * scale + shift).predict(NEW, return_std=True)
+    expected = fitted.predict(NEW, return_std=True)
+    torch.testing.assert_close(((mean - shift) / scale, std / scale), expected, atol=1e-4, rtol=0)
+
+
+def test_a_constant_is_returned():
+    assert (small(epochs=2).fit(X, torch.full((600,), 7.0)).predict(NEW) == 7).all()
+
+
+def test_a_city_is_fitted_as_a_continent_is():
+    errors = []
+    for width in (0.3, 8e-4):
+        x = sdk.to_xyz(lon=20 + 57.3 * width * NEW[:, 0], lat=45 + 40 * width * NEW[:, 2])
+        y = torch.sin(3 * NEW[:, 0]) * NEW[:, 2]
+        errors.append((small().fit(x[:600], y[:600]).predict(x[600:]) - y[600:]).square().mean().sqrt())
+    assert max(errors) < 0.05
+
+
+@pytest.mark.parametrize(
+    "sites", [X[X[:, 2] > 0], torch.nn.functional.normalize(X * torch.tensor([1, 1, 0]))]
+)
+def test_errors_grow_away_from_the_data(sites):
+    model = small().fit(sites, field(sites) + noise(len(sites)))
+    assert model.predict([0, 0, -1], return_std=True)[1] > 3 * model.predict(sites, return_std=True)[1].mean()
+
+
 def test_a_few_dozen_points():
     model = sdk.DeepKriging().fit(X[:36], X[:36, 2])
     assert (model.predict(NEW) - NEW[:, 2]).square().mean().sqrt() < 0.15
