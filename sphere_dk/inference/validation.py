@@ -19,8 +19,8 @@ _HOLE_DISCOUNT = 0.25
 
 def site_keys(x: Tensor, seed: int) -> Tensor:
     """``(n,)`` random integers that depend on the site alone, so its repeats are held out together."""
-    x = x.detach()  # float32 alone would merge near sites
-    return shuffle_keys(torch.cat([x.float(), (x * 1e4).frac_().float()], 1), seed)
+    fine = (x * 1e4).frac_().float()  # float32 alone would merge near sites
+    return shuffle_keys(torch.cat([x.float(), fine], 1), seed)
 
 
 def validation_cut(keys: Tensor, share: float, most: int = _MOST_HELD) -> int:

@@ -37,7 +37,7 @@ class SparseCholesky:
         self.plan = plan
         self._shape = blocks.shape
         self._step = max(_CHUNK_ENTRIES // blocks.shape[1] ** 2, 1)
-        large = plan.size >= _LARGE
+        self._large = plan.size >= _LARGE
         self._factors: list[list[tuple[Batch, Tensor, Tensor]]] = []
         logs = []
         adding = Lock()  # an entry has two addends at most, so their order changes no digit
@@ -62,12 +62,12 @@ class SparseCholesky:
 
         here, above = self._workspaces(blocks)
         _clear(here[: plan.levels[0][1]])
-        for index, values in each(placed, range(0, len(blocks), self._step), blocks, large):
+        for index, values in each(placed, range(0, len(blocks), self._step), blocks, self._large):
             here.scatter_add_(0, index, values)
         sizes_above = [entries for _, entries in plan.levels[1:]] + [1]
         for (batches, _), entries in zip(plan.levels, sizes_above, strict=True):
             _clear(above[:entries])
-            self._factors.append(list(each(partial(eliminated, here, above), batches, blocks, large)))
+            self._factors.append(list(each(partial(eliminated, here, above), batches, blocks, self._large)))
             logs += [lower.diagonal(dim1=1, dim2=2).flatten() for _, lower, _ in self._factors[-1]]
             here, above = above, here
         self.logdet = 2 * torch.cat(logs).log().sum()
@@ -116,7 +116,7 @@ class SparseCholesky:
         here, above = self._workspaces(self.logdet)
         above[0] = 0
         for factors in reversed(self._factors):
-            list(each(partial(inverted, here, above), factors, here, self.plan.size >= _LARGE))
+            list(each(partial(inverted, here, above), factors, here, self._large))
             here, above = above, here
         del here
         blocks = above.new_empty(self._shape)

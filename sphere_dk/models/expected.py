@@ -9,7 +9,7 @@ from sphere_dk.geometry.points import shuffle_keys
 
 
 class Expected:
-    """``predict``, keeping its results at the sites ``x`` with these covariates for the next time."""
+    """``predict``, keeping its results at one or more sites ``x`` with these covariates for the next time."""
 
     def __init__(
         self, predict: Callable[[Tensor, Tensor], tuple[Tensor, ...]], x: Tensor, covariates: Tensor
@@ -23,7 +23,7 @@ class Expected:
 
     def __call__(self, x: Tensor, covariates: Tensor) -> tuple[Tensor, ...]:
         rows = torch.cat([x, covariates], 1)
-        if rows.requires_grad or not len(self._rows):
+        if rows.requires_grad:
             return self._predict(x, covariates)
         at = torch.searchsorted(self._keys, shuffle_keys(rows)).clamp(max=len(self._keys) - 1)
         expected = (self._rows[at] == rows).all(1)

@@ -52,9 +52,12 @@ class View:
         else:
             projection = LambertAzimuthal(middle, (south + north) / 2)
             regional = True
-        x, y = projection.forward(lon, lat) if regional else (np.full(1, np.inf),) * 2
+        globe = cls.globe(30.0 * round(middle / 30) if gap > _SEAM_GAP else 0.0)
+        if not regional:
+            return globe
+        x, y = projection.forward(lon, lat)
         if not np.hypot(x, y).max() <= _MAX_REGIONAL_CHORD:
-            return cls.globe(30.0 * round(middle / 30) if gap > _SEAM_GAP else 0.0)
+            return globe
         half = np.array([np.ptp(x), np.ptp(y)]) / 2
         longest = half.max() if half.max() > 1e-12 else _LONE_SITE
         width, height = np.maximum(half + _MARGIN * longest, longest / _MAX_ASPECT)

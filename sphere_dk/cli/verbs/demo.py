@@ -12,6 +12,7 @@ from sphere_dk.cli.progress import Progress
 from sphere_dk.cli.settings import destination, resolve
 from sphere_dk.cli.trainer.devices import one_device
 from sphere_dk.data.atomic import atomic_folder
+from sphere_dk.inference.scores import score_intervals
 
 
 def run(config: DictConfig) -> None:
@@ -34,11 +35,11 @@ def run(config: DictConfig) -> None:
             filled[holes], margin[holes] = (lower + upper) / 2, (upper - lower) / 2
         with progress.phase("map"):
             _figure(data, filled, margin).savefig(folder / "map.png", dpi="figure")
-    errors = abs(filled - truth)[holes]
+    scores = score_intervals(truth[holes], lower, upper)
     lines = {
         "Fitted": f"the relief round Vancouver Island: {(~holes).sum():,} cells, with {holes.sum():,} cut out",
-        "Filled": f"RMSE {np.sqrt(np.mean(errors**2)):.0f} m in the holes, where the heights' standard deviation is "
-        f"{truth[holes].std():.0f} m; {np.mean(errors <= margin[holes]):.1%} inside the 95% interval",
+        "Filled": f"RMSE {scores['rmse']:.0f} m in the holes, where the heights' standard deviation is "
+        f"{truth[holes].std():.0f} m; {scores['coverage95']:.1%} inside the 95% interval",
         "Next": f"sphere-dk fit {shlex.quote(str(out / 'relief.nc'))} value=relief fill=true out=run",
     }
     print(run_folder.report(lines, out))

@@ -153,13 +153,16 @@ class AutoSmoother(Smoother):
 
     def _judged(self, validation: Validation, names: list[str]) -> tuple[Tensor, dict[str, Any]]:
         """The table of weights, and the scores beside the data."""
-        errors = torch.stack([validation.errors[name] for name in names])
-        errors = errors[:, errors.isfinite().all(0)]
+        errors = validation.comparable(names)
         near = blend_weights(
             errors, self._seed, names.index(validation.favoured) if validation.favoured else None
         )
         scores = dict(zip(names, robust_scores(errors).tolist(), strict=True))
-        everywhere = torch.cat([near[:1], near])[:, None], scores
+        table = self._by_depth(validation, names, near)
+        return torch.cat([near[:1], near])[:, None] if table is None else table, scores
+
+    def _by_depth(self, validation: Validation, names: list[str], near: Tensor) -> Tensor | None:
+        """The table from the errors in holes; None if the weights ``near`` the data hold everywhere."""
         paid = {
             name
             for name, share in zip(names, near.tolist(), strict=True)
@@ -172,13 +175,13 @@ class AutoSmoother(Smoother):
             if name in validation.gap_errors and (validation.share == 1 or name in paid)
         ]
         if len(tried) == 1 and near[names.index(tried[0])] == 1:
-            return everywhere
+            return None
         usual, depths = validation.depths()
         usual = usual.quantile(GAP_START)
         errors = torch.stack([validation.gap_errors[name]() for name in tried])
         deep = (depths > usual) & errors.isfinite().all(0)
         if deep.sum() < _LEAST_GAP_ERRORS:
-            return everywhere
+            return None
         # Nor is a default model fitted for the gaps alone, unless it is the best in them.
         paid.add(tried[int(robust_scores(errors[:, deep]).argmin())])
         judged = [name for name in tried if name in paid or self._recipes is not None]
@@ -188,7 +191,7 @@ class AutoSmoother(Smoother):
         safest = (
             near.new_tensor([name == validation.safest for name in names]) if validation.safest else in_holes
         )
-        return weights_by_depth(near, in_holes, safest, usual, depths[deep]), scores
+        return weights_by_depth(near, in_holes, safest, usual, depths[deep])
 
     def _candidates(self, validation: Validation, progress: Callable[[str], None]) -> dict[str, Recipe]:
         """The models to choose among, entered in the validation if there is a choice."""

@@ -1,7 +1,7 @@
 """Scoring models on values held out one by one and in holes."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -83,6 +83,11 @@ class Validation:
         alone, hidden = map(Depth(self._train.points), (self.held.points, self._hidden.points))
         return alone, hidden.repeat_interleave(self.data.y.shape[1])
 
+    def comparable(self, names: Iterable[str]) -> Tensor:
+        """``(K, n)``: these models' ``errors``, at the values that all of them predict."""
+        errors = torch.stack([self.errors[name] for name in names])
+        return errors[:, errors.isfinite().all(0)]
+
     def enter(self, name: str, recipe: Recipe) -> None:
         """Fit a model to the training rows, and score it."""
         self._score(name, self.trial(name, recipe))
@@ -91,8 +96,7 @@ class Validation:
         """The same for a model that is often chosen, which a spare thread meanwhile fits to all the data."""
         with ahead(partial(self._fit, recipe, self.data), self.data.x) as final:
             self.enter(name, recipe)
-            errors = torch.stack(list(self.errors.values()))
-            if blend_weights(errors[:, errors.isfinite().all(0)], self._seed)[-1]:
+            if blend_weights(self.comparable(self.errors), self._seed)[-1]:
                 self.finished[name] = final()
 
     def noise_share(self, name: str) -> float:

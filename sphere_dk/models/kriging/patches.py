@@ -160,10 +160,10 @@ class Patches:
                 break
             axis = depth % 2
             half[axis] /= 2
-            halves = 2 * offset[:, axis, None].detach() + offset.new_tensor([1, -1])
+            halves = 2 * offset[:, axis, None] + offset.new_tensor([1, -1])
             pair, side = (halves.abs() < 1 + _GAP_OVERLAP).nonzero().T
             target, offset, cell = (part.index_select(0, pair) for part in (target, offset, cell))
-            offset[:, axis] = 2 * offset[:, axis] + (1 - 2 * side)
+            offset[:, axis] = halves[pair, side]
             child = 2 * cell + side
             used = torch.bincount(child) > 0
             cell = (used.cumsum(0) - 1).index_select(0, child)

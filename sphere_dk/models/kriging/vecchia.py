@@ -69,9 +69,8 @@ def earlier_neighbours(x: Tensor, rows: Tensor, count: int) -> Tensor:
     ranks = rows.cpu().numpy()
     near = np.full((len(ranks), count), -1)
     ends = [len(points)]
-    while ends[
-        -1
-    ]:  # two thirds of a tree come before each of its rows, so twice the count nearly always suffices
+    # Two thirds of a tree come before each of its rows, so twice the count nearly always suffices.
+    while ends[-1]:
         ends.append(2 * ends[-1] // 3 if ends[-1] > 2 * count else 0)
 
     def search(span: tuple[int, int]) -> None:

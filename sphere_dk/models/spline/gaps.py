@@ -67,12 +67,11 @@ def tighten(
     gaps = Gaps(_TENSIONS[0])
     if held.any():
         tension, solution = _best_in_holes(problem, membrane, held)
-        posterior = SplinePosterior.of(solution, centre, scale) if errors else None
+        gaps = Gaps(tension)
+        if errors:
+            posterior = SplinePosterior.of(solution, centre, scale)
+            gaps = Gaps(tension, _extended(_widening(posterior, sample, held[cell]), tension, noise))
         del solution
-        gaps = Gaps(
-            tension,
-            _extended(_widening(posterior, sample, held[cell]), tension, noise) if posterior else None,
-        )
     problem.stiffen(membrane.mul_(gaps.tension * _emptiness(space, sums)))
     return gaps
 
