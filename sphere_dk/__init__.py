@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sphere_dk import nn
+    from sphere_dk import kernels, nn
     from sphere_dk.geometry.mesh import Mesh
     from sphere_dk.geometry.points import to_lonlat, to_xyz
     from sphere_dk.models.auto import AutoSmoother
@@ -35,6 +35,7 @@ __all__ = [
     "Mesh",
     "SplineSmoother",
     "histospline",
+    "kernels",
     "load",
     "nn",
     "to_lonlat",
@@ -62,7 +63,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    if name in ("nn", "plot", "data"):
+    if name in ("kernels", "nn", "plot", "data"):
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

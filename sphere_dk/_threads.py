@@ -6,11 +6,9 @@ a busy machine they take many times as long as one thread. The user's number of 
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from functools import cache
-from threading import Event
 from typing import TypeVar
 
 import torch
@@ -20,8 +18,6 @@ Result = TypeVar("Result")
 
 # Within :func:`serial`, the user's number of threads; a worker sees none.
 _BUDGET: ContextVar[int] = ContextVar("budget", default=0)
-# Set when nobody waits any longer for what this thread began with :func:`ahead`.
-_UNWANTED: ContextVar[Event | None] = ContextVar("unwanted", default=None)
 # Python's lock leaves little work for more.
 _MOST_WORKERS = 8
 # Fewer parts of about a millisecond gain less than starting threads costs on a busy machine.
@@ -83,35 +79,9 @@ def in_parts(work: Callable[[slice], object], count: int, step: int, like: torch
     deque(each(work, parts, like, len(parts) >= _FEWEST_PARTS), 0)
 
 
-@contextmanager
-def ahead(work: Callable[[], Result], like: torch.Tensor) -> Iterator[Callable[[], Result]]:
-    """Gives a function that returns the result of ``work``, which a spare thread begins at once.
-
-    Without one it is made when it is asked for. If it never is, the thread stops at its next :func:`each`.
-    """
-    if _workers(like) == 1:
-        yield cache(work)
-        return
-    unwanted = Event()
-
-    def run(flag: Event) -> Result:
-        _UNWANTED.set(flag)
-        return work()
-
-    with serial(), _pool(1) as pool:
-        token = _BUDGET.set(budget() - 1)
-        try:
-            yield pool.submit(_in_this_mode(run), unwanted).result
-        finally:
-            unwanted.set()
-            _BUDGET.reset(token)
-
-
 def _workers(like: torch.Tensor) -> int:
     if torch.compiler.is_compiling() or type(like) is not torch.Tensor or like.requires_grad:
         return 1
-    if (unwanted := _UNWANTED.get()) and unwanted.is_set():
-        raise CancelledError
     return min(budget(), _MOST_WORKERS) if like.device.type == "cpu" else 1
 
 

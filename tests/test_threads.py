@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import sphere_dk as sdk
-from sphere_dk._threads import ahead, each
+from sphere_dk._threads import each
 from sphere_dk.data.simulate import random_points
 
 
@@ -38,26 +38,8 @@ def test_a_fit_does_not_depend_on_the_threads_and_leaves_them_alone(two_threads)
     torch.testing.assert_close(shared, alone, rtol=1e-9, atol=0)
 
 
-def test_work_begun_ahead_is_given_when_asked_for_and_stopped_when_not(two_threads):
-    like, begun, rounds = torch.ones(1), threading.Event(), []
-
-    def endless():
-        while len(rounds) < 10**7:
-            rounds.extend(each(abs, range(2), like))
-            begun.set()
-
-    with ahead(endless, like):
-        assert begun.wait(60)
-    assert len(rounds) < 10**7
-    with ahead(threading.current_thread, like) as result:
-        assert result() is not threading.current_thread()
-    torch.set_num_threads(1)
-    with ahead(lambda: 1 / 0, like) as result, pytest.raises(ZeroDivisionError):
-        result()
-
-
 @pytest.mark.slow
-def test_the_default_and_its_spline_do_not_depend_on_the_threads(two_threads):
+def test_the_default_and_the_spline_do_not_depend_on_the_threads(two_threads):
     x, new = random_points(12_800).split([800, 12_000])
     y = (3 * x[:, 0]).sin() + 0.3 * (900 * x[:, 1]).sin()
     results = []
@@ -67,6 +49,5 @@ def test_the_default_and_its_spline_do_not_depend_on_the_threads(two_threads):
             sdk.AutoSmoother().fit(x, y),
             sdk.SplineSmoother(sdk.Mesh.icosahedron(4), strength=1e-3).fit(x, y),
         )
-        assert "spline" in models[0].summary()["chosen"]
         results.append([model.predict(new, return_std=True) for model in models])
     torch.testing.assert_close(*results, rtol=1e-7, atol=1e-9)

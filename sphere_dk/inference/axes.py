@@ -10,8 +10,6 @@ from torch import Tensor
 from sphere_dk.geometry.points import as_float64
 from sphere_dk.inference.times import as_times
 
-NO_CHANGE = "The values show no change with"
-
 
 @dataclass(frozen=True)
 class Axes:
@@ -70,7 +68,9 @@ def with_axes(x: Tensor, time: Any, height: Any, calendar: str | None = None) ->
 def warn_of_unused(names: list[str]) -> None:
     """Say so, if a fit found no use for some axes."""
     if names:
-        warnings.warn(f"{NO_CHANGE} {' or '.join(names)}, so neither will the map.", stacklevel=6)
+        warnings.warn(
+            f"The values show no change with {' or '.join(names)}, so neither will the map.", stacklevel=6
+        )
 
 
 def one_for_each(values: Any, x: Tensor, name: str) -> Tensor:

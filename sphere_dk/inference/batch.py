@@ -183,12 +183,20 @@ def per_point(values: Any, x: Tensor, name: str) -> Tensor:
 
 
 def centre_and_scale(columns: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """The mean and the spread of each column of ``(n, k)``. A constant has its exact value, and spread 1."""
+    """The mean and the spread of each column of ``(n, k)``. A constant has a spread that dwarfs any rounding in it."""
     weights = columns.new_ones(len(columns)) if weights is None else weights
     share = weights / weights.sum()
     centre = columns[0] + share @ (columns - columns[0])
     scale = (share @ (columns - centre) ** 2).sqrt()
-    return centre, torch.where(scale > 0, scale, 1)
+    return centre, torch.where((scale > 0) & varies(columns), scale, (1e9 * scale).clamp(min=1))
+
+
+def varies(columns: Tensor) -> Tensor:
+    """``(k,)``: whether each column is more than one number, rounded in float32 or float64."""
+    single = columns.float()
+    exact = single == columns
+    spread = columns.masked_fill(exact, -torch.inf).amax(0) - columns.masked_fill(exact, torch.inf).amin(0)
+    return (single != single[0]).any(0) | (spread > 1e-15 * columns[0].abs())
 
 
 def independent_columns(columns: Tensor, most: int) -> list[int]:
@@ -198,8 +206,11 @@ def independent_columns(columns: Tensor, most: int) -> list[int]:
     for at in range(columns.shape[1]):
         trial = centred[:, [*kept, at]]
         sizes = trial.norm(dim=0)
-        varies = sizes[-1] > 1e-9 * columns[:, at].norm()
-        if len(kept) < most and varies and torch.linalg.svdvals(trial / sizes)[-1] > 1e-4:
+        if (
+            len(kept) < most
+            and varies(columns[:, at, None])
+            and torch.linalg.svdvals(trial / sizes)[-1] > 1e-4
+        ):
             kept.append(at)
     return kept
 

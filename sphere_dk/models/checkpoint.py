@@ -16,7 +16,7 @@ import sphere_dk
 from sphere_dk.data.atomic import atomic_file
 from sphere_dk.models.migrations import migrate
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The entries of the metadata in which a table, a labelled array or the command line describes the data.
 _LABELS = ("name", "long_name", "units", "covariates", "others")
 

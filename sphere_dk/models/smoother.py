@@ -91,7 +91,8 @@ class Smoother(Questions, Scoring):
             given, labels = training_arrays(given)
         if given["y"] is None:
             raise ValueError("fit needs values y, unless x is a table or a labelled array that holds them.")
-        self._fit_batch(Batch.checked(**given, points=self._points, check=self._family.check), progress)
+        batch = Batch.checked(**given, points=self._points, check=self._family.check)
+        self._fit_batch(batch, progress, names=labels.get("covariates", ()))
         self._relabel(labels)
         return self
 
@@ -260,13 +261,18 @@ class Smoother(Questions, Scoring):
         return self._admit(self._family.prepared(batch))
 
     def _fit_batch(
-        self, batch: Batch, progress: Callable[[str], None] | None = None, means_only: bool = False
+        self,
+        batch: Batch,
+        progress: Callable[[str], None] | None = None,
+        means_only: bool = False,
+        names: Sequence[str] = (),
     ) -> Self:
         batch = self._accepted(batch)
         self.to(batch.x.device)
         survey = self._new_survey(lambda: [batch])
         survey.progress = progress or survey.progress
         survey.means_only = means_only
+        survey.names = names
         survey.add(batch)
         self._fit_survey(survey)
         return self

@@ -1,7 +1,7 @@
 """One pass over a model's data, in one process or several."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +24,7 @@ class Survey:
         team: The processes that share the fit.
         summed_by: Is given every batch, whether or not it is kept.
         means_only: Whether the fit is a trial, of which no standard error will be asked.
+        names: Of the covariates, where a table gave them.
     """
 
     capacity: int | None
@@ -37,6 +38,7 @@ class Survey:
     _held: int = 0
     summed_by: Callable[[list[Batch]], object] | None = None
     means_only: bool = False
+    names: Sequence[str] = ()
 
     def add(self, batch: Batch) -> None:
         """Count a batch and keep its share of the sample."""

@@ -1,7 +1,7 @@
 """The Matérn covariance of the chord, which unlike the arc is positive definite at every smoothness."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -9,13 +9,10 @@ from torch import Tensor, nn
 
 from sphere_dk._float64 import Float64Module
 
-SMOOTHNESS = (0.5, 1.5, 2.5, math.inf)
 # An exponent below this changes nothing, and exponentials near underflow are five times slower.
 _FADED = -60.0
 # Derivatives at a site are taken at this chord, which leaves them six digits in float64.
 _NEAREST = 1e-10
-# Within this many ranges, the cusp of the roughest correlation is rounded off.
-_CUSP = 1e-7
 
 
 class Covariance(Float64Module):
@@ -101,41 +98,6 @@ class Covariance(Float64Module):
         values = torch.cat([values.expand(*shape, -1), 1 + noise.expand(*shape, -1)], -1)
         return _taken(values, entries).unflatten(-1, (k, k))
 
-    def linearised(self, sites: Tensor, noise: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """The :meth:`matrix` K without a gradient, and a function from ``V (..., k, c)`` to Vᵀ dK V.
-
-        That is zero, with the gradient that Vᵀ K V has in the parameters and the noise. Its graph holds nothing
-        of the size of K, which makes it several times as quick to differentiate.
-        """
-        images = self._images(sites, sites[..., :1, :])
-        scales = self.scales[..., None, None].unbind(-3)
-        shares = self.shares[..., None, None].unbind(-3)
-        matrix = noise.detach().diag_embed()
-        parts = []
-        for at, (smoothness, scale, share) in enumerate(zip(self.smoothness, scales, shares, strict=True)):
-            if at < len(images):
-                distance = _root(_squares(*[images[at].detach()] * 2))
-                distance.diagonal(dim1=-2, dim2=-1).zero_()
-            correlation, slope = _with_slope(distance / scale.detach(), smoothness)
-            matrix.addcmul_(correlation, share.detach())
-            parts.append(
-                (images[min(at, len(images) - 1)].mT.contiguous() / scale, share, correlation, slope)
-            )
-
-        def change(v: Tensor) -> Tensor:
-            rows = v.mT.contiguous()
-            half = rows * ((noise - noise.detach()) / 2)[..., None, :]
-            for image, share, correlation, slope in parts:
-                # Site i, moved by dz, changes its entry with j by slope · (z_i − z_j) · dz.
-                z = image.detach()[..., None, :, :]
-                pull = z * (rows @ slope)[..., None, :]
-                pull -= ((z * rows[..., None, :]).flatten(-3, -2) @ slope).view(pull.shape)
-                half = half + share.detach() * (pull * (image[..., None, :, :] - z)).sum(-2)
-                half = half + (share - share.detach()) / 2 * (rows @ correlation)
-            return half @ v + (half @ v).mT
-
-        return matrix, change
-
     def _images(self, points: Tensor, origin: Tensor) -> list[Tensor]:
         """The points as each component sees them, from an origin nearby; or one image that serves them all."""
         offsets = self._offsets(points, origin)
@@ -199,24 +161,6 @@ def matern(distance: Tensor, smoothness: float, scale: Tensor | float = 1.0) -> 
     return torch.addcmul(
         fading, fading, r if smoothness == 1.5 else torch.addcmul(r, r, r, value=-1 / 3), value=-1
     )
-
-
-def _with_slope(r: Tensor, smoothness: float) -> tuple[Tensor, Tensor]:
-    """The correlation at r ranges, which is overwritten, and its derivative in r over r."""
-    correlation = matern(r, smoothness)
-    if smoothness > 2.5:
-        return correlation, -correlation
-    if smoothness == 0.5:
-        return correlation, (correlation / r.clamp_min_(_CUSP)).neg_()
-    r = r.mul_((2 * smoothness) ** 0.5).clamp_max_(-_FADED)
-    ratio = -3 / (1 + r) if smoothness == 1.5 else -5 * (1 + r) / (3 + r * (3 + r))
-    return correlation, ratio.mul_(correlation)
-
-
-def check_smoothness(smoothness: float) -> None:
-    """Refuse a ν without a closed form."""
-    if smoothness not in SMOOTHNESS:
-        raise ValueError(f"smoothness must be one of {SMOOTHNESS}, not {smoothness!r}.")
 
 
 def log_parameter(name: str, value: float) -> nn.Parameter:

@@ -7,7 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from sphere_dk.nn.covariance import Covariance, check_smoothness, log_parameter
+from sphere_dk.kernels.terms import check_smoothness
+from sphere_dk.nn.covariance import Covariance, log_parameter
 from sphere_dk.nn.kriging import ABSENT, Neighbourhoods
 from sphere_dk.nn.layer import layer_points, result_dtype
 from sphere_dk.nn.penalised import dense_fit, spline_fit

@@ -16,7 +16,8 @@ from torch.nn.functional import normalize
 
 import sphere_dk as sdk
 from sphere_dk.data.simulate import random_points
-from sphere_dk.nn.covariance import SMOOTHNESS, Covariance
+from sphere_dk.kernels.terms import SMOOTHNESS
+from sphere_dk.nn.covariance import Covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore:All coordinates lie within")
 MODELS = {

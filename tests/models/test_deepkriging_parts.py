@@ -111,7 +111,7 @@ def cliffs():
 @pytest.mark.slow
 def test_a_corrected_kriging_beats_kriging_and_loads(cliffs, tmp_path):
     new, truth, model = cliffs
-    plain = model._corrected.posterior(new, new[:, :0])[0][:, 0]
+    plain = model._corrected.posterior(new, new[:, :0], False)[0][:, 0]
     assert (model.predict(new) - truth).abs().mean() < 0.9 * (plain - truth).abs().mean()
     model.save(tmp_path / "model.ckpt")
     lower, upper = sdk.load(tmp_path / "model.ckpt").interval(new, 0.9, "observation")
@@ -134,9 +134,12 @@ def test_a_corrected_map_is_continuous_and_has_a_gradient(cliffs):
 @pytest.mark.slow
 def test_in_a_gap_and_on_its_rim_the_map_is_krigings(cliffs):
     fit = cliffs[-1]._corrected
-    south = fit.posterior.restricted(fit.posterior.x[:, 2] < 0)
+    posterior = fit.posterior.posterior
+    south = replace(
+        fit.posterior, posterior=replace(posterior, rows=posterior.rows[fit.posterior.places[:, 2] < 0])
+    )
     x = sdk.to_xyz(lon=np.arange(0, 360, 2), lat=np.tile([2, 5, 30], 60))
-    moved = replace(fit, posterior=south)(x, x[:, :0], False)[0] != south(x, x[:, :0])[0]
+    moved = replace(fit, posterior=south)(x, x[:, :0], False)[0] != south(x, x[:, :0], False)[0]
     assert fit.share > 0 and moved.double().mean() < 0.03
 
 

@@ -5,9 +5,6 @@ from scipy.special import expit
 
 import sphere_dk as sdk
 from sphere_dk.data.simulate import random_points
-from sphere_dk.models.kriging.merging import cells
-from sphere_dk.models.kriging.vecchia import Model
-from sphere_dk.nn.covariance import Covariance
 
 LINKED = ["binomial", "poisson", "negative_binomial", "gamma", "tweedie", "fraction"]
 
@@ -71,17 +68,10 @@ def test_presences_are_merged_and_keep_their_covariates_effect():
     x, z, y, _, f = simulated("binomial", 12_000, trials=1)
     model = sdk.Kriging(family="binomial").fit(x, y, covariates=z)
     summary = model.summary()
-    assert len(model._posterior.x) < 2000
+    assert len(model._fitted.places) < 2000
     assert summary["effects"][0] == pytest.approx(0.5, abs=0.07)
     assert summary["effects_std"][0] == pytest.approx(np.sum(expit(f) * expit(-f) * z**2) ** -0.5, rel=0.1)
     assert (model.predict(x[:500], z[:500]).numpy() - expit(f[:500])).std() < 0.03
-
-
-def test_cells_are_single_rows_where_those_say_much_and_never_too_many():
-    x, one = random_points(3000), torch.ones((), dtype=torch.float64)
-    model = Model(Covariance.single(0.5, 0.5, 1), one, one)
-    assert len(cells(x, 1000 * one.expand(3000), model, 3000).unique()) == 3000
-    assert 150 < len(cells(x, 1000 * one.expand(3000), model, 200).unique()) <= 200
 
 
 @pytest.mark.parametrize("family", ["binomial", "negative_binomial", "tweedie", "fraction"])

@@ -2,13 +2,9 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import gamma, kv
-from torch.nn.functional import normalize
 
 import sphere_dk as sdk
 from sphere_dk.data.simulate import random_points
-from sphere_dk.models.kriging.patches import Patches
-from sphere_dk.models.kriging.search import Candidate
-from sphere_dk.models.kriging.vecchia import Conditionals, Sites, earlier_neighbours
 
 
 def bessel_matern(a, b, smoothness, scale):
@@ -77,14 +73,6 @@ def test_intervals_cover_inside_gaps_of_a_field_with_two_scales():
     assert 0.93 < covered < 0.99
 
 
-def test_earlier_neighbours_are_the_nearest_earlier_ones():
-    x = random_points(500)
-    distance = torch.cdist(x, x).masked_fill(torch.ones(500, 500).triu().bool(), torch.inf)
-    nearest = distance.topk(20, largest=False)
-    wanted = nearest.indices.masked_fill(nearest.values.isinf(), -1)
-    assert (earlier_neighbours(x, torch.arange(500), 20) == wanted).double().mean() > 0.999
-
-
 def waves(x, sizes, seed=0, stretch=(1, 1, 1)):
     rng = np.random.default_rng(seed)
     numbers = torch.from_numpy(rng.normal(size=(3, len(sizes))) * sizes / 3**0.5 * np.array(stretch)[:, None])
@@ -107,9 +95,7 @@ def test_two_scales_are_found_and_fill_a_gap_better_than_one(holed):
     found = model.summary()
     ranges = [part["range_km"] for part in found["components"]]
     assert ranges[0] < 1000 and ranges[-1] > 3000
-    single = sdk.Kriging(**{name: found[name] for name in ("smoothness", "scale", "nugget")}).fit(
-        x[~hole], y[~hole]
-    )
+    single = sdk.Kriging(kernel=sdk.kernels.Matern()).fit(x[~hole], y[~hole])
     errors = [(fit.predict(x[hole]) - y[hole]).square().mean() for fit in (model, single)]
     assert errors[0] < errors[1]
 
@@ -143,46 +129,13 @@ def test_a_prediction_ignores_the_other_points(holed):
         torch.testing.assert_close(torch.stack(model.predict(new[at], return_std=True)), together[:, at])
 
 
-@pytest.mark.parametrize("width", [1, 1e-3])
-def test_patches_cover_the_sphere_and_hold_each_targets_nearest_sites(width):
-    sites, x = (normalize(width * random_points(n, n) + (1 - width) * torch.ones(3)) for n in (2000, 300))
-    x = torch.cat([x, torch.eye(3), -normalize(torch.ones(1, 3))])
-    patches = Patches(sites, 30)
-    cover = patches.cover(x)
-    torch.testing.assert_close(torch.bincount(cover.target, cover.weight), torch.ones(len(x)).double())
-    rows = patches.sets(cover.centres, False).repeat_interleave(cover.sizes, 0)
-    found = (rows == torch.cdist(x - sites[0], sites - sites[0]).argmin(1)[cover.target, None]).any(1)
-    assert (cover.weight * found)[cover.target < 300].sum() > 0.99 * 300
-
-
-def test_the_likelihood_is_the_dense_one_and_its_derivatives_are_differences():
-    x, zeros = random_points(25), torch.zeros(25, dtype=torch.float64)
-    y, rows = waves(x, np.full(5, 3.0)), torch.arange(1, 25)
-    conditionals = Conditionals(
-        Sites(x, y[:, None], 1 + zeros, zeros), y[:, None], rows, earlier_neighbours(x, rows, 24), y[:0, None]
-    )
-    form = Candidate.at((1.5, 0.5), x.new_tensor([0.2, 1]), 0.05, set())
-    errors, log_variance, *_ = conditionals(form.model, form.parameters)
-    matrix = (bessel_matern(*[x.numpy()] * 2, 1.5, 0.2) / 5 + bessel_matern(*[x.numpy()] * 2, 0.5, 1)) / 1.2
-    lower = np.linalg.cholesky(matrix + 0.05 * np.eye(25))
-    np.testing.assert_allclose(errors, (np.linalg.solve(lower, y.numpy()) * lower.diagonal())[1:], atol=1e-7)
-    np.testing.assert_allclose(log_variance, 2 * np.log(lower.diagonal()[1:]), atol=1e-3)
-
-    form = form.local(5).with_directions()
-    at = form.parameters + 0.1 * waves(random_points(len(form.parameters)), np.ones(3))
-    *_, shift, widen = conditionals(form.model, at)
-    for step, *derivatives in zip(1e-5 * torch.eye(len(at)).double(), shift.T, widen.T, strict=True):
-        ahead, behind = (torch.stack(conditionals(form.model, at + sign * step)[:2]) for sign in (1, -1))
-        torch.testing.assert_close((ahead - behind) / 2e-5, torch.stack(derivatives), atol=1e-5, rtol=0)
-
-
 def test_a_clean_field_with_rough_places_is_interpolated():
     """Were the rough cap taken for noise, the calm rest would be blurred."""
     x = random_points(3300)
     y = waves(x, np.full(10, 3.0)) + 0.3 * (x[:, 2] > 0.9) * waves(x, np.full(20, 200.0))
     calm = x[3000:, 2] < 0.7
     model = sdk.Kriging().fit(x[:3000], y[:3000])
-    single = sdk.Kriging(**{name: model.summary()[name] for name in ("smoothness", "scale", "nugget")})
+    single = sdk.Kriging(kernel=sdk.kernels.Matern())
     errors = [
         (fit.predict(x[3000:]) - y[3000:])[calm].std() for fit in (model, single.fit(x[:3000], y[:3000]))
     ]

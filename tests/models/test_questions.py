@@ -13,9 +13,6 @@ import sphere_dk as sdk
 from sphere_dk.data.simulate import random_points
 from sphere_dk.geometry.regions.cells import area_rule
 from sphere_dk.geometry.regions.region import outline_of
-from sphere_dk.inference.draws import Chance
-from sphere_dk.models.kriging.draws import Waves
-from sphere_dk.nn.covariance import Covariance
 
 RANDOM = np.random.default_rng(0)
 X = random_points(300)
@@ -62,23 +59,11 @@ def test_draws_have_the_maps_mean_and_error_and_survive_a_checkpoint(model, tmp_
     assert (again != model.sample(NEW, 3, seed=1, covariates=Z_NEW)).all()
 
 
-@pytest.mark.parametrize("smoothness", [0.5, 1.5, 2.5, np.inf])
-def test_waves_have_the_covariance_down_to_small_lags(smoothness):
-    scales, stretch = torch.tensor([0.1, 2.0]).double(), torch.tensor([[[1, 0.5, 0], [0, 2, 0], [0, 0, 0.5]]])
-    covariance = Covariance([smoothness] * 2, scales.log(), torch.zeros(()), stretch=stretch.double())
-    x = sdk.to_xyz(lon=[40, 40.01, 40.3, 45, 140], lat=20)
-    fields = Waves(covariance, x[:1], 1e-3, Chance(3000, (0,)))(x)
-    torch.testing.assert_close(
-        (fields[1:] - fields[:1]).square().mean(1), 2 * (1 - covariance(x[:1], x[1:])[0]), rtol=0.1, atol=0
-    )
-
-
 @pytest.mark.parametrize(("count", "smoothness"), [(60, 0.5), (300, 1.5)])
 def test_krigings_draws_and_averages_have_the_dense_posterior(count, smoothness):
     model = sdk.Kriging(smoothness=smoothness, scale=0.6, nugget=0.05).fit(
         X[:count], Y[:count], covariates=Z[:count]
     )
-    model._posterior.stationarity, model._posterior.gaps = np.inf, torch.ones(2, 1).double()
     lon, sine = np.meshgrid(np.arange(1, 60, 2), np.linspace(np.sin(np.radians(-20)), 0.5, 51)[1::2])
     x = torch.cat(
         [X[:count], NEW, sdk.to_xyz(lon=lon.ravel(), lat=np.degrees(np.arcsin(sine)).ravel())]

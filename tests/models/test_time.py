@@ -5,11 +5,6 @@ from torch.utils.data import DataLoader
 
 import sphere_dk as sdk
 from sphere_dk.data.simulate import random_points
-from sphere_dk.inference.batch import Batch
-from sphere_dk.models.kriging.spacetime.forms import first_guess
-from sphere_dk.models.kriging.spacetime.frame import Frame
-from sphere_dk.models.kriging.spacetime.windows import Windows
-from sphere_dk.models.kriging.vecchia import Conditionals, Sites, earlier_neighbours
 
 NOISE = 0.3
 
@@ -106,26 +101,6 @@ def few():
     return x, x[:, 0] + 2 * np.sin(time / 2) - height / 500 + rng.normal(0, 0.1, 80), time, height
 
 
-def test_all_neighbours_give_the_dense_gaussian_process(few):
-    x, y, time, height = few
-    model = sdk.Kriging(70).fit(x[:70], y[:70], time=time[:70], height=height[:70])
-    covariance = model._posterior.covariances[0]
-    sites = model._posterior.standard(torch.tensor(np.c_[x, time, height]))
-    lag = sites - model._posterior.x[0]
-    images = (torch.cat([lag, lag[:, 3:4] * sites[:, :3]], 1) @ covariance.stretch).numpy()
-    matrix = 0
-    for image, nu, scale, share in zip(
-        images, covariance.smoothness, covariance.scales, covariance.shares, strict=True
-    ):
-        r = np.sqrt(2 * nu) * np.linalg.norm(image[:, None] - image, axis=2) / float(scale)
-        matrix += float(share) * np.exp(-r) * (1 + r * (nu == 1.5))
-    precision = np.linalg.inv(matrix[:70, :70] + float(covariance.nugget) * np.eye(70))
-    design = np.c_[np.ones(80), height]
-    slopes = np.linalg.solve(design[:70].T @ precision @ design[:70], design[:70].T @ precision @ y[:70])
-    wanted = design[70:] @ slopes + matrix[70:, :70] @ precision @ (y[:70] - design[:70] @ slopes)
-    np.testing.assert_allclose(model.predict(x[70:], time=time[70:], height=height[70:]), wanted, atol=2e-3)
-
-
 def test_units_do_not_matter_and_a_trainer_fits_the_same(few, trainer):
     x, y, time, height = few
     model = sdk.Kriging().fit(x, y, time=time, height=height)
@@ -138,24 +113,6 @@ def test_units_do_not_matter_and_a_trainer_fits_the_same(few, trainer):
     torch.testing.assert_close(found, model.predict(x, time=time, height=height), atol=1e-4, rtol=0)
 
 
-def test_the_derivatives_of_the_likelihood_are_differences():
-    rng = np.random.default_rng(3)
-    x, day = stations(rng, 4, 12)
-    batch = Batch.checked(x, rng.normal(size=48), time=np.datetime64("2000-01-01") + 70 * day.astype(int))
-    frame = Frame.of(batch)
-    assert frame.periods == pytest.approx([365.2425 / 70])
-    order, rows = torch.from_numpy(rng.permutation(48)), torch.arange(1, 48, 4)
-    sites = Sites(frame.standard(batch.x)[order], batch.y, batch.weights, 0 * batch.weights)
-    conditionals = Conditionals(sites, batch.y, rows, earlier_neighbours(sites.x, rows, 12), batch.y[:0])
-    form = first_guess(sites, frame, {}).local(5).with_part("drift", torch.zeros(15)).with_directions()
-    at, step = form.parameters + torch.from_numpy(rng.normal(0, 0.2, (2, len(form.parameters))))
-    step = 1e-5 * (step - form.parameters)
-    ahead, behind = (torch.stack(conditionals(form.model, at + sign * step)[:2]) for sign in (1, -1))
-    torch.testing.assert_close(
-        (ahead - behind) / 2, torch.stack(conditionals(form.model, at)[2:]) @ step, atol=1e-9, rtol=1e-3
-    )
-
-
 def test_a_cycle_in_plain_numbers_is_found_and_carried_on():
     rng = np.random.default_rng(4)
     x, month = np.repeat(random_points(12).numpy(), 60, 0), np.tile(np.arange(60.0), 12)
@@ -164,23 +121,6 @@ def test_a_cycle_in_plain_numbers_is_found_and_carried_on():
     model = sdk.Kriging().fit(x[past], field[past] + rng.normal(0, NOISE, past.sum()), time=month[past])
     assert model.summary()["cycles"] == pytest.approx([12], rel=0.01)
     assert (model.predict(x[~past], time=month[~past]).numpy() - field[~past]).std() < NOISE
-
-
-def test_a_sites_own_record_is_among_its_neighbours():
-    rng = np.random.default_rng(5)
-    x, day = stations(rng, 300, 40)
-    batch = Batch.checked(x, np.zeros(len(x)), time=day)[torch.from_numpy(rng.permutation(len(x))[:6000])]
-    frame = Frame.of(batch)
-    windows = Windows(sites := frame.standard(batch.x), frame, 30)
-    cover = windows.cover(targets := sites[:200])
-    torch.testing.assert_close(
-        torch.zeros(200).double().index_add(0, cover.target, cover.weight), torch.ones(200).double()
-    )
-    near = (
-        sites[windows.sets(cover.centres)[torch.repeat_interleave(cover.sizes)]] - targets[cover.target, None]
-    )
-    enough = ((near[..., :3] == 0).all(2).sum(1) >= 4) & ((near[..., 3] == 0).sum(1) >= 25)
-    assert (cover.weight * enough).sum() > 0.95 * 200
 
 
 @pytest.mark.parametrize("repeated", [False, True])

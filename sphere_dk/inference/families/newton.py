@@ -93,7 +93,9 @@ class Working:
         return self.family.slopes(batch.y, own, batch.effort)[1][:, 0].clamp(min=_LEAST_WEIGHT)
 
 
-def newton(family: Linked, data: Batch, count: int, fit: Callable[[Working], Field]) -> Working:
+def newton(
+    family: Linked, data: Batch, count: int, fit: Callable[[Working], Field], fixed: bool = False
+) -> Working:
     """Steps until the field settles; the model keeps its last fit.
 
     Args:
@@ -101,11 +103,12 @@ def newton(family: Linked, data: Batch, count: int, fit: Callable[[Working], Fie
         data: The rows, or a sample of them that is the same on every process.
         count: Of all the rows.
         fit: Fits the working values, and may move its own smoothness as it does.
+        fixed: Whether the family's parameters are known already.
 
     Returns:
         What a further step would be given, with the family that suits the last fit.
     """
-    family = start = family.started(data)
+    family = start = family if fixed else family.started(data)
     low, high = (float(end) for end in family.link(data.y, data.effort).aminmax())
     # Half a value for each linear term, spread over the rows (Clogg et al. 1991).
     shrinkage = (1 + data.covariates.shape[1]) / (2 * count)
@@ -125,7 +128,7 @@ def newton(family: Linked, data: Batch, count: int, fit: Callable[[Working], Fie
             step == 1
         ):  # all its errors count as noise, or a rough first guess would take the dispersion's place
             unseen = unseen._replace(variance=0 * variance)
-        family = best_parameters(family, start, data.y, unseen)
+        family = family if fixed else best_parameters(family, start, data.y, unseen)
         change = math.inf
         if working._known is not None:
             moved = float(((mean - working._known[0]) ** 2 / variance.clamp(min=1e-12)).nanmean().sqrt())
@@ -158,14 +161,11 @@ def best_parameters(family: Linked, start: Linked, y: Tensor, belief: Belief) ->
     return changed(minimize(loss, logs, method="L-BFGS-B", bounds=bounds, options=options).x)
 
 
-def left_out_log_prob(family: Linked, rows: Batch, belief: Belief) -> Tensor:
-    """``(n, 1)``: of rows that a closed-form model has fitted, each as if it had not."""
-    known = belief.mean, belief.variance
-    working = Working(1, family, rows, None, 0, (-math.inf, math.inf), known)
-    return family.log_prob(_left_out(working.sample, *known, rows.effort), rows.y)
-
-
 def _left_out(working: Batch, mean: Tensor, variance: Tensor, exposure: Tensor) -> Belief:
     """What the other rows say of the field at each."""
     own = (working.weights[:, None] * variance).clamp(max=_OWN)
-    return Belief(mean + (mean - working.y) * own / (1 - own), variance / (1 - own), variance, exposure)
+    # Where a row holds nearly all, an approximate fit's small errors would throw the others' mean far out.
+    others = (mean + (mean - working.y) * own / (1 - own)).clamp(
+        *mean.nan_to_num(float(mean.nanmean())).aminmax()
+    )
+    return Belief(others, variance / (1 - own), variance, exposure)

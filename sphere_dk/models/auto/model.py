@@ -1,9 +1,10 @@
-"""The default model: try several on held-out values, and blend the best."""
+"""The default model, and the choice among a user's models on held-out values."""
 
+import copy
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -14,11 +15,11 @@ from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.calibration import GAP_START, by_depth
 from sphere_dk.inference.draws import Chance, Errors, Simulator
 from sphere_dk.inference.families.linked import Linked
-from sphere_dk.models.auto.blending import blend_weights, robust_scores, weights_by_depth
-from sphere_dk.models.auto.candidates import default_candidates, fits_along_axes, linked_candidates
-from sphere_dk.models.auto.likeliest import by_holding_out, by_leaving_out
-from sphere_dk.models.auto.validation import Depth, Recipe, Validation, in_patches
+from sphere_dk.models.auto.blending import blend_weights, robust_scores
+from sphere_dk.models.auto.validation import Depth, Recipe, Validation
 from sphere_dk.models.checkpoint import model_class, model_name
+from sphere_dk.models.kriging.fitting import Fitting, Settings
+from sphere_dk.models.kriging.model import Kriging
 from sphere_dk.models.smoother import Smoother
 from sphere_dk.models.spline.region import Region
 from sphere_dk.models.survey import Survey
@@ -28,20 +29,17 @@ _LEAST_GAP_ERRORS = 200
 
 
 class AutoSmoother(Smoother):
-    """Scores models on a validation split, then refits the best, or a blend of them, on all the data.
+    """The default: :class:`Kriging` or, with a ``domain``, the spline; with Huber's loss if the data holds outliers.
 
-    ``summary()`` gives the ``chosen`` models with their weights, and every candidate's ``scores``: its
-    held-out root mean square error, with outlying errors counted as Huber does. A lone
+    Given ``models``, it scores them on a validation split, then refits the best, or a blend of them, on all the data.
+    ``summary()`` gives the ``chosen`` models with their weights, their own summaries as ``members``, and every
+    candidate's ``scores``: its held-out root mean square error, with outlying errors counted as Huber does. A lone
     candidate is not scored. Models are also scored in holes cut from the data; where that calls for other
     weights, ``in_gaps`` gives them by the distance from the nearest site.
 
-    With ``time`` or ``height``, only the models that can use them take part, unless the values do not depend on them.
-
     Args:
-        models: Unfitted models to choose among, which are copied. By default kriging and the
-            adaptive spline, each with Huber's loss if the data turns out to hold outliers; and,
-            for 1,000 to 4,000 values with fronts, peaks or outliers, :class:`DeepKriging`. From 8,000, that
-            takes kriging's place if a brief trial shows that it corrects it well.
+        models: Unfitted models to choose among, which are copied. With ``time`` or ``height``, only those that can
+            use them take part.
         domain: As for :class:`SplineSmoother`. Only models that honour a domain then take part.
         seed: Of the split and the default models.
         family: The values' law, for all the models: see :doc:`/families`. With a link, one model is chosen, and the
@@ -99,109 +97,95 @@ class AutoSmoother(Smoother):
     def _has_large_kernels(self, survey: Survey) -> bool:
         return False
 
+    def condition(
+        self, x: Any, y: Any = None, weights: Any = None, covariates: Any = None, **others: Any
+    ) -> Self:
+        """As :meth:`Kriging.condition`, if kriging alone was chosen."""
+        self._check_fitted()
+        if len(self._members) > 1 or not isinstance(self._members[0], Kriging) or self._family.cyclic:
+            raise ValueError(
+                "Only kriging can take other data without a new fit; fit a Kriging, and condition that."
+            )
+        member = self._members[0].condition(x, y, weights, covariates, **others)
+        other = copy.deepcopy(self, {id(self._members): nn.ModuleList([member])})
+        shared = {key: value for key, value in member.summary().items() if key in self._report}
+        other._report = self._report | shared | _described(self._report["chosen"], [member], {})
+        return other
+
     def _fit(self, survey: Survey) -> dict[str, Any]:
         data = survey.sample
-        fit = partial(self._fitted, survey)
-        if isinstance(self._family, Linked):
-            return self._fit_linked(data, fit)
-        finished, ignored = fits_along_axes(data, fit, self._seed) if self._recipes is None else ({}, [])
-        if len(ignored) == len(data.axes.names):  # then the models that cannot use them may do better
-            data = data.without_axes()
-        validation = Validation(data, fit, self._seed, patches=self._recipes is None)
-        validation.finished |= finished
-        candidates = self._candidates(validation, survey.progress)
         table = data.x.new_ones(2, 1)
         scores: dict[str, Any] = {}
-        if validation.possible and len(candidates) > 1:
-            table, scores = self._judged(validation, list(candidates))
-        used = table[1:].any(1)
-        if self._recipes is None and not used[:-1].any() and "network" in candidates:
-            used[0] = True  # kriging stays, without weight, to say how the network's errors go together
-        names = [name for name, wanted in zip(candidates, used, strict=True) if wanted]
-        table = torch.cat([table[:1], table[1:][used]])
-        members = [validation.finished.get(name) or fit(candidates[name], data, name) for name in names]
-        self._members = nn.ModuleList(members)
+        if self._recipes is None:
+            members = self._default(survey)
+        else:
+            fit = partial(self._fitted, survey)
+            candidates = self._given(data)
+            if len(candidates) > 1 and (validation := Validation(data, fit, self._seed)).possible:
+                table, scores = self._judged(validation, candidates)
+            used = table[1:].any(1)
+            members = {
+                name: fit(recipe, data, name)
+                for (name, recipe), wanted in zip(candidates.items(), used, strict=False)
+                if wanted
+            }
+            table = torch.cat([table[:1], table[1:][used]])
+        self._members = nn.ModuleList(members.values())
         self._weights = table[1:, 0].tolist()
         self._gaps = {"table": table, "sites": data.points} if table[1:].diff().any() else {}
         self._depth = None
-        weights = dict(zip(names, self._weights, strict=True))
-        self._quantiles = _blended(self._weights, [member._quantiles for member in members])
-        report = _described(weights, members, scores) | ({"ignored": ignored} if ignored else {})
+        if isinstance(self._family, Linked):
+            self._family = self._members[0]._family
+        else:
+            self._quantiles = _blended(self._weights, [member._quantiles for member in self._members])
+        report = _described(dict(zip(members, self._weights, strict=True)), self._members, scores)
         if self._gaps:
             distances = {"km": (EARTH_RADIUS_KM * table[0].exp()).tolist()}
-            report["in_gaps"] = distances | dict(zip(names, table[1:].tolist(), strict=True))
+            report["in_gaps"] = distances | dict(zip(members, table[1:].tolist(), strict=True))
         return report
 
-    def _fit_linked(self, data: Batch, fit: Callable[[Recipe, Batch, str], Any]) -> dict[str, Any]:
-        own = self._recipes is None
-        recipes = linked_candidates(data, self._seed, self._domain is not None) if own else self._given(data)
-        name = next(iter(recipes))
-        scores: dict[str, float] = {}
-        finished = {}
-        if len(recipes) > 1 and own:
-            part = in_patches(data)
-            models = {name: fit(recipe, part, name) for name, recipe in recipes.items()}
-            name, scores = by_leaving_out(models, part)
-            finished = models if part is data else {}
-        elif len(recipes) > 1 and (validation := Validation(data, fit, self._seed, patches=False)).possible:
-            name, scores = by_holding_out(validation, recipes)
-        member = finished.get(name) or fit(recipes[name], data, name)
-        self._members = nn.ModuleList([member])
-        self._family = member._family
-        report = _described({name: 1.0}, [member], scores)
-        return report | {key: value for key, value in member.summary().items() if key == "ignored"}
+    def _default(self, survey: Survey) -> dict[str, Any]:
+        """The fitted model, by its name."""
+        data, linked = survey.sample, isinstance(self._family, Linked)
+        if self._domain is not None:
+            robust = not linked and Fitting(data, Settings(), None, (), survey.progress).holds_outliers()
+            arguments = {"seed": self._seed, "domain": None, "loss": "huber" if robust else "squared"}
+            model = self._fitted(survey, {"model": "SplineSmoother", "arguments": arguments}, data, "spline")
+        elif linked:
+            model = Kriging(seed=self._seed, family=self._family.name)._fit_batch(data, survey.progress)
+        else:
+            model = Kriging(seed=self._seed)._fit_either_loss(data, survey.progress)
+        name = "kriging" if self._domain is None else "spline"
+        return {f"robust {name}" if model.hparams["loss"] == "huber" else name: model}
 
-    def _judged(self, validation: Validation, names: list[str]) -> tuple[Tensor, dict[str, Any]]:
-        """The table of weights, and the scores beside the data."""
-        errors = validation.comparable(names)
-        near = blend_weights(
-            errors, self._seed, names.index(validation.favoured) if validation.favoured else None
+    def _judged(self, validation: Validation, candidates: dict[str, Recipe]) -> tuple[Tensor, dict[str, Any]]:
+        """The table of weights by the distance from the data, and the scores beside the data."""
+        linked = isinstance(self._family, Linked)
+        trials = [validation.trial(name, recipe, not linked) for name, recipe in candidates.items()]
+        errors = torch.stack(
+            [
+                validation.log_losses(each) if linked else validation.errors(each, validation.held)
+                for each in trials
+            ]
         )
-        scores = dict(zip(names, robust_scores(errors).tolist(), strict=True))
-        table = self._by_depth(validation, names, near)
-        return torch.cat([near[:1], near])[:, None] if table is None else table, scores
-
-    def _by_depth(self, validation: Validation, names: list[str], near: Tensor) -> Tensor | None:
-        """The table from the errors in holes; None if the weights ``near`` the data hold everywhere."""
-        paid = {
-            name
-            for name, share in zip(names, near.tolist(), strict=True)
-            if share or name in validation.finished
-        }
-        # Patches hold only small holes, which cannot earn a model the time of a fit to all the data.
-        tried = [
-            name
-            for name in names
-            if name in validation.gap_errors and (validation.share == 1 or name in paid)
-        ]
-        if len(tried) == 1 and near[names.index(tried[0])] == 1:
-            return None
+        errors = errors[:, errors.isfinite().all(0)]
+        scores = errors.mean(1) if linked else robust_scores(errors)
+        near = (
+            torch.zeros_like(scores).index_fill(0, scores.argmin(), 1)
+            if linked
+            else blend_weights(errors, self._seed)
+        )
+        table = torch.cat([near[:1], near])[:, None]
         usual, depths = validation.depths()
-        usual = usual.quantile(GAP_START)
-        errors = torch.stack([validation.gap_errors[name]() for name in tried])
-        deep = (depths > usual) & errors.isfinite().all(0)
-        if deep.sum() < _LEAST_GAP_ERRORS:
-            return None
-        # Nor is a default model fitted for the gaps alone, unless it is the best in them.
-        paid.add(tried[int(robust_scores(errors[:, deep]).argmin())])
-        judged = [name for name in tried if name in paid or self._recipes is not None]
-        errors = errors[[tried.index(name) for name in judged]]
-        shares = dict(zip(judged, blend_weights(errors[:, deep], self._seed).tolist(), strict=True))
-        in_holes = near.new_tensor([shares.get(name, 0) for name in names])
-        safest = (
-            near.new_tensor([name == validation.safest for name in names]) if validation.safest else in_holes
-        )
-        return weights_by_depth(near, in_holes, safest, usual, depths[deep])
-
-    def _candidates(self, validation: Validation, progress: Callable[[str], None]) -> dict[str, Recipe]:
-        """The models to choose among, entered in the validation if there is a choice."""
-        if self._recipes is None:
-            return default_candidates(validation, self._seed, self._domain is not None, progress)
-        candidates = self._given(validation.data)
-        if validation.possible and len(candidates) > 1:
-            for name, recipe in candidates.items():
-                validation.enter(name, recipe)
-        return candidates
+        usual = usual.quantile(GAP_START).clamp(min=1e-12)
+        if not linked and (depths > usual).sum() >= _LEAST_GAP_ERRORS:
+            errors = torch.stack([validation.errors(each, validation.hidden) for each in trials])
+            if (deep := (depths > usual) & errors.isfinite().all(0)).sum() >= _LEAST_GAP_ERRORS:
+                knots = torch.stack([usual, depths[deep].median()]).log()
+                table = torch.cat(
+                    [knots[None], torch.stack([near, blend_weights(errors[:, deep], self._seed)], 1)]
+                )
+        return table, dict(zip(candidates, scores.tolist(), strict=True))
 
     def _given(self, data: Batch) -> dict[str, Recipe]:
         """The user's models that can take the data, by name."""
@@ -227,13 +211,12 @@ class AutoSmoother(Smoother):
             }
         model = model_class(recipe["model"])(**arguments)
         progress = (lambda stage: survey.progress(f"{label}: {stage}")) if label else None
-        return model._fit_batch(data, progress, means_only)
+        return model._fit_batch(data, progress, means_only, survey.names)
 
     def _predict(self, x: Tensor, covariates: Tensor, errors: bool) -> tuple[Tensor, ...]:
-        x = self._used(x)
         weights: Any = self._weights
         if not self._gaps:
-            results = [member._predict(x, covariates, errors) for member in self._members]
+            results = [member._predict(_own(member, x), covariates, errors) for member in self._members]
         else:
             weights = self._shares(x)
             pairs = zip(self._members, weights[..., 0] > 0, strict=True)
@@ -242,14 +225,6 @@ class AutoSmoother(Smoother):
         # The members saw the same data, so their errors go together: deviations add, not variances.
         return _blended(weights, means), *(
             _blended(weights, [v.sqrt() for v in kind]) ** 2 for kind in variances
-        )
-
-    def _used(self, x: Tensor) -> Tensor:
-        """Sites as the members take them."""
-        return (
-            x[:, :3]
-            if self._recipes is None and self._report.get("ignored") == self._report.get("axes")
-            else x
         )
 
     def _shares(self, x: Tensor) -> Tensor:
@@ -267,19 +242,22 @@ class AutoSmoother(Smoother):
     def _simulator(self, x: Tensor, covariates: Tensor) -> Simulator:
         """The members' errors are mixed by their weights. A network's are taken to be like the others'."""
         able = [at for at, member in enumerate(self._members) if not member._no_draws]
-        simulators = [self._members[at]._simulator(self._used(x), covariates) for at in able]
+        simulators = [self._members[at]._simulator(_own(self._members[at], x), covariates) for at in able]
 
         def simulate(chance: Chance) -> Errors:
             own = [each(chance.branch(at)) for at, each in enumerate(simulators)]
 
             def errors(points: Tensor, given: Tensor) -> Tensor:
-                points = self._used(points)
                 shares = self._shares(points)[able]
                 shares = shares + (shares.sum(0) == 0)
                 total = points.new_zeros(len(points), chance.count)
-                for draw, share in zip(own, (shares / shares.sum(0)).sqrt(), strict=True):
+                for at, draw, share in zip(able, own, (shares / shares.sum(0)).sqrt(), strict=True):
                     if len(rows := share[:, 0].nonzero()[:, 0]):
-                        total.index_add_(0, rows, draw(points[rows], given[rows]).mul_(share[rows]))
+                        total.index_add_(
+                            0,
+                            rows,
+                            draw(_own(self._members[at], points[rows]), given[rows]).mul_(share[rows]),
+                        )
                 return total
 
             return errors
@@ -315,14 +293,19 @@ class AutoSmoother(Smoother):
 def _described(weights: dict[str, float], members: Sequence[Any], scores: dict[str, float]) -> dict[str, Any]:
     summaries = {name: member.summary() for name, member in zip(weights, members, strict=True)}
     leader = summaries[max(weights, key=lambda name: weights[name])]
-    effects = {key: leader[key] for key in ("effects", "effects_std") if key in leader}
+    effects = {key: leader[key] for key in ("effects", "effects_std", "ignored") if key in leader}
     chosen = {name: share for name, share in weights.items() if share}
     return {"chosen": chosen, "scores": scores, "members": summaries} | effects
 
 
+def _own(member: Any, x: Tensor) -> Tensor:
+    """Sites as a member takes them: one that was stored may have been fitted without an idle time or height."""
+    return x if "axes" in member._report else x[:, :3]
+
+
 def _where_wanted(member: Any, wanted: Tensor, x: Tensor, covariates: Tensor, errors: bool) -> list[Tensor]:
     """A member's results, with 1 in place of those that have no weight."""
-    parts = member._predict(x[wanted], covariates[wanted], errors)
+    parts = member._predict(_own(member, x[wanted]), covariates[wanted], errors)
     return [part.new_ones(len(x), part.shape[1]).index_put((wanted,), part) for part in parts]
 
 

@@ -9,20 +9,19 @@ import torch
 from torch import Tensor
 
 from sphere_dk._threads import each
+from sphere_dk.gp.rows import Rows
 from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.calibration import error_quantiles
 from sphere_dk.models.deepkriging.descent import descend
 from sphere_dk.models.deepkriging.effects import Effect, learned_effects
 from sphere_dk.models.deepkriging.held_out import capped
 from sphere_dk.models.deepkriging.neighbours import Reweighting, described, fading
 from sphere_dk.models.deepkriging.network import Plan, seeded
-from sphere_dk.models.kriging.fitting import fit_kriging
-from sphere_dk.models.kriging.posterior import KrigingPosterior
+from sphere_dk.models.kriging.fit import Fit
+from sphere_dk.models.kriging.fitting import Fitting, Settings
 
 # A thousand global functions resolve less than kriging does beyond so many sites. Correcting it needs the fewest.
 LARGE = 4000
 FEWEST = 200
-_KRIGING_NEIGHBOURS = 30
 # The most values that are learned from, and sites that are held out; the latter's share.
 _VALUES = 200_000
 _HELD = 3000
@@ -33,10 +32,6 @@ _PLAN = Plan(
 _EPOCHS = 10
 # Rough places hold most of the error. They are drawn more often, by this power of their weight.
 _EMPHASIS = 0.6
-# A brief trial, and the share of the loss that it must leave for a whole run to be worth the default's time.
-_TRIAL_VALUES = 8000
-_TRIAL_STEPS = 150
-_PROMISING = 0.85
 _JUDGED = 4096
 # The network fades out from the lopsidedness of this share of the sites, and is gone at this multiple of it.
 _USUAL = 0.95
@@ -54,7 +49,7 @@ class Corrected:
         share: How far it is moved beside the data, and ``ratio`` what that leaves of the error's variance.
     """
 
-    posterior: KrigingPosterior
+    posterior: Fit
     network: Reweighting
     effects: list[Effect]
     lopsided: float
@@ -62,42 +57,27 @@ class Corrected:
     ratio: float = 1.0
 
     @classmethod
-    def fitted(
-        cls, data: Batch, seed: int, progress: Callable[[str], None], earlier: "Corrected | None" = None
-    ) -> tuple[Self, Tensor]:
-        """The fit, which may continue an ``earlier`` one's network, and the quantiles of its standardised errors."""
+    def fitted(cls, data: Batch, progress: Callable[[str], None], earlier: "Corrected | None" = None) -> Self:
+        """Train a network, or continue an ``earlier`` one, on sites that are left out in turn; and weigh it on others."""
         progress("learning the covariates' effects")
         effects = learned_effects(data)
         data = replace(data, covariates=_with_effects(effects, data.x, data.covariates))
-        fit = fit_kriging(data, _KRIGING_NEIGHBOURS, {}, False, seed, progress)
-        return cls.of(fit.posterior, effects, progress, earlier), error_quantiles(fit.errors)
-
-    @classmethod
-    def of(
-        cls,
-        posterior: KrigingPosterior,
-        effects: list[Effect],
-        progress: Callable[[str], None],
-        earlier: "Corrected | None" = None,
-    ) -> Self:
-        """Train the network on sites that are left out in turn, and weigh it against kriging on others."""
-        count = min(int(_HELD_SHARE * len(posterior.x)), _HELD)  # the sites stand in random order
+        kriging = Fitting(data, Settings(), None, (), progress).gaussian()
+        posterior = kriging.posterior
+        count = min(int(_HELD_SHARE * len(posterior.rows)), _HELD)  # the rows stand in random order
         network = copy.deepcopy(earlier.network).float().requires_grad_(True) if earlier else Reweighting()
         progress("training the network")
-        _train(
-            network.to(posterior.x.device),
-            posterior,
-            slice(count, count + _VALUES // _maps(posterior)),
-            _PLAN.steps,
-        )
-        usual = described(posterior, posterior.x[:_JUDGED], True).lopsided.quantile(_USUAL)
-        fit = cls(posterior, network.double().requires_grad_(False), effects, max(float(usual), 1e-6))
+        _train(network.to(data.x.device), kriging, posterior.rows[count : count + _VALUES // data.y.shape[1]])
+        usual = described(kriging, posterior.rows.columns["space"][:_JUDGED], True).lopsided.quantile(_USUAL)
+        fit = cls(kriging, network.double().requires_grad_(False), effects, max(float(usual), 1e-6))
         progress("weighing the network against kriging")
-        others = posterior.restricted(torch.arange(len(posterior.x), device=posterior.x.device) >= count)
-        x, weights = posterior.x[:count], posterior.weights[:count, None]
-        linear, values = posterior.columns[:count].tensor_split([len(posterior.slopes)], 1)
-        kriged, signal, noise, _ = others.blended(x, linear, True)
-        errors, moves = values - kriged, replace(fit, posterior=others)._moves(x, kriged)[0]
+        held, others = posterior.rows[:count], replace(posterior, rows=posterior.rows[count:])
+        mean, signal, noise = others(held.columns, held.linear)
+        kriged = mean - held.linear @ posterior.slopes[: held.linear.shape[1]]
+        moves = replace(fit, posterior=replace(kriging, posterior=others))._moves(
+            held.columns["space"], kriged
+        )[0]
+        errors, weights = held.y - mean, _weights(kriging, held)[:, None]
         variances = (signal + noise / weights).clamp(min=1e-300)
         weights = weights / variances.sqrt()  # or a few rough places would decide
         size = (weights * moves**2).sum().clamp(min=1e-300)
@@ -117,9 +97,8 @@ class Corrected:
         mean, *variances = posterior(x, covariates, errors)
         if not self.share or not len(x):
             return mean, *variances
-        centre, scale = (part[len(posterior.slopes) :] for part in (posterior.centre, posterior.scale))
-        kriged = (mean - centre) / scale - posterior.inputs(x, covariates)[1] @ posterior.slopes
-        moves, beside = self._moves(x, kriged)
+        linear, scale = posterior.regression(x, covariates)
+        moves, beside = self._moves(x, (mean - linear) / scale)
         return mean + self.share * scale * moves, *(
             part * (1 + beside * (self.ratio - 1)) for part in variances
         )
@@ -147,7 +126,7 @@ class Corrected:
         for module, weights in zip([network, *effects], [state["weights"], *state["effects"]], strict=True):
             module.double().eval().requires_grad_(False).load_state_dict(weights)
         return cls(
-            KrigingPosterior(**state["posterior"]),
+            Fit.restored(state["posterior"]),
             network,
             effects,
             state["lopsided"],
@@ -169,43 +148,24 @@ class Corrected:
         return beside * (own - kriged), beside
 
 
-def promising(posterior: KrigingPosterior, seed: int) -> bool:
-    """Whether a brief run shows that a network would gain much on this kriging."""
-    if len(posterior.x) < _TRIAL_VALUES:
-        return False
-    with seeded(seed, posterior.x.device):
-        network = Reweighting().to(posterior.x.device)
-        return _train(network, posterior, slice(_TRIAL_VALUES // _maps(posterior)), _TRIAL_STEPS) < _PROMISING
-
-
-def _train(network: Reweighting, posterior: KrigingPosterior, sites: slice, steps: int) -> float:
-    """Returns the share of the loss that is left at the first of those sites."""
+def _train(network: Reweighting, kriging: Fit, rows: Rows) -> None:
     with torch.no_grad():
-        seen = described(posterior, posterior.x[sites], True, torch.float32)
-    errors = posterior.columns[sites, len(posterior.slopes) :] - seen.kriged
-    weights = (posterior.weights[sites] * seen.beside)[:, None]
-    weights = weights * seen.spread**2 / (weights * errors**2).mean().clamp(min=1e-300)
-    features, y, weights = (
-        seen.features.flatten(0, 1),
-        (errors / seen.spread).flatten().float(),
-        weights.flatten(),
-    )
+        seen = described(kriging, rows.columns["space"], True, torch.float32)
+    errors = rows.y - rows.linear @ kriging.posterior.slopes[: rows.linear.shape[1]] - seen.kriged
+    weights = (_weights(kriging, rows) * seen.beside)[:, None]
+    weights = (weights * seen.spread**2 / (weights * errors**2).mean().clamp(min=1e-300)).flatten()
+    features, y = seen.features.flatten(0, 1), (errors / seen.spread).flatten().float()
     chances = weights.clamp(1e-6, 1e6) ** _EMPHASIS
     weights = (weights.clamp(max=1e6) * chances.mean() / chances).float()
-    steps = min(steps, _EPOCHS * len(y) // _PLAN.batch_size + 1)
+    steps = min(_PLAN.steps, _EPOCHS * len(y) // _PLAN.batch_size + 1)
     plan = replace(_PLAN, inputs=features.shape[1], steps=steps)
-    rows = torch.multinomial(chances.cpu(), steps * plan.batch_size, True).to(y.device)
-    descend(network, plan, lambda chosen: (features[chosen], y[chosen], weights[chosen]), rows)
-    rows = rows[:_JUDGED]
-    with torch.no_grad():
-        mean = network(features[rows])
-    return float(
-        plan.losses(mean, y[rows], weights[rows]).sum() / plan.losses(0 * mean, y[rows], weights[rows]).sum()
-    )
+    drawn = torch.multinomial(chances.cpu(), steps * plan.batch_size, True).to(y.device)
+    descend(network, plan, lambda chosen: (features[chosen], y[chosen], weights[chosen]), drawn)
 
 
-def _maps(posterior: KrigingPosterior) -> int:
-    return posterior.variances.shape[1]
+def _weights(kriging: Fit, rows: Rows) -> Tensor:
+    """Of the process' rows, some of which may be the means of several."""
+    return 1 / (1 / rows.weights + rows.excess / kriging.posterior.process(rows.columns).noise)
 
 
 def _with_effects(effects: list[Effect], x: Tensor, covariates: Tensor) -> Tensor:

@@ -3,18 +3,19 @@
 import copy
 import math
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 from torch import Tensor, nn
 
 from sphere_dk.inference.batch import Batch
+from sphere_dk.inference.calibration import error_quantiles
 from sphere_dk.inference.draws import Chance, Errors, Simulator
 from sphere_dk.inference.families import family_named
 from sphere_dk.inference.validation import VALIDATION
 from sphere_dk.models.checkpoint import plain
-from sphere_dk.models.deepkriging.corrected import FEWEST, LARGE, Corrected, promising
+from sphere_dk.models.deepkriging.corrected import FEWEST, LARGE, Corrected
 from sphere_dk.models.deepkriging.descent import descend
 from sphere_dk.models.deepkriging.features import Basis, basis_state
 from sphere_dk.models.deepkriging.network import seeded
@@ -22,7 +23,6 @@ from sphere_dk.models.deepkriging.parts import Parts
 from sphere_dk.models.deepkriging.settings import Settings, listed
 from sphere_dk.models.deepkriging.study import FittedNetwork, Study
 from sphere_dk.models.deepkriging.training import NetworkTraining
-from sphere_dk.models.kriging.draws import KrigingErrors
 from sphere_dk.models.survey import Survey
 
 # The arguments that shape or train the network on basis functions, with their defaults.
@@ -140,8 +140,6 @@ class DeepKriging(NetworkTraining):
                 raise ValueError(f"{name}= leaves {idle[0]}= without a use; drop one of the two.")
         if network is not None and len(listed(self._settings.num_basis)) > 1:
             raise ValueError("A given network has one width; give one num_basis.")
-        # After fit(): the held-out sites' mean, from before the last steps took them in.
-        self._unseen: Callable[[Tensor, Tensor], Tensor] | None = None
 
     @property
     def _no_draws(self) -> str | None:  # type: ignore[override]
@@ -164,7 +162,8 @@ class DeepKriging(NetworkTraining):
                 return self._fit_network(survey, earlier)
             assert not isinstance(earlier, FittedNetwork)
             return self._adopt(
-                *Corrected.fitted(survey.sample, self._settings.seed, survey.progress, earlier)
+                Corrected.fitted(survey.sample, survey.progress, earlier),
+                error_quantiles(survey.sample.y[:0]),
             )
 
     def _starts_from_kriging(self, data: Batch, earlier: FittedNetwork | Corrected | None) -> bool:
@@ -185,30 +184,10 @@ class DeepKriging(NetworkTraining):
             )
         return wanted or sites > LARGE
 
-    @classmethod
-    def _correcting(cls, kriging: Any, progress: Callable[[str], None]) -> "DeepKriging | None":
-        """A model that corrects a fitted ``Kriging``, if a brief trial shows that this will pay."""
-        seed = kriging.hparams["seed"]
-        if not promising(kriging._posterior, seed):
-            return None
-        model = cls(seed=seed, kriging=True).to(kriging.device)
-        with seeded(seed, model.device):
-            fit = Corrected.of(kriging._posterior, [], progress)
-        model._report = kriging._report | model._adopt(fit, kriging._quantiles)
-        return model
-
-    def _knowing_only(self, kriging: Any) -> "DeepKriging":
-        """A copy that corrects the same ``Kriging`` on fewer sites."""
-        assert self._corrected is not None
-        other = DeepKriging(kriging=True).to(self.device)
-        other._report = self._report
-        other._adopt(replace(self._corrected, posterior=kriging._posterior), None)
-        return other
-
     def _adopt(self, fit: Corrected, quantiles: Tensor | None) -> dict[str, Any]:
         """Make a corrected kriging the fit, and describe it."""
         self._corrected, self._quantiles = fit, quantiles
-        self._fitted = self.network = self._unseen = None
+        self._fitted = self.network = None
         shares = {"network_share": fit.share, "error_ratio": fit.ratio**0.5}
         return {"kriging": True, "nonlinear_covariates": bool(fit.effects)} | shares
 
@@ -225,7 +204,6 @@ class DeepKriging(NetworkTraining):
             raise ValueError("The network's training diverged; lower learning_rate, or use loss='huber'.")
         self.network, self._corrected = network, None
         self._fitted, self._quantiles, report = study.calibrated(network, loss)
-        self._unseen = replace(self._fitted, network=copy.deepcopy(self._fitted.network)).mean
         if not self._settings.published:
             study.learn_held_rows(steps)
             self._fitted.network.load_state_dict(network.state_dict())
@@ -243,13 +221,13 @@ class DeepKriging(NetworkTraining):
         assert fit is not None
 
         def simulate(chance: Chance) -> Errors:
-            errors = KrigingErrors(fit.posterior, chance)
+            errors = fit.posterior.to(x.device).errors(chance)
             return lambda points, given: errors(points, fit.covariates(points, given))
 
         return simulate
 
     def _anchors(self) -> Tensor | None:
-        return self._corrected.posterior.x if self._corrected else None
+        return self._corrected.posterior.places if self._corrected else None
 
     def _state(self) -> dict[str, Any]:
         fit = self._corrected or self._fitted

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from sphere_dk._threads import each
-from sphere_dk.models.kriging.posterior import KrigingPosterior
-from sphere_dk.nn.kriging import ENTRIES
+from sphere_dk.models.kriging.fit import Fit
 
+# Points described at a time.
+_POINTS = 400
 # Changing any of these numbers changes what stored models predict.
 COUNT = 24
 # The columns that describe each neighbour, and the point.
@@ -38,37 +39,22 @@ class Described(NamedTuple):
     lopsided: Tensor
 
 
-def described(
-    posterior: KrigingPosterior, x: Tensor, own: bool = False, dtype: torch.dtype = torch.float64
-) -> Described:
+def described(kriging: Fit, x: Tensor, own: bool = False, dtype: torch.dtype = torch.float64) -> Described:
     """At points ``(n, 3)``; if they are its ``own`` sites, each is left out. All is continuous in the points."""
-    near = posterior.patches.nearest(x, COUNT + 1 + own)[1][:, int(own) :]
-    step = ENTRIES // COUNT**2
-    parts = each(
-        lambda part: _described(posterior, part[0], part[1], dtype),
-        zip(x.split(step), near.split(step), strict=True),
-        x,
-    )
+    parts = each(lambda part: _described(kriging, part, own, dtype), x.split(_POINTS), x)
     return Described(*map(torch.cat, zip(*parts, strict=True)))
 
 
-def _described(posterior: KrigingPosterior, x: Tensor, near: Tensor, dtype: torch.dtype) -> Described:
-    covariance, terms = posterior.covariances[0], len(posterior.slopes)
-    sites = posterior.x[near]
+def _described(kriging: Fit, x: Tensor, own: bool, dtype: torch.dtype) -> Described:
+    sites, residuals, intercept, matrix, cross, semivariance = kriging.beside(x, COUNT + 1, int(own))
     offsets = sites - x[:, None]
     squares = offsets.square().sum(2) + 1e-30
     radius = squares[:, -1:].sqrt()
     shares = (squares[:, :-1] / squares[:, -1:]).clamp(max=1)
-    cross = covariance(sites, x[:, None])[..., 0]
-    near = near[:, :-1]
-    noise = posterior.noise(covariance, posterior.variances[0], near)
-    noise = noise + _FADING_NOISE * (1 - cross[:, -1:]).clamp(min=1e-12) * shares**4 / (
-        (1 - shares) ** 2 + 1e-24
-    )
-    lower = torch.linalg.cholesky_ex(covariance.matrix(sites[:, :-1], noise))[0]
-    white = torch.linalg.solve_triangular(lower, cross[:, :-1, None], upper=False)
-    weights = torch.linalg.solve_triangular(lower.mT, white, upper=True).mT
-    values = posterior.columns[near][..., terms:].mT
+    noise = _FADING_NOISE * semivariance[:, -1:].clamp(min=1e-12) * shares**4 / ((1 - shares) ** 2 + 1e-24)
+    lower = torch.linalg.cholesky(matrix[:, :-1, :-1] + noise.diag_embed())
+    weights = torch.cholesky_solve(cross[:, :-1, None], lower).mT
+    values = residuals[:, :-1].mT
     kriged = (weights * values).sum(2, keepdim=True)
     taper = (1 - shares**2)[:, None]
     close = taper**4 / (taper**4).sum(2, keepdim=True).clamp(min=1e-30)
@@ -85,7 +71,7 @@ def _described(posterior: KrigingPosterior, x: Tensor, near: Tensor, dtype: torc
         plane[:, 1:],
         shares.sqrt()[:, None],
     ]
-    level = kriged + posterior.slopes[0][:, None]
+    level = kriged + intercept[:, None]
     sizes = [spread.log() / 2 + 1, radius[..., None].log() / 2 + 2, weights.square().sum(2, keepdim=True)]
     columns = [*theirs, level.asinh(), *sizes]
     features = torch.cat([part.expand(-1, values.shape[1], -1).to(dtype) for part in columns], 2)

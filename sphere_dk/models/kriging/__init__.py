@@ -1,4 +1,4 @@
-"""Kriging from neighbours (Vecchia, 1988)."""
+"""Kriging: the Gaussian process of :mod:`sphere_dk.gp`, on the user's columns and in the user's units."""
 
 from sphere_dk.models.kriging.model import Kriging
 

@@ -1,140 +1,242 @@
-"""From observations to a posterior: the covariances, outliers, and errors measured beside the data and in gaps."""
+"""From observations to a posterior. Families and Huber's loss are loops round the same Gaussian fit."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
-from torch import Tensor
 
-from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.calibration import GAP_START, widening_table
-from sphere_dk.inference.validation import cut_holes, scored_in_holes
-from sphere_dk.models.kriging import forms
-from sphere_dk.models.kriging.evidence import Evidence, detrended, distinct, standardised, thinned
-from sphere_dk.models.kriging.left_out import SCREENING_ROUNDS, calibrated, leave_out, screened
-from sphere_dk.models.kriging.patches import Patches
-from sphere_dk.models.kriging.posterior import KrigingPosterior
-from sphere_dk.models.kriging.search import Candidate, maximised
-from sphere_dk.models.kriging.vecchia import Regression, Sites, earlier_neighbours
+from sphere_dk.gp.chart import Chart
+from sphere_dk.gp.conditioning import conditioned
+from sphere_dk.gp.fit import Fitted, Fitter, criterion
+from sphere_dk.gp.likelihood import EVIDENCE, EXACT
+from sphere_dk.gp.merging import merged
+from sphere_dk.gp.neighbours import Neighbours
+from sphere_dk.gp.posterior import Posterior, Sizes
+from sphere_dk.gp.process import Process
+from sphere_dk.inference.batch import Batch, varies
+from sphere_dk.inference.families.linked import Linked
+from sphere_dk.inference.families.newton import Field, Working, newton
+from sphere_dk.kernels.base import Kernel
+from sphere_dk.kernels.library import Matern, Periodic
+from sphere_dk.models.kriging import default
+from sphere_dk.models.kriging.cycles import periods
+from sphere_dk.models.kriging.design import Design, columns_read, in_own_order
+from sphere_dk.models.kriging.fit import Fit
+from sphere_dk.models.kriging.outliers import Screen
 
-# The most neighbours that a conditional needs to choose a covariance.
-_LIKELIHOOD_NEIGHBOURS = 24
-# Leave-one-out errors, and errors in gaps, for calibration.
-_CALIBRATION_ROWS = 8000
-_GAP_ROWS = 1000
+# The step of a family's fit at which the kernel is chosen. Before it the working values are too crude.
+_CHOOSING = 2
+# The rows on which screening is tried.
+_TRIED = 6000
 
 
 @dataclass(frozen=True)
-class Fit:
-    """A posterior, and how it was arrived at.
+class Settings:
+    """The arguments of ``Kriging``. With an ``earlier`` fit, its parameters are kept and only the data is new.
+
+    If ``robust`` is None, the data decides.
+    """
+
+    neighbours: int = 30
+    smoothness: float | None = None
+    scale: float | None = None
+    nugget: float | None = None
+    robust: bool | None = False
+    kernel: Kernel | None = None
+    earlier: Fit | None = None
+
+
+class Fitting:
+    """One fit, on its way.
 
     Attributes:
-        errors: Standardised leave-one-out errors.
-        forms: The covariances by name, the ``"single"`` Matérn among them, with their regressions.
+        data: The observations, in the order of ``rows``.
+        best: The process so far.
     """
 
-    posterior: KrigingPosterior
-    errors: Tensor
-    forms: dict[str, tuple[Candidate, Regression]]
+    def __init__(
+        self,
+        data: Batch,
+        settings: Settings,
+        family: Linked | None,
+        names: Sequence[str],
+        progress: Callable[[str], None],
+    ) -> None:
+        self.data = data = in_own_order(data)
+        self.settings = settings
+        self.family = family
+        self.progress = progress
+        self.robust = bool(settings.robust)
+        self.own = settings.kernel is None and settings.scale is None
+        if settings.earlier:
+            self.design = settings.earlier.design
+        else:
+            axes = {name: at for at, name in enumerate(data.axes.names, 3) if varies(data.x[:, at, None])}
+            columns = columns_read(settings.kernel, data, names) if settings.kernel else axes
+            fixed = bool(settings.kernel and settings.kernel.fixes_variance)
+            self.design = Design.of(data, columns, [] if settings.kernel else list(axes), fixed)
+            if family:
+                self.design.centre[-1], self.design.scale[-1] = 0, 1
+        self.rows = self.design.rows(data)
+        self._all_axes = [name for name in data.axes.names if name in self.rows.columns]
+        self._look_along(self._all_axes)
+        self.best = Fitted(settings.earlier.posterior.process, 0, True) if settings.earlier else None
+
+    @cached_property
+    def fitter(self) -> Fitter:
+        """Of the rows that are no outliers. Working values say little, so near ones are merged."""
+        rows = self.rows[self.rows.excess == 0] if self.rows.excess.any() else self.rows
+        if self.family and self.best and len(rows) > EXACT:
+            rows = merged(self.best.process, rows, self.neighbours).rows
+        neighbours = self.neighbours if rows is self.rows else Neighbours(self.neighbours.chart, rows.columns)
+        return Fitter(rows, neighbours, self.progress, weak=bool(self.family))
+
+    def gaussian(self) -> Fit:
+        """Choose the kernel, and then let it vary. With Huber's loss, outliers are found anew after each."""
+        if self.settings.earlier or not self.rows.y.any():
+            self.best = self.best or Fitted(self._processes(self.axes)[-1], 0, True)
+            for _ in range(3 * self.robust):
+                self._screen()
+            return self._finished(self._posterior())
+        if self.settings.robust is None:
+            self.robust = self.holds_outliers()
+        else:
+            self._choose()
+        for _ in range(2 * self.robust):
+            self._screen()
+            self._look_along(self._all_axes)  # outliers can hide a change
+            self._choose()
+        self._enrich()
+        for _ in range(2 * self.robust):
+            self._screen()
+        return self._finished(self._posterior())
+
+    def holds_outliers(self) -> bool:
+        """Choose a kernel, and see whether discounting the values farthest from it helps to predict the others."""
+        self._choose()
+        assert self.best
+        fit, scales, _ = self.fitter.probe.regression(self.best.process)
+        return Screen(self.neighbours, _TRIED).pays(self.best.process, self.rows, fit.slopes, scales)
+
+    def linked(self) -> tuple[Fit, Linked]:
+        """The posterior on the link's scale, and the family with its parameters."""
+        assert self.family
+        last = newton(self.family, self.data, len(self.data), self._step, fixed=bool(self.settings.earlier))
+        self._take(last.sample)
+        return self._finished(self._posterior()), last.family
+
+    def _step(self, working: Working) -> Field:
+        self.progress(f"step {working.step + 1}")
+        self._take(working.sample)
+        if self.best is None:
+            self.best = Fitted(self._processes(self.axes)[-1], 0, False)
+        elif working.step == _CHOOSING and not self.settings.earlier:
+            self._choose()
+            self._enrich()
+        elif not self.settings.earlier:
+            self._refit(rough=working.step < _CHOOSING)
+        known = self._posterior()(self.rows.columns, self.rows.linear)[:2]
+        return lambda batch: known  # kriging holds every row, so is asked about no others
+
+    def _take(self, working: Batch) -> None:
+        self.rows = replace(self.rows, y=working.y, weights=working.weights)
+        vars(self).pop("fitter", None)
+
+    def _look_along(self, axes: list[str], cycles: Sequence[float] | None = None) -> None:
+        """Set up the search for neighbours, for a kernel on these axes and with these cycles."""
+        columns, settings = self.rows.columns, self.settings
+        kernel = settings.earlier.posterior.process.kernel if settings.earlier else settings.kernel
+        self.axes = axes
+        chart = Chart.of(columns, axes)
+        if cycles is None and "time" in axes:
+            cycles = (
+                _cycles(kernel)
+                if kernel or not self.own
+                else periods(columns, self.rows.y[:, 0], chart.step("time"), self.data.axes.calendar)
+            )
+        self.cycles = cycles or []
+        self.neighbours = Neighbours(chart.with_cycles(self.cycles), columns)
+        vars(self).pop("fitter", None)
+
+    def _processes(self, axes: list[str]) -> list[Process]:
+        settings = self.settings
+        if self.own:
+            kernels = default.candidates(
+                self.rows, self.neighbours.chart, axes, self.cycles, settings.smoothness
+            )
+        else:
+            scales = [settings.scale, *[None] * len(axes)]
+            kernels = [
+                copy.deepcopy(settings.kernel) or Matern(["space", *axes], settings.smoothness, scales)
+            ]
+            kernels[0].to(self.rows.y.device, torch.float64).prepare(
+                self.rows[:2000].columns, float(self.design.scale[-1])
+            )
+        processes = [
+            Process(kernel, settings.nugget, bool(self.family)).to(self.rows.y.device) for kernel in kernels
+        ]
+        for process in processes if not self.family else ():
+            process.log_noise.centre += self.rows.weights.median().log() / 2
+        return processes
+
+    def _choose(self) -> None:
+        """The best kernel; and if one without an axis is as good, the best of those."""
+        self.best = self.fitter.chosen(self._processes(self.axes), self.own)
+        for name in self.axes if self.own else ():
+            others = [other for other in self.axes if other != name]
+            if (
+                criterion(self.fitter.chosen(self._processes(others)[:1], True))
+                < criterion(self.best) + EVIDENCE
+            ):
+                self._look_along(others)
+                self._choose()
+                return
+        if _cycles(self.best.process.kernel) != self.cycles:
+            self._look_along(self.axes, _cycles(self.best.process.kernel))
+
+    def _enrich(self) -> None:
+        assert self.best
+        self.best = self.fitter.enriched(self.best.process, self.own)
+
+    def _refit(self, rough: bool) -> None:
+        assert self.best
+        self.best = (
+            self.fitter.fitted(self.best.process, self.fitter.probe, 1)
+            if rough
+            else self.fitter.refitted(self.best.process, 1)
+        )
+
+    def _screen(self) -> None:
+        assert self.best
+        self.progress("screening outliers")
+        fit, scales, _ = self.fitter.sample.regression(self.best.process)
+        self.rows = Screen(self.neighbours).screened(self.best.process, self.rows, fit.slopes, scales)
+        del self.fitter
+
+    def _posterior(self) -> Posterior:
+        assert self.best
+        self.progress("conditioning on every row")
+        q = self.rows.linear.shape[1]
+        sizes = Sizes.of(self.settings.neighbours, len(self.rows), bool(self.axes))
+        scales = self.settings.earlier.posterior.scales if self.settings.earlier else None
+        return conditioned(
+            self.best.process,
+            self.rows,
+            self.neighbours,
+            sizes,
+            range(q - len(self.design.trends), q),
+            scales,
+        )
+
+    def _finished(self, posterior: Posterior) -> Fit:
+        assert self.best
+        if self.settings.earlier:
+            return replace(self.settings.earlier, posterior=posterior)
+        return Fit(self.design, posterior, self.best.converged, self.best.uncertainty)
 
 
-def fit_kriging(
-    batch: Batch,
-    neighbours: int,
-    given: dict[str, float],
-    robust: bool,
-    seed: int,
-    progress: Callable[[str], None],
-    gaps: bool = True,
-) -> Fit:
-    """``given`` holds the smoothness, scale or nugget where they are not to be fitted.
-
-    With ``gaps`` the standard errors are calibrated in holes too.
-    """
-    columns, centre, scale = standardised(batch)
-    sites, repeats = distinct(batch, columns, seed)
-    del columns
-    patches = Patches(sites.x, min(neighbours, len(sites.x)))
-    everyone = torch.arange(len(sites.x), device=sites.x.device)
-    earlier = partial(earlier_neighbours, sites.x, count=patches.neighbours)
-    calibrate = partial(calibrated, neighbours=patches.neighbours, exact=patches.exact)
-
-    def near(rows: Tensor) -> Tensor:
-        return patches.nearest(sites.x[rows], patches.neighbours + 1)[1]
-
-    progress("fitting the covariance")
-    single = forms.first_guess(sites, given)
-    for remaining in range(SCREENING_ROUNDS if robust else 0, -1, -1):
-        evidence = Evidence(sites, repeats, earlier, _LIKELIHOOD_NEIGHBOURS)
-        conditionals = evidence.conditionals(evidence.even, evidence.regression(single))
-        warm = 0 < remaining < SCREENING_ROUNDS
-        single = maximised(single, conditionals) if warm else forms.single(conditionals, given)
-        if remaining:
-            fitted = evidence.regression(single)
-            left_out = leave_out(sites, everyone, near(everyone), single, fitted)
-            sites = screened(sites, left_out, fitted.variance, patches.neighbours, patches.exact)
-    fits = {"single": (single, evidence.regression(single))}
-    if "scale" not in given:
-        progress("fitting scales and directions")
-        graded = evidence.conditionals(evidence.graded, fits["single"][1])
-        for name, form in forms.richer(single, graded, given).items():
-            fits[name] = form, evidence.regression(form)
-
-    progress("measuring errors")
-    rows = thinned(everyone, _CALIBRATION_ROWS)
-    trusted = sites.excess[rows] == 0
-    plain = [name for name in ("single", "scales") if name in fits]
-    around = near(rows)
-    tried = {name: leave_out(sites, rows, around, *fits[name]) for name in plain}
-    scales = {name: calibrate(tried[name], fits[name][1].variance, trusted) for name in plain}
-    first = min(plain, key=lambda name: scales[name][0])  # the best in calm places; rough ones try them all
-    members = list(dict.fromkeys([first, plain[-1], *(name for name in fits if name != "single")]))
-    _, stationarity, spread = scales[first]
-    errors = tried[first].errors / spread.sqrt()
-    posterior = KrigingPosterior(
-        [fits[name][0].model().covariance.state() for name in members],
-        None if "scale" in given else members.index(plain[-1]),
-        not given,
-        patches.neighbours,
-        stationarity,
-        **tables(sites, [fits[name][1] for name in members], centre, scale),
-    )
-    posterior.patches = patches
-    if gaps and not patches.exact:
-        in_holes = errors_in_holes(posterior, cut_holes(sites.x, seed), _GAP_ROWS)
-        posterior.gaps = widening(*in_holes, tried[first].unexplained[trusted], errors[trusted])
-    return Fit(posterior, errors, fits)
-
-
-def tables(sites: Sites, fits: list[Regression], centre: Tensor, scale: Tensor) -> dict[str, Tensor]:
-    """A posterior's, given the regression under each of its covariances."""
-    return {
-        "x": sites.x,
-        "columns": detrended(sites, fits[0]),
-        "weights": sites.weights,
-        "excess": sites.excess,
-        "slopes": fits[0].slopes,
-        "slope_covariance": fits[0].slope_covariance,
-        "variances": torch.stack([fitted.variance for fitted in fits]).clamp(min=1e-100),
-        "centre": centre,
-        "scale": scale,
-    }
-
-
-def errors_in_holes(posterior: KrigingPosterior, hole: Tensor, most: int) -> tuple[Tensor, Tensor]:
-    """At some sites in the holes of ``cut_holes``: the unexplained share, and the standardised errors."""
-    rows = scored_in_holes(hole, most)
-    rows = rows[posterior.excess[rows] == 0]
-    linear, values = posterior.columns[rows].tensor_split([len(posterior.slopes)], 1)
-    if not len(rows):
-        return linear[:, 0], values
-    mean, signal, noise, unexplained = posterior.restricted(hole < 0).blended(posterior.x[rows], linear, True)
-    spread = (signal + noise / posterior.weights[rows, None]).sqrt().clamp(min=1e-150)
-    return unexplained[:, 0], (values - mean) / spread
-
-
-def widening(unexplained: Tensor, errors: Tensor, usual_unexplained: Tensor, usual_errors: Tensor) -> Tensor:
-    """A posterior's ``gaps``, from errors in gaps and the results of leaving out single sites."""
-    usual = float(usual_errors.abs().quantile(0.95))
-    return widening_table(unexplained, errors, usual_unexplained.quantile(GAP_START), usual)
+def _cycles(kernel: Kernel | None) -> list[float]:
+    parts = kernel.modules() if kernel else ()
+    return [part.period for part in parts if isinstance(part, Periodic) and part.on == ["time"]]

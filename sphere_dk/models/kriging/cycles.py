@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from sphere_dk.inference.times import year_length
+from sphere_dk.kernels.base import Columns
 
 # A cycle needs this many steps, and the record this many cycles.
 _LEAST_STEPS = 3.5
@@ -17,18 +18,19 @@ _BINS = 2**15
 _PADDING = 32
 
 
-def periods(x: Tensor, y: Tensor, step: float, calendar: str | None) -> list[float]:
-    """In steps: for dates the day and the year, and for plain numbers a clear peak of the periodogram.
+def periods(columns: Columns, y: Tensor, step: float, calendar: str | None) -> list[float]:
+    """In the time's units: for dates the day and the year, and for plain numbers a clear peak of the periodogram.
 
     Args:
-        x: ``(n, 4 or 5)``: sites whose time counts steps from 0.
+        columns: With ``"space"`` and ``"time"``.
         y: ``(n,)``.
-        step: In days, for dates.
+        step: Of the time.
         calendar: None for plain numbers.
     """
+    x = torch.cat([columns["space"], (columns["time"] - columns["time"].min()) / step], 1)
     span = float(x[:, 3].max()) + 1
-    found = [1 / step, year_length(calendar) / step] if calendar else _peak(x, y, span)
-    return [period for period in found if _LEAST_STEPS <= period <= span / _LEAST_CYCLES]
+    found = [1, year_length(calendar)] if calendar else [step * period for period in _peak(x, y, span)]
+    return [float(period) for period in found if _LEAST_STEPS <= period / step <= span / _LEAST_CYCLES]
 
 
 def _peak(x: Tensor, y: Tensor, span: float) -> list[float]:
@@ -39,7 +41,7 @@ def _peak(x: Tensor, y: Tensor, span: float) -> list[float]:
     if count < _LEAST_STEPS * _LEAST_FOUND:
         return []
     design = torch.nn.functional.pad(x[:, :4] - x[:, :4].mean(0), (1, 0), value=1.0)
-    design[:, 1:4] /= design[:, 1:4].std(0).max()
+    design[:, 1:4] /= design[:, 1:4].var(0).sum().sqrt()
     design[:, 4] /= span
     residual = y - design @ (torch.linalg.pinv(design.T @ design) @ (design.T @ y))
     series = design.new_zeros(count, 4).index_add_(0, bins, design[:, :4] * residual[:, None])

@@ -6,16 +6,15 @@ all far away. So a set joins several searches, which trade a step of time for ve
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
 from sphere_dk._threads import budget
-from sphere_dk.models.kriging.patches import Cover, Patches, without_repeats
-from sphere_dk.models.kriging.spacetime.frame import Frame, distinct_rows
-from sphere_dk.models.kriging.vecchia import earlier_neighbours
+from sphere_dk.geometry.points import shuffle_keys
+from sphere_dk.models.released.patches import Cover, Patches, without_repeats
 
 # Changing any of these numbers changes what stored models predict.
 # What a step of an axis counts as, in spacings of the places: for its own value, for all round, for the place's own.
@@ -35,8 +34,6 @@ _FADE = 0.1
 # Where the nearest site of the same date is this many spacings away, thinned searches find the hole's far sides.
 _HOLE = 2.0
 _THINNINGS = (8, 64)
-# The likelihood's sets are this share of the size.
-_EARLIER = 0.4
 
 
 class Search(NamedTuple):
@@ -58,7 +55,7 @@ class Search(NamedTuple):
 class Windows:
     """Patches of the sphere, each at knots of the further axes, for ``sites (n, 3 + k)`` in random order."""
 
-    def __init__(self, sites: Tensor, frame: Frame, neighbours: int) -> None:
+    def __init__(self, sites: Tensor, frame: Any, neighbours: int) -> None:
         self.sites = sites
         self.frame = frame
         self.neighbours = neighbours
@@ -77,7 +74,8 @@ class Windows:
 
     @cached_property
     def _places(self) -> Patches:
-        places = distinct_rows(self.sites[:, :3])
+        keys, order = shuffle_keys(self.sites[:, :3]).sort()
+        places = self.sites[order[torch.nn.functional.pad(keys.diff(), (1, 0), value=1) > 0], :3]
         size, gap = (_PLACES_AMONG_FEW, -1.0) if len(places) <= _FEW else (_PLACES, _GAP)
         return Patches(places, len(places) if self.exact else size, gap)
 
@@ -129,27 +127,6 @@ class Windows:
                 far = self._nearest(same._replace(share=0.4), centres, thinning)
                 found.append(far.masked_fill(calm[:, None], -1))
         return without_repeats(torch.cat([rows.flatten(1) for rows in found], 1))
-
-    def slices(self) -> Tensor:
-        """The sites in a metric whose balls are like clouds: they spread over one date before they reach the next."""
-        return self._image(self.searches[1], self.sites)
-
-    def alongside(self, count: int) -> Tensor:
-        """For the first sites, others near and far that have nearly their time and height; -1 for those that do not."""
-        own = self.sites[:count]
-        thinnings = [each for each in (1, *_THINNINGS) if each <= len(self.sites)]
-        rows = torch.cat([self._nearest(self.searches[1], own, thinning) for thinning in thinnings], 1)
-        return rows.masked_fill(((self.sites[rows] - own[:, None])[..., 3:].abs() > 0.5).any(2), -1)
-
-    def earlier(self, rows: Tensor) -> Tensor:
-        """``(t, k)``: a smaller set for each of ``rows``, among the sites before it."""
-        counts = [
-            math.ceil(_EARLIER * self.neighbours * search.share * (4 if search.own else 1))
-            for search in self.searches
-        ]
-        pairs = zip(self.searches, [len(self.sites)] if self.exact else counts, strict=False)
-        found = [earlier_neighbours(self._image(search, self.sites), rows, count) for search, count in pairs]
-        return without_repeats(torch.cat(found, 1))
 
     def _nearest(self, search: Search, centres: Tensor, thinning: int = 1) -> Tensor:
         if (key := (search, thinning)) not in self._trees:

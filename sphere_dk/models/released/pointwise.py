@@ -9,7 +9,8 @@ from torch import Tensor
 
 from sphere_dk._float64 import Float64Module
 from sphere_dk.inference.calibration import by_depth
-from sphere_dk.models.kriging.posterior import KrigingPosterior
+from sphere_dk.inference.draws import Chance, Errors
+from sphere_dk.models.released.posterior import KrigingPosterior
 from sphere_dk.nn.covariance import Covariance
 from sphere_dk.nn.kriging import krige_each
 
@@ -57,8 +58,13 @@ class PointwisePosterior(Float64Module):
         units = self.scale[q:] ** 2
         return mean, torch.maximum(signal, wider) * units, local * self.covariance.nugget * units
 
-    def in_patches(self: Any) -> KrigingPosterior:
-        """The same process, for draws of its errors."""
+    @property
+    def places(self: Any) -> Tensor:
+        """``(n, 3)``: of its sites."""
+        return self.x
+
+    def errors(self: Any, chance: Chance) -> Errors:
+        """Draws of its standardised errors."""
         shared = {
             name: getattr(self, name)
             for name in ("x", "columns", "slopes", "slope_covariance", "centre", "scale")
@@ -73,7 +79,7 @@ class PointwisePosterior(Float64Module):
             excess=torch.zeros_like(self.noise),
             variances=self.variance[None].clamp(min=1e-100),
             **shared,
-        )
+        ).errors(chance)
 
     @cached_property
     def _tree(self: Any) -> cKDTree:

@@ -17,10 +17,11 @@ from sphere_dk._float64 import Float64Module
 from sphere_dk._threads import each, serial
 from sphere_dk.geometry.points import tangent_frame
 from sphere_dk.inference.calibration import by_depth
-from sphere_dk.models.kriging.patches import Cover, Patches
-from sphere_dk.models.kriging.vecchia import Sites
+from sphere_dk.inference.draws import Chance, Errors
+from sphere_dk.models.released import draws
+from sphere_dk.models.released.patches import Cover, Patches
 from sphere_dk.nn.covariance import Covariance
-from sphere_dk.nn.kriging import ENTRIES, LEAST_NUGGET, Neighbourhoods
+from sphere_dk.nn.kriging import ABSENT, ENTRIES, LEAST_NUGGET, Neighbourhoods
 
 # Changing any of these numbers changes what stored models predict.
 # A patch is rough from this multiple of the field's variance.
@@ -163,12 +164,27 @@ class KrigingPosterior(Float64Module):
                 total.index_add_(0, *part)
         return total.split(maps, 1)
 
-    def restricted(self, kept: Tensor) -> "KrigingPosterior":
-        """The same covariances, conditioned on some of the sites."""
-        state = self.state()
-        return type(self)(
-            **state | {name: state[name][kept] for name in ("x", "columns", "weights", "excess")}
-        )
+    def errors(self, chance: Chance) -> Errors:
+        """Draws of its standardised errors."""
+        return draws.errors(self, chance)
+
+    @property
+    def places(self) -> Tensor:
+        """``(n, 3)``: of its sites."""
+        return self.x[:, :3]
+
+    def regression(self, x: Tensor, covariates: Tensor) -> tuple[Tensor, Tensor]:
+        """As ``Fit.regression``."""
+        centre, scale = (part[len(self.slopes) :] for part in (self.centre, self.scale))
+        return centre + scale * (self.inputs(x, covariates)[1] @ self.slopes), scale
+
+    def beside(self, x: Tensor, count: int, skipped: int = 0) -> tuple[Tensor, ...]:
+        """As ``Fit.beside``."""
+        near = self.patches.nearest(x, count + skipped)[1][:, skipped:]
+        covariance, sites = self.covariances[0], self.x[near]
+        cross = covariance(sites, x[:, None])[..., 0]
+        matrix = covariance.matrix(sites, self.noise(covariance, self.variances[0], near))
+        return sites, self.columns[near][..., len(self.slopes) :], self.slopes[0], matrix, cross, 1 - cross
 
     def _terms(self, x: Tensor, covariates: Tensor) -> Tensor:
         return covariates
@@ -182,18 +198,16 @@ class KrigingPosterior(Float64Module):
             for batch, own in zip(some.split(step), rows.split(step), strict=True):
                 yield batch, own[:, : int((own >= 0).sum(1).max())]
 
-    def noise(self, covariance: Covariance, variance: Tensor, rows: Tensor | None = None) -> Tensor:
-        """At some sites or at all, over the field's variance."""
-        return Sites(self.x, self.columns, self.weights, self.excess).noise(
-            covariance.nugget, variance.mean(), rows
-        )
+    def noise(self, covariance: Covariance, variance: Tensor, rows: Tensor) -> Tensor:
+        """At some sites, where -1 pads, over the field's variance."""
+        noise = covariance.nugget / self.weights[rows] + self.excess[rows] / variance.mean()
+        return noise.clamp(min=LEAST_NUGGET).masked_fill(rows < 0, ABSENT)
 
-    def around(
-        self, covariance: Covariance, variance: Tensor, rows: Tensor, columns: Tensor | None = None
-    ) -> Neighbourhoods:
-        """The sets of sites ``rows``, ready to krige the data's columns or others."""
-        values = (self.columns if columns is None else columns)[rows]
-        return Neighbourhoods(covariance, self.x[rows], values, self.noise(covariance, variance, rows))
+    def around(self, covariance: Covariance, variance: Tensor, rows: Tensor) -> Neighbourhoods:
+        """The sets of sites ``rows``, ready to krige."""
+        return Neighbourhoods(
+            covariance, self.x[rows], self.columns[rows], self.noise(covariance, variance, rows)
+        )
 
     def _members(self) -> list[int]:
         """For each covariance that a patch tries, the fitted one that it stems from."""

@@ -1,1 +1,0 @@
-"""Kriging where sites also have a time, a height or both."""
