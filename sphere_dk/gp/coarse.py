@@ -1,8 +1,8 @@
 """The global part: terms that a few hundred functions can carry become columns of the regression.
 
 No neighbourhood holds a smooth field under noise, a curve in a covariate, or a station's level over its whole record.
-Such a term is its kriging from a few knots, with independent standard normal coefficients (Nyström's approximation), and
-so is fitted to every row. What the knots leave of it counts as noise in the data, and as error in a prediction.
+Such a term is its kriging from a few knots, with independent standard normal coefficients (Nyström's approximation),
+and so is fitted to every row. What the knots leave of it counts as noise in the data, and as error in a prediction.
 """
 
 from collections.abc import Sequence

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -227,7 +227,7 @@ class Fitter:
                     < len(SMOOTHNESS)
                 ):
                     trial = copy.deepcopy(best.process)
-                    part = trial.get_submodule(name)
+                    part: Any = trial.get_submodule(name)
                     part.smoothness = SMOOTHNESS[at]
                     for (
                         unknown
@@ -257,8 +257,9 @@ class Fitter:
         best = self._scored(process)
         for at in reversed(range(len(process.kernel.parts))):
             trial = copy.deepcopy(best.process)
-            del trial.kernel.parts[at]
-            best = min(best, self._scored(trial), key=criterion) if len(trial.kernel.parts) else best
+            parts: Any = trial.kernel.parts
+            del parts[at]
+            best = min(best, self._scored(trial), key=criterion) if len(parts) else best
         return best.process
 
     def _support(self, process: Process, optional: list[Unknown], curvature: Curvature) -> None:

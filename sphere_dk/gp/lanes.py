@@ -9,12 +9,15 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba import extending, njit, types
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-WIDTH = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+# Untyped, since an intrinsic is called without its first argument.
+intrinsic: Any = extending.intrinsic
+
+_WIDTH = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), _WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(64), _WIDTH)
 # Added to a float64, this rounds it to a whole number and leaves that in its last bits.
 _ROUNDER = 1.5 * 2**52
 _TAYLOR = tuple(1 / math.factorial(degree) for degree in range(14))
@@ -33,7 +36,7 @@ def _spread(builder: Any, value: Any) -> Any:
     if value.type == _VECTOR:
         return value
     first = builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), _WIDTH)(None))
 
 
 def _arithmetic(operation: Any, instruction: str) -> None:
@@ -99,7 +102,7 @@ def root(typing: Any, value: Any) -> Any:
     """The square root."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        name = f"llvm.sqrt.v{WIDTH}f64"
+        name = f"llvm.sqrt.v{_WIDTH}f64"
         declared = builder.module.globals.get(name)
         return builder.call(
             declared or ir.Function(builder.module, ir.FunctionType(_VECTOR, [_VECTOR]), name), values
@@ -123,7 +126,7 @@ def at_most(typing: Any, value: Any, limit: Any) -> Any:
 def _times_power_of_two(typing: Any, value: Any, rounded: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         bits, exponent = (builder.bitcast(each, _INTEGERS) for each in values)
-        return builder.bitcast(builder.add(bits, builder.shl(exponent, _INTEGERS([52] * WIDTH))), _VECTOR)
+        return builder.bitcast(builder.add(bits, builder.shl(exponent, _INTEGERS([52] * _WIDTH))), _VECTOR)
 
     return _LANES(value, rounded), lower
 

@@ -119,7 +119,7 @@ class Neighbours:
 
 
 def groups(points: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """An order of the points, and the sizes of its runs: they are halved at the median until each has at most ``size``."""
+    """An order of the points, and the sizes of its runs, which are halved at the median down to ``size``."""
     sizes = np.array([len(points)])
     while sizes.max() > size:
         first = np.where(sizes > size, sizes // 2, 0)

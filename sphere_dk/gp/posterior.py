@@ -106,12 +106,12 @@ class Posterior:
             return space.new_zeros(0, width)
         size = min(PART, max(len(space) // 2 + 1, 500), 2_000_000 // (len(self.slopes) + width))
         order, sizes = groups(self.chart.image(self.chart.coordinates(columns), 0), size)
-        order = torch.from_numpy(order).to(space.device)
+        numbers = torch.from_numpy(order).to(space.device)
         with serial():
-            found = torch.cat(list(each(compute, order.split(sizes.tolist()), space)))
+            found = torch.cat(list(each(compute, numbers.split(sizes.tolist()), space)))
         if found.isnan().any():
             raise ValueError(FAILED)
-        return torch.empty_like(found).index_put_((order,), found)
+        return torch.empty_like(found).index_put_((numbers,), found)
 
     def kriged(
         self,
@@ -170,8 +170,8 @@ class Posterior:
             Coarse(terms, *(each.to(device) for each in tensors)),
             state["levels"],
             Rows(**state["rows"]).mapped(lambda part: part.to(device)),
-            *(state[name].to(device) for name in ("slopes", "covariance", "scales")),
-            state["log_likelihood"],
+            **{name: state[name].to(device) for name in ("slopes", "covariance", "scales")},
+            log_likelihood=state["log_likelihood"],
         )
 
     def _cover(self, targets: Columns) -> Cover:

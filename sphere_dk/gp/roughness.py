@@ -46,7 +46,7 @@ class Roughness:
     ) -> "Roughness":
         """From the ``sizes`` of the rows' standardised innovations.
 
-        Beside the data it is calibrated on the sizes of errors at rows left out ``alone``, NaN where they are not known.
+        Beside the data it is calibrated on the sizes of errors at rows left out ``alone``, NaN where unknown.
         In a gap both it and the fields of variation are read at a distance, so there it is calibrated as if they
         were, given the field's ``deviations`` at any rows.
         """

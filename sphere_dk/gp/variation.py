@@ -34,9 +34,8 @@ class Local(NamedTuple):
 
     def at(self, rows: Tensor) -> "Local":
         """At some of them."""
-        return Local(
-            *(None if part is None else part.index_select(1, rows) for part in self[:2]), self.turning
-        )
+        metric = None if self.metric is None else self.metric.index_select(1, rows)
+        return Local(self.factors.index_select(1, rows), metric, self.turning)
 
 
 class Fields(NamedTuple):

@@ -59,6 +59,20 @@ def multiplier(level: float, table: Tensor | None = None) -> float:
     return float(torch.lerp(table[int(place)], table[int(place) + 1], place % 1))
 
 
+def normal_scores(errors: Tensor, table: Tensor | None) -> Tensor:
+    """The inverse of :func:`multiplier`: for standardised errors, the normal scores that have their chances."""
+    if table is None:
+        return errors
+    table, size = table.to(errors), errors.abs()
+    above = torch.bucketize(size.detach().contiguous(), table).clamp(1, len(table) - 1)
+    share = ((size - table[above - 1]) / (table[above] - table[above - 1]).clamp(min=1e-300)).clamp(0, 1)
+    return (
+        errors.sign()
+        * 4
+        * torch.where(size > table[-1], size / table[-1], (above - 1 + share) / (len(table) - 1))
+    )
+
+
 def widening_table(depth: Tensor, errors: Tensor, start: Tensor, usual: float) -> Tensor:
     """``(2, k)`` for :func:`by_depth`: the factor that a deviation needs, by how deep a point lies in a gap.
 

@@ -25,7 +25,7 @@ class _OnColumns(Kernel):
             raise ValueError(f"on must be a column's name, such as 'space', or a list of names, not {on!r}.")
         given = {"on": on if isinstance(on, Name) else self.on, **arguments, "variance": variance}
         self.arguments = {
-            name: value for name, value in given.items() if value not in (None, False) or name == "on"
+            name: value for name, value in given.items() if value is not None and value is not False
         }
         self.log_deviation = Unknown((), _VAGUE)
         if variance is not None:
@@ -95,8 +95,9 @@ class Matern(_OnColumns):
         if len(scales) != count:
             raise ValueError(f"scale needs {count} entries, one for each column, and has {len(scales)}.")
         self.smoothness = 1.5 if smoothness is None else float(smoothness)
-        self.log_scale: Any = torch.nn.ModuleList(Unknown((), _VAGUE) for _ in scales)
-        for unknown, value in zip(self.log_scale, scales, strict=True):
+        unknowns = [Unknown((), _VAGUE) for _ in scales]
+        self.log_scale: Any = torch.nn.ModuleList(unknowns)
+        for unknown, value in zip(unknowns, scales, strict=True):
             if value is not None:
                 unknown.fix(math.log(positive("scale", value)))
         self.stretch = Unknown((5,), 0.25, optional=True) if anisotropy else None

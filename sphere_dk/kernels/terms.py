@@ -53,7 +53,7 @@ class Span(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Terms side by side in ``values (..., n, D)``. Any metric comes first, as half of its xx, yy, zz, xy, xz and yz."""
+    """Terms side by side in ``values (..., n, D)``. Any metric comes first: half its xx, yy, zz, xy, xz and yz."""
 
     values: Tensor
     layout: tuple[Span, ...]

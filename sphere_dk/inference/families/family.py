@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sphere_dk.inference.batch import Batch
-from sphere_dk.inference.calibration import multiplier
+from sphere_dk.inference.calibration import multiplier, normal_scores
 
 # A mask of bad rows, what is wrong with them, and the remedy.
 Fault = tuple[Tensor, str, str]
@@ -102,7 +102,7 @@ class Family:
 
 
 class Gaussian(Family):
-    """A new value's law is the normal one with the model's calibrated 95% interval."""
+    """A new value's chances follow the model's quantiles. Its density is the normal one with their 95% interval."""
 
     name = "gaussian"
 
@@ -121,7 +121,8 @@ class Gaussian(Family):
         return normal_log_density(y - belief.mean, self._deviation(belief))
 
     def below(self, belief: Belief, y: Tensor) -> tuple[Tensor, Tensor]:
-        chance = torch.special.ndtr((y - belief.mean) / self._deviation(belief))
+        error = (y - belief.mean) / (belief.variance + belief.noise).sqrt().clamp(min=1e-150)
+        chance = torch.special.ndtr(normal_scores(error, belief.quantiles))
         return chance, chance
 
     def _deviation(self, belief: Belief) -> Tensor:

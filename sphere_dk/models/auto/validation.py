@@ -77,7 +77,8 @@ class Validation:
 
     def log_losses(self, model: Any) -> Tensor:
         """``(n,)``: of a :meth:`trial` with a linked family, at the values held out one by one."""
-        belief = Belief(*model._predict(self.held.x, self.held.covariates, True), self.held.effort)
+        mean, variance, noise = model._predict(self.held.x, self.held.covariates, True)
+        belief = Belief(mean, variance, noise, self.held.effort)
         return -model._family.log_prob(belief, self.held.y)[:, 0]
 
 

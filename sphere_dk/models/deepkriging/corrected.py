@@ -58,7 +58,7 @@ class Corrected:
 
     @classmethod
     def fitted(cls, data: Batch, progress: Callable[[str], None], earlier: "Corrected | None" = None) -> Self:
-        """Train a network, or continue an ``earlier`` one, on sites that are left out in turn; and weigh it on others."""
+        """Train a network, or continue an ``earlier`` one, on sites left out in turn; and weigh it on others."""
         progress("learning the covariates' effects")
         effects = learned_effects(data)
         data = replace(data, covariates=_with_effects(effects, data.x, data.covariates))

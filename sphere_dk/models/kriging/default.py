@@ -10,7 +10,7 @@ from sphere_dk.kernels.library import Matern, Periodic, extent
 
 # Each term's ν, and where its priors are centred: the range between the spacing of the places (0) and their extent (1),
 # and the range in time between a step (0) and the record's extent (1), or None if it lasts.
-# In space: fine, middle, rough and broad. The rough term lets the variogram rise in a straight line, as real ones often do.
+# In space: fine, middle, rough and broad. The rough term lets the variogram rise in a straight line.
 _IN_SPACE = ((1.5, 0.15, None), (1.5, 0.5, None), (0.5, 0.7, None), (1.5, 1.0, None))
 # In time: a place's own level, a broad level, a place's slow drift, local weather and broad weather.
 _IN_TIME = ((0.5, 0.4, None), (1.5, 1.0, None), (0.5, 0.15, 0.7), (0.5, 0.6, 0.2), (1.5, 0.8, 0.4))
@@ -31,7 +31,7 @@ def candidates(
         kernel.log_scale[0].centre.fill_(_between(chart.spacing, reach, across))
         kernel.log_scale[0].spread.fill_(0.8)  # so that the terms keep to their own scales
         kernel.log_deviation.centre.fill_(0.7 * (across - 1))
-        if "time" in on:
+        if "time" in on and along is not None:
             kernel.log_scale[1].centre.fill_(_between(chart.step("time"), 3 * extent(columns["time"]), along))
         return kernel
 

@@ -43,7 +43,8 @@ def described(fit: Fit, rows: Rows, neighbours: Neighbours) -> dict[str, Any]:
         for each in materns:
             for name, size in zip(each.on, each.scales.tolist(), strict=False):
                 entry |= {"range_km": EARTH_RADIUS_KM * size} if name == "space" else {f"range_{name}": size}
-        entry |= {"period": each.period for each in part.modules() if isinstance(each, Periodic)}
+        for cycle in (each for each in part.modules() if isinstance(each, Periodic)):
+            entry["period"] = cycle.period
         found.append((entry, variance, next((each for each in materns if each.on[0] == "space"), None)))
     found.sort(key=lambda each: each[0]["range_km"])
     leader, variance, _ = max(found, key=lambda each: each[1])
@@ -129,8 +130,8 @@ def _variogram(fit: Fit, rows: Rows, neighbours: Neighbours, unit: Tensor) -> di
     chords = torch.sub(*rows.columns["space"][pairs]).norm(dim=1).clamp(min=1e-12)
     logs = chords.log() - chords.log().min() if len(chords) else chords
     classes = (_CLASSES * logs / (logs.max() + 1e-9) if len(chords) else logs).long()
-    table = torch.stack([torch.ones_like(chords), chords, torch.sub(*residuals[pairs]) ** 2 / 2, expected], 1)
-    sums = segment_sum(table, classes, _CLASSES)
+    parts = torch.stack([torch.ones_like(chords), chords, torch.sub(*residuals[pairs]) ** 2 / 2, expected], 1)
+    sums = segment_sum(parts, classes, _CLASSES)
     sums = sums[sums[:, 0] >= _LEAST_PAIRS]
     chords, empirical, fitted = (sums[:, 1:] / sums[:, :1]).T
     return {

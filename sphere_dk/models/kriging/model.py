@@ -81,7 +81,7 @@ class Kriging(Smoother):
             raise ValueError("kernel= replaces smoothness= and scale=; give those to its Matern terms.")
         if smoothness is not None:
             check_smoothness(smoothness)
-        self._given = {
+        self._given: dict[str, Any] = {
             name: float(value) if name == "smoothness" else positive(name, value)
             for name, value in given.items()
             if value is not None

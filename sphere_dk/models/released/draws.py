@@ -43,8 +43,8 @@ def errors(stored: Any, chance: draws.Chance) -> draws.Errors:
     def named(x: Tensor) -> Columns:
         return {"space": x[:, :3]} | {name: x[:, at, None] for at, name in enumerate(axes, 3)}
 
-    values = stored.columns.tensor_split([len(stored.slopes)], 1)
-    rows = Rows(named(stored.x), *values, stored.weights, stored.excess / variance.mean())
+    linear, y = stored.columns.tensor_split([len(stored.slopes)], 1)
+    rows = Rows(named(stored.x), linear, y, stored.weights, stored.excess / variance.mean())
     neighbours = Neighbours(Chart.of(rows.columns, axes), rows.columns)
     process = Process(_Stored(covariance, stored.x[:1]), float(covariance.nugget)).to(stored.x.device)
     with torch.no_grad():
