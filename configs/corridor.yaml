@@ -23,6 +23,7 @@ where: null       # the rows or cells to keep, as in 'where=qc <= 2 and depth < 
 crs: null         # the projection of x and y, such as EPSG:3035, if the file does not say
 grid: null        # a second file that holds the coordinates
 radians: false    # the coordinates are radians, and the file does not say
+date_format: null # how dates are written, if the file leaves a doubt, such as %d/%m/%Y
 seed: 0           # of the folds and the simulated quantile
 coastlines: null  # on the figures: by default, unless the data is of the sky or a brain
 out: run          # the run's folder

@@ -12,7 +12,7 @@ covariates: []    # variables with a linear effect, as in 'covariates=[depth,day
 weights: null     # a variable inversely proportional to each value's noise variance
 family: gaussian  # or binomial, poisson, negative_binomial, gamma, tweedie, fraction, angle
 exposure: null    # with a family of counts or amounts: the variable with the trials, or the effort
-time: null        # the column or dimension of dates or plain numbers, for a field that changes in time
+time: null        # the column or dimension of dates or plain numbers; or their parts, as in 'time=[year,month,day]'
 height: null      # the column or dimension of heights or depths
 domain: null      # a file of polygons; mask (the grid's cells with values); or data
 lon: null         # the names of the coordinates, if they are not recognised
@@ -23,6 +23,7 @@ where: null       # the rows or cells to keep, as in 'where=qc <= 2 and depth < 
 crs: null         # the projection of x and y, such as EPSG:3035, if the file does not say
 grid: null        # a second file that holds the coordinates
 radians: false    # the coordinates are radians, and the file does not say
+date_format: null # how dates are written, if the file leaves a doubt, such as %d/%m/%Y
 holdout: 0.0      # the share of values to keep out of the fit and score it on
 blocks: null      # hold out whole regions, of this many (200, say), rather than single values
 groups: null      # hold out whole stations, floats or passes: the variable with their ids

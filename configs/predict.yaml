@@ -15,6 +15,7 @@ where: null         # the rows or cells to keep, as in 'where=qc <= 2 and depth 
 crs: null           # the projection of x and y, such as EPSG:3035, if the file does not say
 grid: null          # a second file that holds the coordinates
 radians: false      # the coordinates are radians, and the file does not say
+date_format: null   # how dates are written, if the file leaves a doubt, such as %d/%m/%Y
 time: null          # the sites' own times and heights, if not named as in the fit
 height: null
 times: null         # or these times at every site: a list, or first:last[:step]

@@ -32,9 +32,10 @@ _TEXT_KEYS = {
     "crs",
     "where",
     "grid",
+    "date_format",
     *(key for verb in VERBS.values() for key in verb.files),
 }
-_LIST_KEYS = {"value", "covariates", "columns", "times", "heights", "data.path"}
+_LIST_KEYS = {"value", "covariates", "columns", "time", "times", "heights", "data.path"}
 
 
 def hydra_arguments(verb: Verb, arguments: list[str]) -> list[str]:

@@ -26,9 +26,8 @@ _READER = "sphere_dk.data.read_observations"
 def read_data(settings: Settings) -> tuple[Observations, Roles, Any]:
     """All the rows that ``fit`` is given, their roles and None; or a sample, the roles and the stream of all."""
     single = {
-        key: next(iter(names(settings.get(key))), None)
-        for key in ("weights", "time", "height", "groups", "exposure")
-    }
+        key: next(iter(names(settings.get(key))), None) for key in ("weights", "height", "groups", "exposure")
+    } | {"time": time_name(settings.get("time"))}
     roles = Roles(
         names(settings["value"]), names(settings["covariates"]), family=family_of(settings), **single
     )
@@ -63,6 +62,12 @@ def read_data(settings: Settings) -> tuple[Observations, Roles, Any]:
             sample, stream = open_stream(parts, roles, seed=settings["seed"], most=most, **options)
             return sample, roles, stream
     return roles.checked(build(source | roles.options | {"path": str(paths[0])}), paths[0]), roles, None
+
+
+def time_name(setting: Any) -> str | None:
+    """The ``time`` setting as text, which is how a checkpoint keeps it: ``[year,month]`` for several parts."""
+    parts = names(setting)
+    return f"[{','.join(parts)}]" if len(parts) > 1 else next(iter(parts), None)
 
 
 def family_of(settings: Settings) -> Any:

@@ -12,12 +12,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from sphere_dk.cli.arguments import escape
-from sphere_dk.data.atomic import holds_output
+from sphere_dk.data.atomic import holds_output, resolved
 
 Settings = dict[str, Any]
 SUMMARY = "summary.csv"
 # Options of the readers that data=file does not repeat.
-STATED = ("crs", "where", "grid", "radians")
+STATED = ("crs", "where", "grid", "radians", "date_format")
 
 
 def _is_count(value: Any, least: int) -> bool:
@@ -60,6 +60,11 @@ _RULES: dict[str, tuple[Any, str]] = {
     ),
     "where": (lambda v: v is None or isinstance(v, str), "a comparison, as in 'where=qc <= 2'"),
     "grid": (lambda v: v is None or (isinstance(v, str) and v != ""), "a path"),
+    "time": (
+        lambda v: v is None or type(v) in (str, int) or (isinstance(v, ListConfig) and len(v) > 0),
+        "one name, or the parts of a date, as in 'time=[year,month,day]'",
+    ),
+    "date_format": (lambda v: v is None or (isinstance(v, str) and v != ""), "a pattern, such as %d/%m/%Y"),
     "resolution": (
         lambda v: v is None or (type(v) in (int, float) and 1e-7 <= v <= 180),
         "a cell's side in degrees, such as 0.25",
@@ -68,7 +73,7 @@ _RULES: dict[str, tuple[Any, str]] = {
     "out": (lambda v: isinstance(v, str) and v != "", "a path"),
     "weights": (lambda v: not isinstance(v, dict | ListConfig) or len(v) <= 1, "one name"),
     **dict.fromkeys(
-        ("time", "height", "groups", "exposure"), (lambda v: v is None or type(v) in (str, int), "one name")
+        ("height", "groups", "exposure"), (lambda v: v is None or type(v) in (str, int), "one name")
     ),
     **dict.fromkeys(
         ("times", "heights"),
@@ -240,6 +245,7 @@ def destination(settings: Settings, *, folder: bool) -> Path:
 
 def check_writable(out: Path, settings: Settings, *, folder: bool) -> None:
     """Refuse a path that cannot be written, or that holds what only ``overwrite`` may replace."""
+    resolved(out)
     parent = next(path for path in out.absolute().parents if path.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK):
         raise ValueError(f"Cannot write {out}: {parent} is not a folder you may write in; change out=.")

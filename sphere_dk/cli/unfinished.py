@@ -22,7 +22,7 @@ _INCIDENTAL = ("out", "overwrite", "resume", "logger")
 # Settings that the configs of earlier releases lack, at the values that change nothing.
 _UNSET: Settings = {
     **dict.fromkeys(("time", "height", "groups", "times", "heights", "exposure", "samples", "above")),
-    **dict.fromkeys(("crs", "where", "grid", "coastlines")),
+    **dict.fromkeys(("crs", "where", "grid", "date_format", "coastlines")),
     **dict.fromkeys(("animate", "gradient", "radians"), False),
     "family": "gaussian",
 }

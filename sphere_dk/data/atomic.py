@@ -13,7 +13,7 @@ _PARTIAL = ".partial-"
 @contextmanager
 def atomic_file(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path with any suffix of ``path``, renamed to it if the block succeeds."""
-    target = Path(path).expanduser().resolve()
+    target = resolved(path)
     # torch.save refuses a name whose only dot comes first.
     with _staging(path, target.parent, target.suffix or ".tmp") as partial:
         if target.exists() and not target.is_file():
@@ -29,7 +29,7 @@ def atomic_folder(path: str | os.PathLike[str], overwrite: bool = False) -> Iter
     A folder that holds anything is refused, before the block runs, unless ``overwrite`` is set.
     Then only the files written in the block are replaced, and all others stay.
     """
-    target = Path(path).expanduser().resolve()
+    target = resolved(path)
     # An existing folder may be a mount point, or have a parent that is not ours to write in.
     with _staging(path, target if os.path.isdir(target) else target.parent) as partial:  # noqa: PTH112
         _check_free(path, target, overwrite)
@@ -50,6 +50,14 @@ def atomic_folder(path: str | os.PathLike[str], overwrite: bool = False) -> Iter
                 destination.mkdir(exist_ok=True)
             else:
                 source.replace(destination)
+
+
+def resolved(path: str | os.PathLike[str]) -> Path:
+    """Where an output really goes, through any links."""
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    if any(map(os.path.islink, (target, *target.parents))):
+        raise ValueError(f"{path} is in a loop of links; choose another out=.")
+    return target
 
 
 def holds_output(folder: Path) -> bool:

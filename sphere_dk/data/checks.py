@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sphere_dk.data.names import NothingFound, as_list, words_of
+from sphere_dk.data.names import Choice, NothingFound, as_list, words_of
 
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999)
 _SENTINELS = np.array([*_NINES, 999.25, 8888, 32767, 32768, 65535, 2**31])
@@ -38,11 +38,12 @@ def clean_values(values: np.ndarray, name: str, missing: Any) -> np.ndarray:
         raise ValueError(f"{name!r} has {infinite} infinite values; drop them with missing=[inf,-inf].")
     declared = as_list(missing)
     if (missing is None or declared) and (codes := _likely_codes(values[~np.isnan(values)])):
-        spelled = ",".join(map(_spell, codes))
+        spelled = ",".join(map(spell, codes))
         remedy = ",".join([*map(str, declared), spelled])
-        raise ValueError(
+        raise Choice(
             f"{name!r} holds {spelled}, far from its other values and likely a code for missing data; drop "
-            f"it with missing={f'[{remedy}]' if ',' in remedy else remedy}, or keep it with missing=[]."
+            f"it with missing={f'[{remedy}]' if ',' in remedy else remedy}, or keep it with missing=[].",
+            missing=[*declared, *(float(spell(code)) for code in codes)],
         )
     return values
 
@@ -52,9 +53,12 @@ def to_degrees(values: np.ndarray, axis: str, units: str | None, missing: Any) -
     # A code that is also a place stays a place: 99°W runs through Texas.
     impossible = np.abs(values) > (90 if axis == "lat" else 360)
     values = np.where(impossible & is_code(values, missing), np.nan, values)
-    if (found := _ends(values[impossible])) and all(map(_is_sentinel, found)):
-        code = _spell(found[0])
-        raise ValueError(f"{axis} holds {code}, likely a code for missing data; drop it with missing={code}.")
+    if (found := _ends(values[impossible])) and all(map(is_sentinel, found)):
+        code = spell(found[0])
+        raise Choice(
+            f"{axis} holds {code}, likely a code for missing data; drop it with missing={code}.",
+            missing=[*as_list(missing), float(code)],
+        )
     scale = degrees_per_unit(axis, units)
     if scale == _HOUR and (np.abs(values) > 24).any():
         raise ValueError(f"lon is in hours yet reaches {np.nanmax(np.abs(values)):g}; correct the units.")
@@ -150,7 +154,7 @@ def is_code(values: np.ndarray, missing: Any) -> np.ndarray:
     return found
 
 
-def _spell(code: float) -> str:
+def spell(code: float) -> str:
     """The shortest decimal that matches a code: -999.9, not its float32 neighbour -999.90002."""
     spellings = (f"{code:.{digits}g}" for digits in (7, 8))
     return next(text for text in spellings if np.isclose(code, float(text), rtol=_TOLERANCE, atol=0))
@@ -161,7 +165,8 @@ def _ends(values: np.ndarray) -> list[float]:
     return [float(values.min()), float(values.max())] if values.size else []
 
 
-def _is_sentinel(value: float) -> bool:
+def is_sentinel(value: float) -> bool:
+    """Whether a number is a customary code for missing data."""
     return abs(value) >= _HUGE or bool(np.isclose(abs(value), _SENTINELS, rtol=_TOLERANCE, atol=0).any())
 
 
@@ -171,7 +176,7 @@ def _likely_codes(values: np.ndarray) -> list[float]:
     rest = values
     # Two rounds find two codes on one side, such as -9999 beyond -999.
     for _ in range(2):
-        for code in filter(_is_sentinel, set(_ends(rest))):
+        for code in filter(is_sentinel, set(_ends(rest))):
             suspects.append(code)
             rest = rest[rest != code]
     if not rest.size:

@@ -13,8 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sphere_dk.data.checks import is_code
+from sphere_dk.data.dates.spelling import date_prefix
 from sphere_dk.data.names import find_name
-from sphere_dk.data.selection import compared, date_prefix
+from sphere_dk.data.selection import compared
+from sphere_dk.data.tables.cells import as_text
 
 _OPERATORS = {
     ast.Lt: operator.lt,
@@ -38,16 +41,16 @@ _MAX_DEPTH = 50
 
 @dataclass(frozen=True)
 class Column:
-    """What a name stands for, in three readings whose shapes broadcast with those of any other name.
+    """What a name stands for.
 
     Attributes:
-        numbers: Gives floats, NaN where missing; float32 if they are stored so.
-        text: Gives text, empty where missing.
-        dates: Gives ISO text, empty where missing; or None if it holds no dates.
+        cells: As stored, in a shape that broadcasts with that of any other name.
+        numbers: Gives them as floats, NaN where missing.
+        dates: Gives them as ISO text, empty where missing; or None if they are no dates.
     """
 
+    cells: np.ndarray
     numbers: Callable[[], np.ndarray]
-    text: Callable[[], np.ndarray]
     dates: Callable[[], np.ndarray | None]
 
 
@@ -79,9 +82,9 @@ class Condition:
             raise _refusal(where) from None
         self._tree = self._parsed(tree.body, 0)
 
-    def holds(self, column: Callable[[str], Column]) -> np.ndarray:
+    def holds(self, column: Callable[[str], Column], missing: Any) -> np.ndarray:
         """Where it is true. A comparison with a missing value is neither true nor false, as in SQL."""
-        return _truth(self._tree, {name: column(name) for name in self.names}) == 1
+        return _truth(self._tree, {name: column(name) for name in self.names}, missing) == 1
 
     def _stand_in(self, found: re.Match[str]) -> str:
         if found[1]:
@@ -127,15 +130,6 @@ class Condition:
         raise _refusal(self._where)
 
 
-def as_text(cells: np.ndarray) -> np.ndarray:
-    """Cells of any type as trimmed text, empty where missing."""
-    codes, unique = pd.factorize(cells.ravel())
-    words = [
-        (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip() for cell in unique
-    ]
-    return np.array([*words, ""])[codes].reshape(cells.shape)
-
-
 def _refusal(where: Any) -> ValueError:
     return ValueError(
         f"where= cannot take {str(where)[:80]!r}; give comparisons (<, <=, ==, !=, >=, >) of a name with a "
@@ -143,31 +137,44 @@ def _refusal(where: Any) -> ValueError:
     )
 
 
-def _truth(tree: tuple[Any, ...], columns: dict[str, Column]) -> np.ndarray:
+def _truth(tree: tuple[Any, ...], columns: dict[str, Column], missing: Any) -> np.ndarray:
     """1 where true, -1 where false and 0 where unknown."""
     head, *parts = tree
     if head == "not":
-        return -_truth(parts[0], columns)
+        return -_truth(parts[0], columns, missing)
     if head in ("and", "or"):
-        return reduce(np.minimum if head == "and" else np.maximum, (_truth(part, columns) for part in parts))
+        return reduce(
+            np.minimum if head == "and" else np.maximum, (_truth(part, columns, missing) for part in parts)
+        )
     name = parts[0].name
     column = columns[name]
     other = parts[1]
     if not isinstance(other, str):
-        left = column.numbers()
+        left = _numbers(column, missing)
         # The float32 nearest to 0.1 is above it.
         with np.errstate(over="ignore"):
-            right = columns[other.name].numbers() if isinstance(other, _Name) else left.dtype.type(other)
+            right = (
+                _numbers(columns[other.name], missing) if isinstance(other, _Name) else left.dtype.type(other)
+            )
         return _signs(head(left, right), np.isnan(left) | np.isnan(right))
     if (period := date_prefix(other)) and (dates := column.dates()) is not None:
-        order = compared(dates.ravel(), period).reshape(dates.shape)
+        order = compared(dates, period).reshape(column.cells.shape)
         return _signs(head(order, 0), np.isnan(order))
     if head not in (operator.eq, operator.ne):
         raise ValueError(
             f"where= orders only numbers and dates, and {name!r} or {other!r} is neither; check them."
         )
-    text = column.text()
+    if column.cells.dtype.kind in "fiub" and not pd.isna(column.cells).all():
+        raise ValueError(f"{name!r} holds numbers; in where=, compare it with one, without quotes.")
+    text = as_text(column.cells)
     return _signs(head(text, other.strip()), (text == "") & bool(other.strip()))
+
+
+def _numbers(column: Column, missing: Any) -> np.ndarray:
+    values = column.numbers().reshape(column.cells.shape)
+    return np.where(is_code(values, missing), np.nan, values).astype(
+        "f4" if column.cells.dtype == "f4" else "f8"
+    )
 
 
 def _signs(true: np.ndarray, unknown: np.ndarray) -> np.ndarray:

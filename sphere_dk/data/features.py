@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -52,20 +53,9 @@ class Features:
 
 def read_features(path: str | os.PathLike[str]) -> Features:
     """A file's features, or a GeoJSON file's one geometry. Points and lines are refused."""
-    document = _document(Path(path))
-    kind = document.get("type") if isinstance(document, dict) else None
-    if kind not in ("FeatureCollection", "Feature", *_AREAS, *_OTHERS):
-        raise ValueError(f"{path} is JSON but not GeoJSON; give a FeatureCollection of polygons.")
-    members = document.get("features") if kind == "FeatureCollection" else [document]
-    if not isinstance(members, list) or not members:
-        raise ValueError(f"{path} holds no features; give a FeatureCollection of polygons.")
     geometries, areas, rows, names = [], [], [], []
-    for number, member in enumerate(members, 1):
-        bare = isinstance(member, dict) and member.get("type") in (*_AREAS, *_OTHERS)
-        feature = {"geometry": member} if bare else member
-        if not isinstance(feature, dict) or "geometry" not in feature:
-            raise ValueError(f"{path}, feature {number} has no geometry; correct or remove it.")
-        rows.append(_row(feature, number))
+    for number, feature in enumerate(members_of(Path(path))[0], 1):
+        rows.append(row_of(feature, number))
         called = [rows[-1][key] for key in matches("name", list(rows[-1])) if rows[-1][key]]
         names.append(f"{path}, feature {number}" + (f" ({called[0]!r})" if called else ""))
         areas.append(_area(feature["geometry"], names[-1]))
@@ -75,6 +65,24 @@ def read_features(path: str | os.PathLike[str]) -> Features:
     columns = dict.fromkeys(key for row in rows for key in row)
     table = pd.DataFrame({key: [row.get(key) for row in rows] for key in columns}, dtype=object)
     return Features(geometries, np.array(areas), table, names)
+
+
+def members_of(path: Path) -> tuple[list[dict[str, Any]], str]:
+    """A file's features as GeoJSON has them, and their projection, which only old files give."""
+    document = _document(path)
+    kind = document.get("type") if isinstance(document, dict) else None
+    if kind not in ("FeatureCollection", "Feature", *_AREAS, *_OTHERS):
+        raise ValueError(f"{path} is JSON but not GeoJSON; give a FeatureCollection.")
+    members = document.get("features") if kind == "FeatureCollection" else [document]
+    if not isinstance(members, list) or not members:
+        raise ValueError(f"{path} holds no features; give a FeatureCollection with some.")
+    for number, member in enumerate(members):
+        if isinstance(member, dict) and member.get("type") in (*_AREAS, *_OTHERS):
+            members[number] = {"geometry": member}
+        elif not isinstance(member, dict) or "geometry" not in member:
+            raise ValueError(f"{path}, feature {number + 1} has no geometry; correct or remove it.")
+    code = re.search(r"EPSG:+(\d{4,6})\b", str(document.get("crs")))
+    return members, f"EPSG:{code[1] if code else 4326}"
 
 
 def _document(path: Path) -> Any:
@@ -97,7 +105,7 @@ def _document(path: Path) -> Any:
         ) from None
 
 
-def _row(feature: dict[str, Any], number: int) -> dict[str, Any]:
+def row_of(feature: dict[str, Any], number: int) -> dict[str, Any]:
     """A feature's id and simple properties. A property called ``id`` serves as the id if there is no other."""
     given = feature.get("properties")
     simple = {

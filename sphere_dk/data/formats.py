@@ -13,11 +13,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from sphere_dk._extras import require
 from sphere_dk.data.adapters.kinds import adapted, kind_of, kind_of_file
 from sphere_dk.data.names import find_name, listing
+from sphere_dk.data.options import Options
 from sphere_dk.data.tables.delimited import decode, has_coordinates, parse_table
 
 if TYPE_CHECKING:
@@ -37,9 +39,7 @@ _DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 
 
 @contextmanager
-def open_data(
-    path: Path, lon: str | None, lat: str | None, select: dict[str, Any], as_text: bool
-) -> Iterator["pd.DataFrame | xr.Dataset"]:
+def open_data(path: Path, options: Options, as_text: bool) -> Iterator["pd.DataFrame | xr.Dataset"]:
     """The file's table, or its lazily loaded dataset.
 
     A format takes what it acts on out of ``select``: a ``sheet``, a ``band``, a ``layer`` or an ``hdu``.
@@ -50,11 +50,11 @@ def open_data(
     kind = None if seekable else kind_of_file(path)
     raw = None if seekable or kind else _unpack(path.read_bytes())
     if kind := kind or (kind_of(raw) if raw and not raw.startswith(_NETCDF) else None):
-        with adapted(kind, path, raw, select) as data:
+        with adapted(kind, path, raw, options.select) as data:
             yield data
         return
     if raw is not None and not raw.startswith(_NETCDF):
-        yield _table(raw, lon, lat, select, as_text)
+        yield _table(raw, options, as_text)
         return
     with warnings.catch_warnings():
         # xarray remarks on harmless quirks, such as two fill values; it masks both.
@@ -88,29 +88,27 @@ def _unpack(raw: bytes) -> bytes:
     return raw
 
 
-def _table(
-    raw: bytes, lon: str | None, lat: str | None, select: dict[str, Any], as_text: bool
-) -> pd.DataFrame:
+def _table(raw: bytes, options: Options, as_text: bool) -> pd.DataFrame:
     for magic, problem in _UNSUPPORTED.items():
         if raw.startswith(magic):
             raise ValueError(f"it is {problem}.")
     if raw.startswith(b"PAR1\x15"):
         require("parquet", "reading Parquet", "pyarrow")
         return pd.read_parquet(io.BytesIO(raw))
-    text = _sheet(raw, lon, lat, select) if raw.startswith(b"PK\x03\x04") else decode(raw)
-    return parse_table(text, lon, lat, as_text)
+    text = _sheet(raw, options) if raw.startswith(b"PK\x03\x04") else decode(raw)
+    return parse_table(text, options, as_text)
 
 
-def _sheet(raw: bytes, lon: str | None, lat: str | None, select: dict[str, Any]) -> str:
+def _sheet(raw: bytes, options: Options) -> str:
     """A workbook's sheet of data as text, so that titles and units are found as in any table."""
     require("excel", "reading Excel", "openpyxl")
     sheets = pd.read_excel(io.BytesIO(raw), sheet_name=None, header=None, dtype=object, na_filter=False)
     texts = {
         name: sheet.to_csv(header=False, index=False, lineterminator="\n") for name, sheet in sheets.items()
     }
-    if "sheet" in select:
-        return texts[find_name(select.pop("sheet"), list(texts), "select")]
-    found = [name for name, text in texts.items() if has_coordinates(text, lon, lat)]
+    if "sheet" in options.select:
+        return texts[find_name(options.select.pop("sheet"), list(texts), "select")]
+    found = [name for name, text in texts.items() if has_coordinates(text, options.lon, options.lat)]
     if len(found) > 1:
         raise ValueError(f"sheets {listing(found)} all hold data; choose with select={{sheet:{found[0]}}}.")
     return texts[found[0]] if found else max(texts.values(), key=len)
@@ -180,4 +178,14 @@ def _zarr(path: Path) -> "xr.Dataset":
     if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
         raise ValueError("it is a folder, and not a Zarr store; name a file in it.")
     require("zarr", "reading Zarr", "zarr")
-    return xr.open_dataset(path.absolute(), engine="zarr", consolidated=False, **_DECODING)
+    stored = xr.open_dataset(path.absolute(), engine="zarr", consolidated=False, decode_cf=False)
+    # Zarr 2 gives every array a fill value, by default 0, which xarray would take for missing.
+    for name, variable in stored.variables.items() if (path / ".zgroup").exists() else ():
+        if (
+            np.ndim(fill := variable.attrs.get("_FillValue")) == 0 == fill
+            and "scale_factor" not in variable.attrs
+        ):
+            del variable.attrs["_FillValue"]
+            if name not in stored.dims:
+                warnings.warn("Zarr's fill value 0 is read as a value; drop it with missing=0.", stacklevel=2)
+    return xr.decode_cf(stored, **_DECODING)

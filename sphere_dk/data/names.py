@@ -1,9 +1,11 @@
 """Which column or variable is meant: the one asked for, or the coordinates by their usual names."""
 
+import os
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 AXES = {"lon": "longitude", "lat": "latitude"}
@@ -26,6 +28,9 @@ _PLANE = {
     "lat": {"y", "yc", "northing", "northings", "north", "rlat", "ycoord", "hochwert", "utmy", "utmn"},
 }
 _PLANE_FILLER = {"utm", "coord", "coordinate", "point", "proj", "m", "km"}
+# Words in the names of variables that are seldom what is to be mapped.
+_BESIDE = {"id", "index", "station", "site", "code", "year", "month", "day", "date", "time", "qc", "flag"}
+_BESIDE |= {"mask", "err", "error", "depth", "elev", "elevation", "altitude", "height", "pres"}
 # How sure a name is, best first.
 USUAL, PART, LETTER = range(3)
 # Enough to show what a file holds, and still one line.
@@ -34,6 +39,29 @@ _MAX_LISTED = 30
 
 class NothingFound(ValueError):
     """Sound data with no values to read: a mistake in a whole file, but not in one part of many."""
+
+
+class Choice(ValueError):
+    """A refusal that some ``options`` are likely to settle, which ``inspect`` goes on to try."""
+
+    def __init__(self, message: str, **options: Any) -> None:
+        super().__init__(message)
+        self.options = options
+
+
+@contextmanager
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Give every failure as one line that starts with the file."""
+    try:
+        yield
+    except ValueError as error:
+        text = " ".join(str(error).replace(f"{path} ", "it ", str(error).startswith(str(path))).split())
+        named = error if isinstance(error, NothingFound | Choice) else ValueError()
+        named.args = (f"{path}: {text}",)
+        raise named from None
+    except (OSError, RuntimeError) as error:  # netCDF4 reports a damaged chunk as a RuntimeError
+        cause = " ".join(str(getattr(error, "strerror", None) or error).split())
+        raise ValueError(f"{path}: it cannot be read ({cause}); check the file.") from error
 
 
 def no_values(name: str, where: str | None) -> NothingFound:
@@ -97,7 +125,7 @@ def find_name(wanted: Any, names: Sequence[str], option: str) -> str:
     return found[0]
 
 
-def only_value(candidates: Sequence[str], compared: Sequence[str] = ()) -> str:
+def only_value(candidates: Sequence[str], compared: Sequence[str] = (), dates: Sequence[str] = ()) -> str:
     """The variable to read when ``value=`` is not given: the only one, or the only one not ``compared``."""
     others = [name for name in candidates if name not in compared]
     if len(candidates) > 1 and len(others) == 1:
@@ -109,7 +137,10 @@ def only_value(candidates: Sequence[str], compared: Sequence[str] = ()) -> str:
     if not candidates:
         raise ValueError("it holds no numbers besides the coordinates; name the variable with value=.")
     if len(candidates) > 1:
-        raise ValueError(f"it holds several variables; choose one with value= from {listing(candidates)}.")
+        likeliest = min(candidates, key=lambda name: (name in dates, bool(_BESIDE & set(words_of(name)))))
+        raise Choice(
+            f"it holds several variables; choose one with value= from {listing(candidates)}.", value=likeliest
+        )
     return candidates[0]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from sphere_dk.data.checks import METRES, RADIANS
 from sphere_dk.data.names import words_of
+from sphere_dk.data.plausible import warn_outside_area
 from sphere_dk.geometry.crs import degrees_from
 
 if TYPE_CHECKING:
@@ -18,6 +19,12 @@ if TYPE_CHECKING:
 _WKT = ("crs_wkt", "spatial_ref")
 # Attributes that some writers give in place of CF's.
 _CODES = ("epsg_code", "proj4", "proj4text", "proj4_params", "proj4string")
+# Each mapping is read by only one of these, and writers use any.
+_MERIDIANS = (
+    "longitude_of_central_meridian",
+    "straight_vertical_longitude_from_pole",
+    "longitude_of_projection_origin",
+)
 _OUTLINED = re.compile(r'METHOD\["(Sinusoidal|Mollweide|Robinson|Eckert|Equal Earth)')
 # Metres by which an approximate inverse may miss.
 _ROUND_TRIP = 10_000
@@ -48,16 +55,35 @@ def crs_of_mapping(name: str, attrs: Mapping[str, Any], units: str | None) -> "C
     # CF gives the offsets in the units of x and y, and pyproj takes metres.
     for key in {"false_easting", "false_northing"} & set(plain):
         plain[key] = float(plain[key]) * (_metres(units) or 1)
+    plain = _as_pyproj_reads(plain)
     return _from_cf(name, tuple((k, tuple(v) if isinstance(v, list) else v) for k, v in plain.items()))
+
+
+def in_units(crs: "CRS", units: str | None) -> "CRS":
+    """The projection with axes in these ``units``: GDAL goes by the WKT, whatever x and y say."""
+    metres = _metres(units)
+    if not (metres and crs.is_projected) or abs(_scale(crs, units) - 1) < 1e-9:
+        return crs
+    described = crs.to_2d().to_json_dict()
+    own = described.get("source_crs", described)
+    own.pop("id", None)
+    for axis in own["coordinate_system"]["axis"]:
+        axis["unit"] = {"type": "LinearUnit", "name": units, "conversion_factor": metres}
+    return type(crs).from_json_dict(described)
 
 
 def mapping_of(crs: "CRS") -> dict[str, Any]:
     """The attributes of a CF grid mapping: its WKT alone, if CF has no words for the projection."""
     try:
         with warnings.catch_warnings(action="ignore"):  # of parameters that only the WKT can hold
-            return crs.to_cf()
+            attrs = crs.to_cf()
     except KeyError:
         return {"crs_wkt": crs.to_wkt()}
+    # pyproj leaves the offsets in their own units, and CF wants those of x and y.
+    for each in crs.coordinate_operation.params if crs.is_projected and crs.coordinate_operation else ():
+        if (key := "false_" + "".join(re.findall("easting|northing", each.name.lower()))) in attrs:
+            attrs[key] = each.value * each.unit_conversion_factor / crs.axis_info[0].unit_conversion_factor
+    return attrs
 
 
 def is_plain(crs: "CRS") -> bool:
@@ -73,6 +99,7 @@ def unprojected(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Degrees east and north; NaN off the globe. Without ``units``, x and y are in those of the projection."""
     scales = [_scale(crs, each) for each in units]
+    warn_outside_area(crs, x * scales[0], y * scales[1])
     lon, lat = map(np.asarray, degrees_from(crs).transform(x * scales[0], y * scales[1]))
     placed = np.isfinite(lon) & (np.abs(lat) <= 90)
     # Beyond the outline of a map such as MODIS's, the inverse wraps round to cells that lie elsewhere.
@@ -91,6 +118,22 @@ def check_not_degrees(crs: "CRS", x: np.ndarray, y: np.ndarray, names: tuple[str
             f"{names[0]!r} and {names[1]!r} look like degrees, not lengths in {crs.name}; drop crs=, "
             f"or state their units, as in 'lon={names[0]} (m)' 'lat={names[1]} (m)'."
         )
+
+
+def _as_pyproj_reads(attrs: dict[str, Any]) -> dict[str, Any]:
+    """CF's attributes, in the one form of each that ``CRS.from_cf`` does not drop or misread."""
+    kind = attrs.get("grid_mapping_name")
+    meridians = [key for key in _MERIDIANS if key in attrs]
+    attrs = dict.fromkeys(_MERIDIANS if meridians else (), attrs.get(next(iter(meridians), ""))) | attrs
+    parallels = np.array(
+        re.findall(r"[-+.\de]+", str(attrs.get("standard_parallel", ""))), dtype=float
+    ).tolist()
+    if len(parallels) == 1 and kind in ("lambert_conformal_conic", "albers_conical_equal_area"):
+        origin = {"latitude_of_projection_origin": parallels[0]} if kind == "lambert_conformal_conic" else {}
+        return origin | attrs | {"standard_parallel": 2 * parallels}
+    if parallels and kind == "polar_stereographic" and (pole := attrs.get("latitude_of_projection_origin")):
+        return attrs | {"standard_parallel": float(np.copysign(parallels[0], float(pole)))}
+    return attrs
 
 
 @lru_cache(maxsize=16)  # pyproj takes up to a second to look for the datum

@@ -10,30 +10,16 @@ from typing import Any
 import pandas as pd
 
 from sphere_dk.data.formats import open_data
-from sphere_dk.data.names import NothingFound
+from sphere_dk.data.names import naming, split_units
+from sphere_dk.data.options import Options, reader
+from sphere_dk.data.projections import crs_named, in_units
 from sphere_dk.data.records import Observations, Sites
 from sphere_dk.data.second_file import grid_path, joined
-from sphere_dk.data.selection import as_selection
 from sphere_dk.data.tables.frames import observations_from_frame, sites_from_frame
 
 
-def read_observations(
-    path: str | os.PathLike[str],
-    *,
-    value: str | None = None,
-    lon: str | None = None,
-    lat: str | None = None,
-    select: Any = None,
-    missing: Any = None,
-    columns: Any = (),
-    time: str | None = None,
-    height: str | None = None,
-    groups: str | None = None,
-    crs: Any = None,
-    where: str | None = None,
-    grid: str | os.PathLike[str] | None = None,
-    radians: bool = False,
-) -> Observations:
+@reader(Options, without="calendar")
+def read_observations(path: str | os.PathLike[str], options: Options) -> Observations:
     """Read one variable and its places from a table, a NetCDF file or a Zarr store.
 
     Args:
@@ -46,7 +32,8 @@ def read_observations(
         missing: A code, or a list of codes, for a missing value. A likely code that is not listed, such
             as -999, is refused; an empty list says that there is none.
         columns: Further variables to read at the same places.
-        time: The column, variable or dimension that gives each value a date or a plain number.
+        time: The column, variable or dimension that gives each value a date or a plain number; or a list
+            of the parts of a date, such as ``["year", "month", "day"]`` or ``["Date", "Time"]``.
         height: Likewise, a height or depth.
         groups: Likewise, the id of a station, a float or a pass.
         crs: The projection of x and y, such as ``"EPSG:3035"``, where the file does not say.
@@ -54,95 +41,60 @@ def read_observations(
             by ``and``, ``or`` and ``not``. It is parsed, and never run as code.
         grid: A second file that holds the coordinates.
         radians: Whether the coordinates are radians, where the file does not say.
+        date_format: How dates are written, where the file leaves a doubt: a pattern such as ``"%d/%m/%Y"``, units
+            such as ``"days since 1899-12-30"``, or ``"number"`` for plain numbers.
 
     Raises:
         ValueError: In one line that names the file, the cause and the option that settles it.
     """
-    names = {"value": value, "lon": lon, "lat": lat, "time": time, "height": height, "groups": groups}
-    stated = {"crs": crs, "where": where, "radians": radians}
-    return _read(path, select, grid, sites=False, missing=missing, columns=columns, **names, **stated)
+    with open_placed(Path(path).expanduser(), options) as data:
+        return record_of(data, options)
 
 
-def read_sites(
-    path: str | os.PathLike[str],
-    *,
-    lon: str | None = None,
-    lat: str | None = None,
-    select: Any = None,
-    missing: Any = None,
-    columns: Any = (),
-    time: str | None = None,
-    height: str | None = None,
-    calendar: str | None = None,
-    crs: Any = None,
-    where: str | None = None,
-    grid: str | os.PathLike[str] | None = None,
-    radians: bool = False,
-) -> Sites:
+@reader(Options, without="value groups")
+def read_sites(path: str | os.PathLike[str], options: Options) -> Sites:
     """Read places to predict at; no value is needed. Options are those of ``read_observations``.
 
     Dates are read in ``calendar``, such as a model's, if it is given.
     """
-    names = {"lon": lon, "lat": lat, "time": time, "height": height}
-    stated = {"crs": crs, "where": where, "radians": radians, "calendar": calendar}
-    return _read(path, select, grid, sites=True, missing=missing, columns=columns, **names, **stated)
+    with open_placed(Path(path).expanduser(), options, as_text=True) as data:
+        return record_of(data, options, sites=True)
 
 
-def _read(path: str | os.PathLike[str], select: Any, grid: Any, *, sites: bool, **options: Any) -> Any:
-    with naming(path):
-        select = as_selection(select)
-        with open_placed(
-            Path(path).expanduser(), grid, options["lon"], options["lat"], select, as_text=sites
-        ) as data:
-            if isinstance(data, pd.DataFrame):
-                if grid is None and options["lon"] is None and options["lat"] is None:
-                    options |= data.attrs.get("coordinates", {})
-                return (sites_from_frame if sites else observations_from_frame)(
-                    data, select=select, **options
-                )
-            # Tables need not wait for xarray.
-            from sphere_dk.data.arrays.datasets import observations_from_xarray, sites_from_xarray
+def record_of(data: Any, options: Options, sites: bool = False) -> Any:
+    """The observations, or the sites, of an open table or dataset."""
+    if isinstance(data, pd.DataFrame):
+        return (sites_from_frame if sites else observations_from_frame)(data, **options.given)
+    # Tables need not wait for xarray.
+    from sphere_dk.data.arrays.datasets import observations_from_xarray, sites_from_xarray
 
-            record = (sites_from_xarray if sites else observations_from_xarray)(
-                data, select=select, **options
-            )
-            if (origin := _origin(data)) is None:
-                return record
-            stated = origin if options["crs"] is None else origin.stated(options["crs"])
-            return replace(record, origin=stated, earth=stated.frame is None)
+    record = (sites_from_xarray if sites else observations_from_xarray)(data, **options.given)
+    if (origin := _origin(data)) is None:
+        return record
+    if options.crs is not None:
+        origin = origin.stated(in_units(crs_named(options.crs), split_units(options.lon or "")[1]))
+    return replace(record, origin=origin, earth=origin.frame is None)
 
 
 @contextmanager
-def open_placed(
-    path: Path, grid: Any, lon: str | None, lat: str | None, select: dict[str, Any], as_text: bool = False
-) -> Iterator[Any]:
+def open_placed(path: Path, options: Options, as_text: bool = False) -> Iterator[Any]:
     """As ``open_data``, with the coordinates of the file ``grid`` if there is one."""
     with ExitStack() as stack:
-        data = stack.enter_context(open_data(path, lon, lat, select, as_text=as_text))
-        if grid is not None:
-            second = grid_path(grid, path)
+        data = stack.enter_context(open_data(path, options, as_text))
+        if options.grid is not None:
+            second = grid_path(options.grid, path)
             with naming(f"grid={second}"):
-                places = stack.enter_context(open_data(second, lon, lat, {}, as_text=as_text))
+                places = stack.enter_context(
+                    open_data(second, Options(lon=options.lon, lat=options.lat), as_text)
+                )
             if origin := _origin(data):
                 origin.check_grid(_origin(places))
-            data = joined(data, places, lon, lat)
-        elif (origin := _origin(data)) and lon is None:
+            data = joined(data, places, options)
+        elif (origin := _origin(data)) and options.lon is None:
             origin.check_alone()
+        (data.attrs if isinstance(data, pd.DataFrame) else data.encoding)["source"] = str(path)
         yield data
 
 
 def _origin(data: Any) -> Any:
     return None if isinstance(data, pd.DataFrame) else data.encoding.get("origin")
-
-
-@contextmanager
-def naming(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Give every failure as one line that starts with the file."""
-    try:
-        yield
-    except ValueError as error:
-        kind = NothingFound if isinstance(error, NothingFound) else ValueError
-        raise kind(f"{path}: {' '.join(str(error).split())}") from None
-    except (OSError, RuntimeError) as error:  # netCDF4 reports a damaged chunk as a RuntimeError
-        cause = " ".join(str(getattr(error, "strerror", None) or error).split())
-        raise ValueError(f"{path}: it cannot be read ({cause}); check the file.") from error

@@ -57,11 +57,12 @@ class Observations:
         layers: If a dataset is read with any of those, the times and heights of its maps.
         cells: Each row's index in its map, in that case. Rows that hold nothing are then left out.
         omitted: How many those are.
-        undated: A table's column of dates, if its sites repeat and no time was asked for.
+        undated: The ``time`` of a table whose sites repeat, if none was asked for.
         standard_name: CF's, if the input gives one.
         lines: A table's own label for each row: in a text file, its line.
         origin: The layout of a GeoTIFF, a HEALPix map or a cortex, in which a prediction can be written.
         earth: False if the format says that the sphere is another: the sky, a brain or a planet.
+        height_units: Those of ``height``, if the input gives them.
     """
 
     lon: np.ndarray
@@ -85,6 +86,7 @@ class Observations:
     lines: "pd.Index | None" = None
     origin: "Origin | None" = None
     earth: bool = True
+    height_units: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from sphere_dk.data.names import AXES, USUAL, best_named, listing, matches, plane_named, stated_units
+from sphere_dk.data.options import Options
+from sphere_dk.data.tables.cells import to_numbers
+from sphere_dk.data.tables.places import units_of
+from sphere_dk.data.tables.shapes import melted
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,14 +28,13 @@ def grid_path(grid: Any, path: Path) -> Path:
     return found
 
 
-def joined(data: Any, grid: Any, lon: str | None, lat: str | None) -> "pd.DataFrame | xr.Dataset":
+def joined(data: Any, grid: Any, options: Options) -> "pd.DataFrame | xr.Dataset":
     """A table or dataset with the coordinates of ``grid``, which is either too, in place of any of its own."""
+    lon, lat = options.lon, options.lat
     if isinstance(data, pd.DataFrame):
-        return _joined_table(data, grid if isinstance(grid, pd.DataFrame) else _as_table(grid), lon, lat)
+        return _joined_table(data, grid if isinstance(grid, pd.DataFrame) else _as_table(grid), options)
     if isinstance(grid, pd.DataFrame):
         import xarray as xr
-
-        from sphere_dk.data.tables.cells import to_numbers
 
         columns = _coordinate_columns(grid, lon, lat)
         grid = xr.Dataset({name: ("row", to_numbers(grid[name], None)) for name in columns})
@@ -64,15 +67,21 @@ def _coordinate_columns(table: pd.DataFrame, lon: str | None, lat: str | None) -
     return list(dict.fromkeys(found))
 
 
-def _joined_table(data: pd.DataFrame, grid: pd.DataFrame, lon: str | None, lat: str | None) -> pd.DataFrame:
+def _joined_table(data: pd.DataFrame, grid: pd.DataFrame, options: Options) -> pd.DataFrame:
     """Rows are matched by the columns that both tables have, such as a station's id, or else in order."""
-    columns = _coordinate_columns(grid, lon, lat)
+    columns = _coordinate_columns(grid, options.lon, options.lat)
     if len(columns) < 2:
         raise ValueError(
             f"grid= has no coordinates among {listing(grid.columns)}; name them with lon= and lat=."
         )
     own = [name for axis in AXES for name in best_named(list(data.columns), axis, USUAL)]
     data = data.drop(columns=[*own, *columns], errors="ignore")
+    ids = {key: set(grid[key].map(_key)) for key in grid.columns.difference(columns)}
+    stations = {key: [name for name in data.columns if _key(name) in held] for key, held in ids.items()}
+    key = max(stations, key=lambda key: len(stations[key]), default="")
+    if key not in data and len(stations.get(key, ())) > 1:  # a column for each station
+        data = melted(data, stations[key], key, options.value)
+        options.value = data.columns[-1]
     if keys := [name for name in data.columns if name in grid.columns]:
         wanted, held = (pd.MultiIndex.from_frame(table[keys].map(_key)) for table in (data, grid))
         if not held.is_unique:
@@ -88,7 +97,7 @@ def _joined_table(data: pd.DataFrame, grid: pd.DataFrame, lon: str | None, lat: 
         )
     places = grid[columns].reset_index(drop=True).reindex(rows).set_axis(data.index)
     table = pd.concat([data, places], axis=1)
-    table.attrs = data.attrs | {"units": data.attrs.get("units", {}) | grid.attrs.get("units", {})}
+    table.attrs = {"units": {name: units_of(part, name) for part in (data, grid) for name in part.columns}}
     return table
 
 

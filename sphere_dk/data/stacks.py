@@ -7,12 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from sphere_dk.data.checks import METRES
 from sphere_dk.data.names import NothingFound
+from sphere_dk.data.plausible import warn_of_lone_time
 from sphere_dk.data.read import read_observations, read_sites
 from sphere_dk.data.records import Layers, Observations
+from sphere_dk.data.streaming.parts import Part, spelled_alike
 from sphere_dk.inference.times import Times, as_times
 
 _ROWS = ("lon", "lat", "values", "height", "groups", "cells")
+_PASCALS = {"pa": 1, "kpa": 1000, "dbar": 10_000} | dict.fromkeys(
+    ("hpa", "mb", "mbar", "millibar", "millibars"), 100
+)
 
 
 def read_joined(
@@ -22,6 +28,7 @@ def read_joined(
     parts: list[Observations] = []
     steps = []
     empty = None
+    options = spelled_alike([Part(path) for path in paths], options)
     for path in paths:
         try:
             part = read_observations(path, **options)
@@ -30,7 +37,7 @@ def read_joined(
             steps.append(_steps_of_empty(path, options))
             continue
         first = parts[0] if parts else part
-        check_alike(path, part, first)
+        part = alike(path, part, first)
         if check:
             check(part, path)
         parts.append(replace(part, grid=first.grid if _same_grid(part, first) else None))
@@ -48,7 +55,9 @@ def read_joined(
         heights=np.array(list(dict.fromkeys(np.concatenate(levels)))) if levels else None,
     )
     rows = {key: _joined([getattr(part, key) for part in parts]) for key in _ROWS}
-    return replace(
+    if grid and times and len(parts) > 1:
+        _check_steps(steps)
+    data = replace(
         first,
         **rows,
         columns={key: _joined([part.columns[key] for part in parts]) for key in first.columns},
@@ -60,6 +69,8 @@ def read_joined(
         unplaced=sum(part.unplaced for part in parts),
         omitted=sum(part.omitted for part in parts),
     )
+    warn_of_lone_time(data)
+    return data
 
 
 def as_one_map(data: Observations) -> Observations:
@@ -87,8 +98,8 @@ def as_one_map(data: Observations) -> Observations:
     return replace(data, lon=lon, lat=lat, cells=None, layers=None, omitted=0, **rows)
 
 
-def check_alike(path: Path, data: Observations, first: Observations) -> None:
-    """Refuse a file whose variable, units or kind of time are not those of the first."""
+def alike(path: Path, data: Observations, first: Observations) -> Observations:
+    """The data with heights in the units of the first. Another variable, unit or kind of time is refused."""
     if (data.name, data.units) != (first.name, first.units):
         raise ValueError(
             f"{path} holds {data.name} in {data.units or 'no units'}, and an earlier file "
@@ -96,12 +107,35 @@ def check_alike(path: Path, data: Observations, first: Observations) -> None:
         )
     if data.time and first.time and (data.time.calendar is None) != (first.time.calendar is None):
         raise ValueError(f"Of {path} and an earlier file, only one has dates as its times; make them alike.")
+    own, wanted = (str(each.height_units).lower() for each in (data, first))
+    if own == wanted or data.height is None or None in (data.height_units, first.height_units):
+        return data
+    sizes = next((sizes for sizes in (METRES, _PASCALS) if {own, wanted} <= set(sizes)), None)
+    if sizes is None:
+        raise ValueError(
+            f"{path} has heights in {own}, and an earlier file in {wanted}; convert them to one unit."
+        )
+    layers = data.layers
+    if layers and layers.heights is not None:
+        layers = replace(layers, heights=layers.heights * sizes[own] / sizes[wanted])
+    return replace(data, height=data.height * sizes[own] / sizes[wanted], layers=layers)
+
+
+def _check_steps(steps: list[Any]) -> None:
+    """Files whose times are only their own positions would fall on each other."""
+    if all(
+        each and not each.calendar and np.array_equal(each.values, np.arange(len(each))) for each in steps
+    ):
+        raise ValueError(
+            "Each file counts its times from 0, so they would fall on each other; give time= a coordinate with "
+            "dates, or put each file's date in its name."
+        )
 
 
 def _steps_of_empty(path: Path, options: dict[str, Any]) -> Times | None:
     """The dates of an image that is all cloud, which is still to be filled."""
     try:
-        keys = {"lon", "lat", "select", "time", "crs", "grid", "radians"} & set(options)
+        keys = {"lon", "lat", "select", "time", "crs", "grid", "radians", "date_format"} & set(options)
         layers = read_sites(path, **{key: options[key] for key in keys}).layers
     except ValueError:
         return None

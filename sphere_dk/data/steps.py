@@ -59,6 +59,10 @@ def asked_steps(entries: Sequence[str], calendar: str | None, step: str, key: st
     units = "|".join([*_MONTHS, *_DAYS]) if calendar else ""
     found = []
     for entry in (entry.strip() for entry in entries):
+        if "," in entry:
+            raise ValueError(
+                f"{key}={entry} gives several; write a list in brackets, as in '{key}=[{entry}]'."
+            )
         if span := re.fullmatch(rf"({one}):({one})(?::(.+))?", entry):
             first, last = (_one(end, calendar, key) for end in span.groups()[:2])
             size = re.fullmatch(rf"({_NUMBER}) ?({units})", span[3] or step)

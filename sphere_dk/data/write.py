@@ -15,6 +15,7 @@ from sphere_dk.data.adapters.origin import Band, Origin
 from sphere_dk.data.atomic import atomic_file
 from sphere_dk.data.grid import CF_ATTRIBUTES, Grid, are_draws
 from sphere_dk.data.records import Layers, Observations, Sites
+from sphere_dk.data.tables.cells import cell_text
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -76,6 +77,9 @@ def write_layers(
 
     first = next(steps)
     dataset = layered_dataset(where, layers, [first])
+    if layers.times:
+        times, attrs = layers.times.encoded()
+        dataset = dataset.assign_coords(time=("time", times[:1], attrs))
     with atomic_file(path) as partial:
         _save(partial, dataset, list(first), ["time"] if layers.times else [], **labels)
         if not layers.times:
@@ -83,7 +87,7 @@ def write_layers(
         grid = where if isinstance(where, Grid) else where.grid
         spatial = grid.dims if grid else ("point",)
         with netCDF4.Dataset(partial, "a") as file:
-            file["time"][:] = layers.times.values
+            file["time"][:] = times
             for at, fields in enumerate(steps, 1):
                 for name, maps in fields.items():
                     stored = [dim for dim in file[name].dimensions if dim != "time"]
@@ -126,6 +130,9 @@ def write_like(
     count = len(times) * sum(array.size for array in first.values()) // origin.size
     with atomic_file(path) as partial:
         origin.write(partial, bands(), count, {key: str(entry) for key, entry in (attrs or {}).items()})
+    if text := origin.sidecar():
+        with atomic_file(f"{path}.aux.xml") as partial:
+            partial.write_text(text, encoding="utf-8")
 
 
 def layered_dataset(where: Grid | Sites, layers: Layers, steps: list[dict[str, np.ndarray]]) -> "xr.Dataset":
@@ -170,7 +177,7 @@ def _one_map(where: Grid | Sites | Observations, fields: Mapping[str, Any]) -> "
         return grid.to_dataset(arrays).assign_coords(numbers)
     places = {axis: ("point", getattr(where, axis), cf) for axis, cf in CF_ATTRIBUTES.items()}
     if time := getattr(where, "time", None):
-        places["time"] = ("point", time.values, time.attributes())
+        places["time"] = ("point", *time.encoded())
     if (height := getattr(where, "height", None)) is not None:
         places["height"] = ("point", height, {"long_name": "height"})
     variables = {name: (("sample", "point")[-array.ndim :], array) for name, array in arrays.items()}
@@ -320,8 +327,7 @@ def _as_text(column: pd.Series) -> pd.Series:
     """The cells, with would-be formulas marked as text."""
     if pd.api.types.is_numeric_dtype(column):
         return column
-    text = column.astype(str).where(column.notna(), "")
-    text = text.str.replace(_INNER_FORMULA, r"\1'", regex=True)
+    text = cell_text(column).str.replace(_INNER_FORMULA, r"\1'", regex=True)
     return text.where(~text.str.match(f"(?:{_FORMULA})") | text.str.fullmatch(_NUMBER), "'" + text)
 
 

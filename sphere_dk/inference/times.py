@@ -18,9 +18,12 @@ _MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 # Dates are kept to the millisecond, so that one moment is one number however it was spelled.
 _TICKS = 86_400_000
 _ISO = re.compile(
-    r"(-?\d{4,6})[-/](\d\d?)(?:[-/](\d\d?)(?:[T _]+([01]?\d|2[0-4])(?::([0-5]\d)(?::((?:[0-5]\d|60)(?:\.\d+)?))?)?"
-    r" ?(?:Z|UTC|GMT|([+-])(\d\d):?(\d\d)?)?)?)?"
+    r"(-?\d{4,6})[-/](\d\d?)(?:[-/](\d\d?)(?:[T _]+([01]?\d|2[0-4])(?::?([0-5]\d)(?::((?:[0-5]\d|60)(?:\.\d+)?))?)?"
+    r" ?(?:Z|UTC|GMT)? ?(?:([+-])([01]?\d):?([0-5]\d)?)?)?)?"
 )
+# The units that cftime lacks, in months or in microseconds.
+_IN_MONTHS = {"month": 1, "mon": 1, "year": 12, "yr": 12}
+_IN_MICROSECONDS = {"nanosecond": 1e-3, "week": 604_800e6}
 _NO_DATE = (np.nan,) * 4
 
 
@@ -45,13 +48,13 @@ class Times:
     def __bool__(self) -> bool:
         return True  # one time has no length
 
-    def labels(self) -> list[str]:
-        """Flat ISO text, as short as all the dates allow; empty where missing."""
+    def labels(self, full: bool = False) -> list[str]:
+        """Flat ISO text, ``full`` or as short as all the dates allow; empty where missing."""
         if self.calendar is None:
             return ["" if np.isnan(value) else f"{value:.12g}" for value in np.ravel(self.values)]
         fields = _fields(np.round(np.ravel(self.values) * 86_400) / 86_400, self.calendar)
         seconds = np.nan_to_num(fields[3]).round().astype(int)
-        shown = 9 if (seconds % 60).any() else 6 if seconds.any() else 0
+        shown = 9 if full or (seconds % 60).any() else 6 if seconds.any() else 0
         clocks = (f"T{at // 3600:02}:{at // 60 % 60:02}:{at % 60:02}"[:shown] for at in seconds)
         return [
             "" if np.isnan(year) else f"{year:0{4 + (year < 0)}.0f}-{month:02.0f}-{day:02.0f}{clock}"
@@ -67,6 +70,15 @@ class Times:
         attrs["calendar"] = "proleptic_gregorian" if early else self.calendar
         real = self.calendar in (*_GREGORIAN, "julian")
         return attrs | ({"units_metadata": "leap_seconds: none"} if real else {})
+
+    def encoded(self) -> tuple[np.ndarray, dict[str, str]]:
+        """A CF coordinate that decodes to just these dates: ten minutes are no float number of days."""
+        known = self.values[~np.isnan(self.values)]
+        if self.calendar is None or not (known % 0.125).any():
+            return self.values, self.attributes()
+        ticks = np.round(self.values * _TICKS)
+        unit, size = ("milliseconds", 1) if (ticks % 1000 > 0).any() else ("seconds", 1000)
+        return ticks / size, self.attributes() | {"units": f"{unit} since 1970-01-01"}
 
     def months_later(self, months: np.ndarray) -> "Times":
         """The same day and hour in other months; a day that a month lacks becomes its last."""
@@ -88,7 +100,7 @@ def as_times(values: Any, calendar: str | None = None) -> Times:
         return times
     if {calendar, times.calendar} <= set(_GREGORIAN):
         return Times(times.values, calendar)
-    moved = _from_fields(_fields(times.values, times.calendar), calendar)
+    moved = from_fields(_fields(times.values, times.calendar), calendar)
     if (lost := np.isnan(moved.values) & ~np.isnan(times.values)).any():
         date = Times(np.asarray(times.values)[lost][:1], times.calendar).labels()[0]
         raise ValueError(f"{date} is no date in the {calendar} calendar; give dates that it has.")
@@ -107,21 +119,44 @@ def from_text(text: Any, calendar: str | None = None) -> Times:
 
 
 def from_elapsed(numbers: np.ndarray, units: str, calendar: str = "") -> Times:
-    """From a CF coordinate, such as hours since 1900. Units that are no dates leave plain numbers."""
+    """From a CF coordinate, such as hours since 1900. Units that are no dates leave plain numbers.
+
+    Months and years are those of the calendar.
+    """
     import cftime
 
     numbers = np.asarray(numbers, dtype=np.float64)
-    known = numbers[np.isfinite(numbers)]
+    unit, _, origin = " ".join(units.split()).partition(" since ")
+    word = unit.lower().removesuffix("s")
+    # cftime drops in silence whatever it does not expect of an origin, such as an hour without minutes.
+    year, month, day, seconds = _spelled(_padded(origin))
+    origin, seconds = (origin, 0) if np.isnan(year) else (f"{year}-{month}-{day}", seconds)
+    unit = "microseconds" if word in _IN_MICROSECONDS else unit
+    counts = numbers * _IN_MICROSECONDS.get(word, 1) * _IN_MONTHS.get(word, 1)
+    known = counts[np.isfinite(counts)]
     start = float(np.floor(known.max())) if known.size else 0.0
     try:
         calendar = calendar_name(calendar or "standard")
+        if word in _IN_MONTHS and np.isfinite(year):
+            zero = from_fields(np.array([year, month, day, seconds]), calendar)
+            begun, next_ = (zero.months_later(np.nan_to_num(counts) // 1 + more).values for more in (0, 1))
+            return dated(begun + counts % 1 * (next_ - begun), calendar)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of years before 1
-            first, second = cftime.num2date([start, start + 1], units, calendar)
+            first, second = cftime.num2date([int(start), int(start) + 1], f"{unit} since {origin}", calendar)
     except (ValueError, OverflowError, TypeError):
         return Times(numbers)
-    unit = (second - first) / datetime.timedelta(days=1)
-    return dated(_from_objects([first], calendar).values[0] + (numbers - start) * unit, calendar)
+    size = (second - first) / datetime.timedelta(days=1)
+    return dated(
+        _from_objects([first], calendar).values[0] + seconds / 86_400 + (counts - start) * size, calendar
+    )
+
+
+def _padded(origin: str) -> str:
+    """CF's ``1-1-1 0:0:0``, ``20000101`` or ``2000`` as ISO has them."""
+    origin = re.sub(r"^(\d{4})(\d\d)(\d\d)(?!\d)", r"\1-\2-\3", re.sub(r"^(\d{1,4})$", r"\1-01", origin))
+    origin = re.sub(r"^\d+", lambda year: year[0].zfill(4), origin)
+    return re.sub(r"(?<=:)\d(?!\d)", r"0\g<0>", origin.upper())
 
 
 def dated(days: Any, calendar: str) -> Times:
@@ -158,7 +193,8 @@ def _read(values: Any, calendar: str | None) -> Times:
     if array.dtype.kind == "M":
         times = _from_numpy(array)
     elif array.dtype.kind == "m":
-        times = Times(array / np.timedelta64(1, "D"))
+        uneven = np.datetime_data(array.dtype)[0] in "YM"  # which NumPy casts at their mean length
+        times = Times((array.astype("m8[s]") if uneven else array) / np.timedelta64(1, "D"))
     elif array.dtype.kind in "fiub":
         times = Times(np.where(masked, np.nan, array.astype(np.float64, copy=False)))
         if " since " in str(attrs.get("units", "")):
@@ -199,7 +235,7 @@ def _from_objects(cells: list[Any], calendar: str | None) -> Times:
         for cell in cells
     ]
     name = calendar_name(calendar or next(iter(own), "standard"))
-    return _from_fields(np.array(rows, dtype=np.float64).reshape(-1, 4).T, name)
+    return from_fields(np.array(rows, dtype=np.float64).reshape(-1, 4).T, name)
 
 
 def _is_missing(cell: Any) -> bool:
@@ -247,7 +283,7 @@ def _month_start(months: np.ndarray, calendar: str) -> np.ndarray:
     return elapsed(months) - elapsed(12 * 1970)
 
 
-def _from_fields(fields: np.ndarray, calendar: str) -> Times:
+def from_fields(fields: np.ndarray, calendar: str) -> Times:
     """From year, month, day and seconds, ``(4, ...)``; NaN where the calendar has no such day."""
     year, month, day, seconds = fields
     count = np.nan_to_num(12 * year + month - 1).astype(np.int64)
@@ -257,7 +293,7 @@ def _from_fields(fields: np.ndarray, calendar: str) -> Times:
 
 
 def _fields(days: np.ndarray, calendar: str) -> np.ndarray:
-    """The inverse of :func:`_from_fields`."""
+    """The inverse of :func:`from_fields`."""
     known = np.isfinite(days)
     days = np.where(known, days, 0)
     count = np.floor(days * 12 / year_length(calendar)).astype(np.int64) + 12 * 1970

@@ -1,3 +1,4 @@
+import json
 import shlex
 from pathlib import Path
 
@@ -43,3 +44,27 @@ def test_the_bar_moves_with_each_step_and_stays_within_its_phase():
     with Progress(phases=2) as progress, progress.phase("fit"):
         places = [progress.step("more") or progress._bar.n for _ in range(30)]
     assert (np.diff(places) > 0).all() and 0.9 < places[-1] < 1 == progress._bar.n
+
+
+def test_ids_and_the_parts_of_a_date_are_not_proposed(command):
+    rows = (
+        f"{code},{at}.5,50,2020,1,{day},{day + at}\n"
+        for at, code in enumerate(["MAR", "SAT", "12N"])
+        for day in (1, 2)
+    )
+    Path("in.csv").write_text("airport,lon,lat,YYYY,MM,DD,tmax\n" + "".join(rows))
+    text = command("inspect", "in.csv")[1]
+    assert "text, 3 distinct" in text and "2, from 2020-01-01 to 2020-01-02" in text
+    assert "value=tmax 'time=[YYYY,MM,DD]'" in text
+
+
+def test_geojson_is_listed_by_its_properties(command):
+    point = {
+        "type": "Feature",
+        "properties": {"v": 3},
+        "geometry": {"type": "Point", "coordinates": [10, 50]},
+    }
+    Path("in.json").write_text(json.dumps({"type": "FeatureCollection", "features": [point] * 3}))
+    listed, described = command("inspect", "in.json")[1].split("\n\n")
+    assert [line.split()[0] for line in listed.splitlines()] == ["name", "lon", "lat", "id", "v"]
+    assert "3 of v" in described

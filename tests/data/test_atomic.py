@@ -61,3 +61,10 @@ def test_importing_loads_nothing_heavy():
         "import sys, sphere_dk.data.atomic; sys.exit(bool({'numpy', 'pandas', 'torch'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_loop_of_links_is_refused(tmp_path):
+    (tmp_path / "loop").symlink_to("loop")
+    for name in ("loop", "loop/run"):
+        with pytest.raises(ValueError, match="loop of links"), atomic_folder(tmp_path / name):
+            pass

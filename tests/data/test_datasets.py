@@ -4,6 +4,7 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 from sphere_dk.data import observations_from_xarray, read_observations, read_sites, write_netcdf
 
@@ -219,3 +220,13 @@ def test_real_files(data_dir, file, value, select, cells, present):
     read = read_observations(data_dir / file, value=value, select=select)
     assert (read.values.size, np.isfinite(read.values).sum()) == (cells, present)
     np.testing.assert_allclose(read_sites(data_dir / file).lat, read.lat)
+
+
+def test_zeros_in_a_zarr_2_store_are_values(tmp_path):
+    store = zarr.open_group(tmp_path / "store", mode="w", zarr_format=2)
+    for name, values in {"lon": [0.0, 10], "lat": [0.0, 20], "v": [[0.0, 1], [2, 3]]}.items():
+        array = store.create_array(name, data=np.array(values), fill_value=0)
+        array.attrs["_ARRAY_DIMENSIONS"] = ["lat", "lon"] if name == "v" else [name]
+    with pytest.warns(UserWarning, match="missing=0"):
+        found = read_observations(tmp_path / "store")
+    assert (found.values.tolist(), found.unplaced) == ([0, 1, 2, 3], 0)

@@ -334,8 +334,8 @@ def test_layers_are_chosen_by_kind_or_name(tmp_path):
         read_observations(path)
     data = read_observations(path, select={"layer": "more"})
     assert (data.lon.tolist(), data.lat.tolist(), data.values.tolist(), data.unplaced) == ([30], [40], [3], 1)
-    with pytest.raises(ValueError, match="is a Polygon; give a layer of points"):
-        read_observations(path, select={"layer": "region"})
+    with pytest.warns(UserWarning, match="centroid"):
+        assert_placed(read_sites(path, select={"layer": "region"}), 5, 5)
 
 
 def test_a_shapefile_without_its_projection(tmp_path):
@@ -478,3 +478,73 @@ def test_compressed(tmp_path, make):
     path = make(tmp_path / "a")
     (tmp_path / "a.gz").write_bytes(gzip.compress(path.read_bytes()))
     np.testing.assert_array_equal(read_observations(tmp_path / "a.gz").values, read_observations(path).values)
+
+
+def test_a_float_raster_with_an_alpha_band(tmp_path):
+    bands = np.stack([CELLS * (CELLS % 5 > 0), 255.0 * (CELLS % 5 > 0)])
+    kinds = [rasterio.enums.ColorInterp.gray, rasterio.enums.ColorInterp.alpha]
+    data = read_observations(geotiff(tmp_path / "a.tif", bands, colorinterp=kinds))
+    np.testing.assert_array_equal(data.values, np.where(CELLS % 5, CELLS, np.nan).ravel())
+
+
+def test_a_raster_of_several_pages(tmp_path):
+    path = geotiff(tmp_path / "a.tif")
+    with rasterio.open(
+        path, "w", "GTiff", 8, 6, 1, "EPSG:32633", UTM, "float64", APPEND_SUBDATASET="YES"
+    ) as file:
+        file.write(CELLS + 100, 1)
+    with pytest.raises(ValueError, match=r"2 pages.*select={page:1}"):
+        read_observations(path)
+    assert read_observations(path, select={"page": 2}).values[0] == 100
+
+
+def test_a_rotated_pole_reaches_gdal(tmp_path):
+    crs = "+proj=ob_tran +o_proj=longlat +o_lat_p=39.25 +o_lon_p=0 +lon_0=18 +R=6371229"
+    data = read_observations(
+        geotiff(tmp_path / "a.tif", crs=None, transform=Affine(1, 0, 2, 0, -1, 5)), crs=crs
+    )
+    write_like(tmp_path / "b.tif", data.origin, iter([{"mean": data.values}]))
+    with rasterio.open(tmp_path / "b.tif") as file:
+        assert_placed(
+            data, *warp.transform(file.crs, "EPSG:4326", *file.xy(*np.mgrid[:6, :8].reshape(2, -1)))
+        )
+    assert_placed(read_observations(tmp_path / "b.tif"), data.lon, data.lat)
+
+
+def test_an_ascii_grid(tmp_path):
+    path = tmp_path / "a.asc"
+    path.write_text(
+        "NCOLS 2\nNROWS 2\nXLLCORNER 10\nYLLCORNER 50\nCELLSIZE 1\nNODATA_value -1\n1.1 2\n-1 4\n"
+    )
+    with pytest.warns(UserWarning, match="read as degrees"):
+        data = read_observations(path)
+    assert_placed(data, [10.5, 11.5] * 2, [51.5, 51.5, 50.5, 50.5])
+    np.testing.assert_array_equal(data.values, [1.1, 2, np.nan, 4])
+    path.write_text("ncols 1\nnrows 1\nxllcenter 500000\nyllcenter 0\ncellsize 10\n7\n")
+    assert_placed(read_observations(path, crs="EPSG:32633"), 15, 0)
+    path.with_suffix(".prj").write_text(pyproj.CRS(32634).to_wkt("WKT1_ESRI"))
+    assert_placed(read_observations(path), 21, 0)
+
+
+def rain(start, end, **keys):
+    return {"stepType": "accum", "shortName": "tp", "stepRange": f"{start}-{end}"} | keys
+
+
+@pytest.mark.parametrize("days", [(1,), (1, 2)])
+def test_each_grib_field_has_its_own_dates(tmp_path, days):
+    messages = [
+        each | {"dataDate": 20200100 + day, "dataTime": 0} for day in days for each in ({}, rain(0, 6))
+    ]
+    path = grib(tmp_path / "a.grib", *messages)
+    for time in ("time", "valid_time"):
+        for value, hour in (("t", ""), ("tp", "T06:00")):
+            found = read_observations(path, value=value, time=time).layers.times.labels()
+            assert found == [f"2020-01-0{day}{hour}" for day in days]
+
+
+def test_grib_with_holes_among_its_steps(tmp_path):
+    first, second = ({"dataDate": 20200100 + day} for day in (1, 2))
+    path = grib(tmp_path / "a.grib", rain(0, 12, **first), rain(0, 6, **second), rain(3, 6, **second))
+    with pytest.warns(UserWarning, match="1 messages.*repeat another"), pytest.raises(ValueError) as refusal:
+        read_observations(path)
+    assert "step:12" in str(refusal.value)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pyproj
 import pytest
+import rasterio
 import xarray as xr
 
 from sphere_dk import data
@@ -171,3 +172,67 @@ def test_the_unified_models_rotated_pole(data_dir):
     with xr.open_dataset(data_dir / "rotated_pole.nc") as file:
         axes = cells(file.grid_longitude.values.astype(float), file.grid_latitude.values.astype(float))
     assert_at(read, inverse("+proj=ob_tran +o_proj=longlat +o_lat_p=37.5 +lon_0=357.5 +R=6371229", *axes))
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs", "proj"),
+    [
+        (
+            "lambert_conformal_conic",
+            {
+                "standard_parallel": 25,
+                "latitude_of_projection_origin": 40,
+                "longitude_of_central_meridian": 20,
+            },
+            "lcc +lat_1=25 +lat_0=40",
+        ),
+        (
+            "albers_conical_equal_area",
+            {
+                "standard_parallel": 40,
+                "latitude_of_projection_origin": 30,
+                "longitude_of_central_meridian": 20,
+            },
+            "aea +lat_1=40 +lat_2=40 +lat_0=30",
+        ),
+        (
+            "polar_stereographic",
+            {
+                "standard_parallel": 71,
+                "latitude_of_projection_origin": -90,
+                "straight_vertical_longitude_from_pole": 20,
+            },
+            "stere +lat_0=-90 +lat_ts=-71",
+        ),
+        (
+            "polar_stereographic",
+            {
+                "standard_parallel": 70,
+                "latitude_of_projection_origin": 90,
+                "longitude_of_projection_origin": 20,
+            },
+            "stere +lat_0=90 +lat_ts=70",
+        ),
+        ("sinusoidal", {"longitude_of_central_meridian": 20}, "sinu"),
+    ],
+)
+def test_mappings_of_which_pyproj_would_drop_a_parameter(name, attrs, proj):
+    mapping = ((), 0, {"grid_mapping_name": name, "earth_radius": 6371000.0} | attrs)
+    coords = {axis: (axis, [5e5, 9e5], {"units": "m"}) for axis in "xy"}
+    dataset = xr.Dataset(
+        {"v": (("y", "x"), np.ones((2, 2)), {"grid_mapping": "crs"}), "crs": mapping}, coords
+    )
+    found = data.observations_from_xarray(dataset)
+    expected = pyproj.Proj(f"+proj={proj} +lon_0=20 +R=6371000")(5e5, 5e5, inverse=True)
+    np.testing.assert_allclose([found.lon[0], found.lat[0]], expected)
+
+
+def test_gdal_places_an_output_in_kilometres(tmp_path):
+    coords = {"y": ("y", [3010.0, 3000], {"units": "km"}), "x": ("x", [4000.0, 4010], {"units": "km"})}
+    found = data.observations_from_xarray(xr.Dataset({"v": (("y", "x"), np.ones((2, 2)))}, coords), crs=3035)
+    data.write_netcdf(tmp_path / "a.nc", found, {"mean": found.values})
+    with rasterio.open(f"netcdf:{tmp_path / 'a.nc'}:mean") as file:
+        place = pyproj.Transformer.from_crs(file.crs, 4326, always_xy=True).transform(*file.xy(0, 0))
+    np.testing.assert_allclose(place, [found.lon[0], found.lat[0]])
+    assert xr.load_dataset(tmp_path / "a.nc").crs.false_easting == 4321
+    np.testing.assert_allclose(data.read_observations(tmp_path / "a.nc", lon="x", lat="y").lat, found.lat)

@@ -90,3 +90,22 @@ def test_dates_enter_a_calendar_by_their_fields():
 def test_a_month_later_stops_at_the_months_end():
     assert as_times("2004-01-31").months_later(np.arange(2)).labels() == ["2004-01-31", "2004-02-29"]
     assert Times(np.array([1993.5])).labels() == ["1993.5"]
+
+
+@pytest.mark.parametrize(
+    ("units", "numbers", "labels"),
+    [
+        ("hours since 2018-01-03 06", [0, 1], ["2018-01-03T06:00", "2018-01-03T07:00"]),
+        ("hours since 2018-1-3T6Z", [0], ["2018-01-03T06:00"]),
+        ("hours since 2018-01-03 6:0:0 +2", [0], ["2018-01-03T04:00"]),
+        ("months since 2001-01-01", [-1, 1.5, np.nan], ["2000-12-01", "2001-02-15", ""]),
+        ("years since 2000", [3], ["2003-01-01"]),
+        ("nanoseconds since 1970-01-01", [1580511600 * 10**9], ["2020-01-31T23:00"]),
+    ],
+)
+def test_units_that_cftime_misreads_or_lacks(units, numbers, labels):
+    assert from_elapsed(np.array(numbers), units).labels() == labels
+
+
+def test_a_duration_in_months_is_in_days():
+    np.testing.assert_allclose(as_times(np.array([12, "NaT"], dtype="m8[M]")).values, [365.2425, np.nan])

@@ -21,7 +21,7 @@ from sphere_dk.data.names import listing, matches
 from sphere_dk.data.questions import map_suffixes
 from sphere_dk.data.records import Layers
 from sphere_dk.data.write import with_columns, write_frame
-from sphere_dk.inference.times import Times
+from sphere_dk.inference.times import Times, as_times
 
 _MOST_ROWS = 5_000_000
 _PRINTED_ROWS = 20
@@ -102,7 +102,7 @@ def _mapped(checkpoint: Path, names: list[Any]) -> np.ndarray | None:
     with xr.open_dataset(path, engine="netcdf4", decode_times=False) as stored:
         axes = [str(name) for name, axis in stored.coords.items() if axis.dims in ((), (name,))]
         found = [axis for name in names for axis in matches(name, axes)]
-        return np.ravel(stored[found[0]].values).astype(float) if found else None
+        return np.ravel(as_times(stored[found[0]]).values) if found else None
 
 
 def _rows(regions: int, layers: Layers) -> tuple[np.ndarray, dict[str, np.ndarray]]:

@@ -11,7 +11,7 @@ from omegaconf import DictConfig
 import sphere_dk as sdk
 from sphere_dk.cli import native
 from sphere_dk.cli.answers import Figures, check_model, check_size, questions_of
-from sphere_dk.cli.inputs import checkpoint_path, layers_for, reader_options
+from sphere_dk.cli.inputs import checkpoint_path, layers_for, reader_options, time_name
 from sphere_dk.cli.progress import Progress
 from sphere_dk.cli.run_folder import labels_of, write_fields
 from sphere_dk.cli.settings import Settings, check_writable, destination, existing, resolve
@@ -74,6 +74,7 @@ def run(config: DictConfig) -> None:
     empty = int((~found).sum())
     axes = model.summary().get("axes")
     why = " or ".join(axes) if axes else "outside the model's domain"
+    why += ", or left out by where=," if settings.get("where") and sites.table is None else ""
     note = f"; {empty:,} without coordinates or {why} are left empty" if empty else ""
     times = f" and {len(layers.times):,} times" if layers and layers.times and len(layers.times) > 1 else ""
     *first, last = ("mean", "std", *questions.asked)
@@ -88,20 +89,24 @@ def _read(path: Path, model: Any, settings: Settings) -> tuple[Sites, Layers | N
     summary = model.summary()
     asked = layers_for(model, settings)
     named: dict[str, Any] = {
-        role: str(settings.get(role) or model.metadata.get(role, {}).get("name", role))
+        role: str(time_name(settings.get(role)) or model.metadata.get(role, {}).get("name", role))
         for role in summary.get("axes", ())
         if settings.get(f"{role}s") is None
     }
     calendar = summary.get("calendar")
     columns = list(model.metadata.get("covariates", ()))
+    # A model that was fitted on plain numbers is asked in them, however like dates they are.
+    plain = {"date_format": "number"} if "time" in named and calendar is None else {}
     try:
         sites = sdk.data.read_sites(
-            path, columns=columns, calendar=calendar, **named, **reader_options(settings)
+            path, columns=columns, calendar=calendar, **named | plain | reader_options(settings)
         )
     except ValueError as error:
         if lacking := [role for role in named if f"for {role}= choose" in str(error)]:
             raise ValueError(f"{str(error)[:-1]}, or give every site the same with {lacking[0]}s=.") from None
-        raise
+        raise ValueError(
+            str(error).replace("; for columns= choose from", ", a covariate of the model; add it to")
+        ) from None
     own = sites.layers or Layers()
     layers = replace(own if asked.heights is None else asked, times=asked.times or own.times)
     return sites, layers if layers.times or layers.heights is not None else None

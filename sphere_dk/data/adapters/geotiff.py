@@ -1,4 +1,4 @@
-"""GeoTIFF, through rasterio."""
+"""GeoTIFF and ESRI's ASCII grids, through rasterio."""
 
 import re
 import warnings
@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
+from xml.sax.saxutils import escape
 
 import numpy as np
 import pyproj
@@ -15,14 +16,21 @@ import xarray as xr
 from rasterio.enums import ColorInterp
 from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
 
+from sphere_dk.data.adapters.kinds import GEOTIFF, kind_of_file
 from sphere_dk.data.adapters.origin import UNSTATED, Band, Origin, check_cells, damage, distinct
+from sphere_dk.data.dates.spelling import date_prefix
 from sphere_dk.data.grid import CF_ATTRIBUTES, Grid
+from sphere_dk.data.names import Choice
 from sphere_dk.data.projections import crs_named, is_plain, mapping_of
-from sphere_dk.data.selection import is_date
 
 # GDAL would open the files beside a raster with any driver, and some drivers follow paths and URLs.
-_ALONE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
+_ALONE = {
+    "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
+    "GDAL_PAM_ENABLED": "NO",
+    "AAIGRID_DATATYPE": "Float64",
+}
 _OVERRIDES = re.compile(rb"<(NoDataValue|SRS|GeoTransform|Scale|Offset)\b")
+_CRS_TAG = "crs_wkt"
 _MOST_BANDS = 65_535
 _UNIT_SPHERE = "+proj=longlat +R=1"
 _EARTH_RADIUS = 6.371e6
@@ -51,6 +59,13 @@ class Raster(Origin):
         system = crs_named(crs)
         return replace(self, crs=system.to_wkt(), frame=_frame(system))
 
+    def sidecar(self) -> str | None:
+        if not self.crs or not (crs := crs_named(self.crs)).is_geographic or not crs.is_derived:
+            return None
+        return (
+            f"<PAMDataset><SRS>{escape(self.crs)}</SRS></PAMDataset>"  # GeoTIFF's keys hold no rotated pole
+        )
+
     def write(self, path: Path, bands: Iterable[Band], count: int, tags: Mapping[str, str]) -> None:
         if count > _MOST_BANDS:
             raise ValueError(f"A GeoTIFF holds {_MOST_BANDS:,} bands, not {count:,}; write a .nc file.")
@@ -58,9 +73,15 @@ class Raster(Origin):
         storage = {"dtype": "float64", "nodata": np.nan, "interleave": "band", "bigtiff": "if_safer"}
         packing = {"compress": "deflate", "zlevel": 1, "predictor": 3}
         with _open(
-            path, "w", transform=rasterio.Affine(*self.transform), **layout, **storage, **packing
+            path.absolute(),
+            "w",
+            "GTiff",
+            transform=rasterio.Affine(*self.transform),
+            **layout,
+            **storage,
+            **packing,
         ) as file:
-            file.update_tags(**tags)
+            file.update_tags(**tags, **{_CRS_TAG: self.crs} if self.sidecar() else {})
             for number, band in enumerate(bands, 1):
                 file.write(band.values.reshape(self.shape), number)
                 file.set_band_description(number, band.name)
@@ -70,8 +91,7 @@ class Raster(Origin):
 
 def read(path: Path, source: Path, select: dict[str, Any]) -> xr.Dataset:
     """A variable for each band if they have names, and otherwise one along ``band``, which counts from 1."""
-    _mind_sidecar(source)
-    with damage(RasterioError, CRSError), _open(path, "r") as file:
+    with damage(RasterioError, CRSError), _page(path, select) as file:
         if file.transform.is_identity or file.transform.is_degenerate:
             _ = file.read(1, window=((file.height - 1, file.height), (0, 1)))  # damage is the likelier cause
             raise ValueError(
@@ -87,12 +107,24 @@ def read(path: Path, source: Path, select: dict[str, Any]) -> xr.Dataset:
         one = "read one band with select={band:1}, or " * (len(numbers) > 1)
         check_cells(file.width * file.height * len(numbers), f"{one}coarsen or crop it with gdal_translate")
         values = np.empty((len(numbers), *file.shape))
+        # GDAL itself applies an alpha band only to small unsigned integers.
+        alphas = [number for number in file.indexes[1:] if kinds[number] == ColorInterp.alpha]
+        hidden = file.read(alphas[0]) == 0 if alphas else False
         for band, number in zip(values, numbers, strict=True):
             stored = file.read(number, masked=True).astype(np.float64).filled(np.nan)
+            stored[hidden] = np.nan
             band[:] = stored * file.scales[number - 1] + file.offsets[number - 1]
         names = [file.descriptions[number - 1] for number in numbers]
         attrs = [{"units": file.units[n - 1], "long_name": file.tags(n).get("long_name")} for n in numbers]
-        crs = pyproj.CRS(file.crs.to_wkt(version="WKT2_2019")) if file.crs else None
+        stated = file.crs.to_wkt(version="WKT2_2019") if file.crs else file.tags().get(_CRS_TAG)
+        if not stated and file.driver == "AAIGrid" and (np.abs(file.bounds) <= (361, 91, 361, 91)).all():
+            warnings.warn(
+                "There is no .prj, so x and y are read as degrees; set crs= to change this.", stacklevel=2
+            )
+            stated = "EPSG:4326"
+        crs = crs_named(stated) if stated else None
+        if _CRS_TAG not in file.tags():
+            _mind_sidecar(source)
         transform = file.transform[:6]
     frame = _frame(crs)
     raster = Raster(values.shape[1:], transform, crs.to_wkt() if crs else None, values[0].size, frame)
@@ -100,7 +132,7 @@ def read(path: Path, source: Path, select: dict[str, Any]) -> xr.Dataset:
     mapping = {"grid_mapping": "crs"} if "crs" in dataset else {}
     attrs = [{key: text for key, text in each.items() if text} | mapping for each in attrs]
     dims = ("y", "x") if "x" in dataset.dims else ("lat", "lon")
-    dated = distinct(names) and all(map(is_date, names))
+    dated = distinct(names) and all(map(date_prefix, names))
     if distinct(names) and not dated and not {*names} & {*dataset.variables}:
         dataset = dataset.assign(
             {name: (dims, *rest) for name, *rest in zip(names, values, attrs, strict=True)}
@@ -117,11 +149,27 @@ def read(path: Path, source: Path, select: dict[str, Any]) -> xr.Dataset:
 
 
 @contextmanager
-def _open(path: Path, mode: str, **profile: Any) -> Iterator[Any]:
+def _open(path: Path | str, mode: str, driver: str, **profile: Any) -> Iterator[Any]:
     with warnings.catch_warnings(), rasterio.Env(**_ALONE):
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        with rasterio.open(path.absolute(), mode, driver="GTiff", **profile) as file:
+        with rasterio.open(path, mode, driver=driver, **profile) as file:
             yield file
+
+
+@contextmanager
+def _page(path: Path, select: dict[str, Any]) -> Iterator[Any]:
+    """The file's only image, or the ``page`` that is selected."""
+    with _open(path.absolute(), "r", "GTiff" if kind_of_file(path) is GEOTIFF else "AAIGrid") as file:
+        pages = {str(at): name for at, name in enumerate(file.subdatasets, 1)}
+        if not pages:
+            yield file
+        elif (page := str(select.pop("page", ""))) in pages:
+            with _open(pages[page], "r", "GTiff") as chosen:
+                yield chosen
+        else:
+            raise Choice(
+                f"it has {len(pages)} pages; choose one, as in 'select={{page:1}}'.", select={"page": 1}
+            )
 
 
 def _mind_sidecar(source: Path) -> None:

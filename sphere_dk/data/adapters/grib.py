@@ -25,6 +25,10 @@ except RuntimeError:
 _KEPT_ATTRIBUTES = ("long_name", "units", "standard_name")
 # cfgrib stacks the messages that agree in these on the grid of the first.
 _IDENTITY = ("paramId", "shortName", "typeOfLevel", "gridType", "numberOfDataPoints")
+# It keeps one of those that also agree in these, though one sums six hours and the other three.
+_SLOT = ("stepType", "dataType", "dataDate", "dataTime", "validityDate", "validityTime", "level", "number")
+_SLOT += ("scaledValueOfFirstFixedSurface", "directionNumber", "frequencyNumber")
+_TIMES = ("time", "step", "valid_time")
 _SCANNING = ("iScansNegatively", "jScansPositively", "jPointsAreConsecutive")
 _PROJECTED = ("lambert", "polar", "mercator", "albers")
 
@@ -33,7 +37,7 @@ _PROJECTED = ("lambert", "polar", "mercator", "albers")
 def opened(path: Path) -> Iterator[xr.Dataset]:
     """Every field of the file, lazily loaded, in one dataset."""
     with damage(eccodes.CodesInternalError, EOFError, DatasetBuildError), TemporaryDirectory() as folder:
-        messages = _checked_messages(path)
+        lost = _repeats(path)
         # An index saves a pass over the file for each variable. It is a pickle, so none beside the input is read.
         index = str(Path(folder) / "index").replace("{", "{{").replace("}", "}}") + "{short_hash}"
         keys = ("alternativeRowScanning", "Nx")
@@ -42,7 +46,7 @@ def opened(path: Path) -> Iterator[xr.Dataset]:
             str(path.absolute()), backend, decode_times=False, decode_timedelta=False
         )
         fields = [part[name] for part in parts for name in part.data_vars]
-        if (lost := messages - sum(field.size // field.attrs["GRIB_numberOfPoints"] for field in fields)) > 0:
+        if lost:
             warnings.warn(
                 f"{lost:,} messages of {path.name} repeat another's variable, level and time, and are not read; "
                 "choose among them with grib_copy.",
@@ -51,10 +55,11 @@ def opened(path: Path) -> Iterator[xr.Dataset]:
         yield _joined([_unwound(field) for field in fields if field.attrs["GRIB_gridType"] != "sh"])
 
 
-def _checked_messages(path: Path) -> int:
-    """How many there are, unless cfgrib would put the values of one in the wrong place."""
+def _repeats(path: Path) -> int:
+    """How many messages cfgrib would pass over, unless it would put the values of one in the wrong place."""
     grids: dict[tuple[Any, ...], str] = {}
     kinds = Counter[str]()
+    slots = set()
     end = 0
     with path.open("rb") as file:
         while (message := eccodes.codes_grib_new_from_file(file)) is not None:
@@ -62,12 +67,13 @@ def _checked_messages(path: Path) -> int:
                 end = eccodes.codes_get(message, "offset", int) + eccodes.codes_get(message, "totalLength")
                 header: dict[str, Any] = {
                     key: eccodes.codes_get(message, key) if eccodes.codes_is_defined(message, key) else None
-                    for key in (*_IDENTITY, *_SCANNING, "md5GridSection")
+                    for key in (*_IDENTITY, *_SLOT, *_SCANNING, "md5GridSection")
                 }
             finally:
                 eccodes.codes_release(message)
             check_cells(header["numberOfDataPoints"], "coarsen it or cut out a region")
             kinds[header["gridType"]] += 1
+            slots.add(tuple(header[key] for key in (*_IDENTITY, *_SLOT)))
             westwards, northwards, in_columns = (header[key] for key in _SCANNING)
             # ecCodes takes the first point of any projected grid for its south-west corner.
             if westwards or in_columns or (northwards == 0 and header["gridType"].startswith(_PROJECTED)):
@@ -82,7 +88,7 @@ def _checked_messages(path: Path) -> int:
             raise EOFError("its last message has no end")
     if set(kinds) == {"sh"}:
         raise ValueError("it holds spherical harmonics; put them on a grid, as with cdo sp2gp.")
-    return kinds.total()
+    return kinds.total() - len(slots)
 
 
 def _unwound(field: xr.DataArray) -> xr.DataArray:
@@ -98,7 +104,8 @@ def _joined(fields: list[xr.DataArray]) -> xr.Dataset:
     """Fields on different levels, times or grids, side by side.
 
     A name that several have gains their kind of level, as in ``t_surface``. An axis that differs from an
-    earlier one of its name gains a number, and a scalar that the fields do not share is dropped.
+    earlier one of its name gains a number, and a scalar that the fields do not share is dropped, unless
+    it is a time. A field's ``encoding`` names its own ``times``.
     """
     dataset = xr.Dataset()
     repeats = Counter(field.name for field in fields)
@@ -113,14 +120,17 @@ def _joined(fields: list[xr.DataArray]) -> xr.Dataset:
             if name == field.name or name in dataset:
                 name += f"_{field.attrs.get(key)}"
         field = field.drop_vars(
-            [key for key, coord in field.coords.items() if not (coord.ndim or key in shared)]
+            [key for key, coord in field.coords.items() if not (coord.ndim or key in (*shared, *_TIMES))]
         )
         field.attrs = {
             key: text for key in _KEPT_ATTRIBUTES if (text := field.attrs.get(key, "unknown")) != "unknown"
         }
+        own = {}
         for axis in [*field.dims, *(key for key in field.coords if key not in field.dims)]:
-            field = field.rename({axis: _free(dataset, str(axis), field)})
+            own[axis] = _free(dataset, str(axis), field)
+            field = field.rename({axis: own[axis]})
         field.encoding = {"coordinates": " ".join(map(str, field.coords))}
+        field.encoding["times"] = {key: own[key] for key in _TIMES if key in own}
         dataset[_free(dataset, name, None)] = field
     return dataset
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -34,7 +34,9 @@ GEOTIFF = Kind("GeoTIFF", rb"II[*+]\0|MM\0[*+]", "geotiff", "geotiff", ("rasteri
 _GIS = Kind("GeoPackage or a shapefile", rb"SQLite format 3\0|\0\0\x27\x0a", "points", "gis", ("pyogrio",))
 _KINDS = (
     GEOTIFF,
+    replace(GEOTIFF, name="an ESRI ASCII grid", start=rb"(?i)\s*ncols\s+\d+\s+nrows\s"),
     _GIS,
+    Kind("GeoJSON", rb'(\xef\xbb\xbf)?\s*\{\s*"', "points", "gis", ()),
     Kind("FITS", rb"SIMPLE  = ", "healpix", "healpix", ("astropy", "astropy_healpix")),
     Kind("GIFTI", rb"(\xef\xbb\xbf)?\s*(<.*)?<(!DOCTYPE )?GIFTI", "cortex", "brain", ("nibabel",)),
     Kind("FreeSurfer's formats", rb"\xff\xff[\xfe\xff]|\0\0\0\x01", "cortex", "brain", ("nibabel",)),

@@ -45,6 +45,10 @@ class Origin:
         """The layout in the projection that the ``crs=`` option gives."""
         return self
 
+    def sidecar(self) -> str | None:
+        """The text of an ``.aux.xml`` that must lie beside such a file."""
+        return None
+
     def write(self, path: Path, bands: Iterable[Band], count: int, tags: Mapping[str, str]) -> None:
         """Write ``count`` maps of ``size`` values, and text about them all."""
         raise NotImplementedError

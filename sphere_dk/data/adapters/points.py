@@ -1,4 +1,4 @@
-"""Points in a GeoPackage or a shapefile."""
+"""The features of a GeoPackage, a shapefile or a GeoJSON file, as a table."""
 
 from pathlib import Path
 from typing import Any
@@ -7,35 +7,20 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from sphere_dk.geometry.regions.gis import read_layer, to_degrees
+from sphere_dk.data.adapters.origin import damage
+from sphere_dk.data.features import members_of, row_of
+from sphere_dk.data.tables.shapes import geometry_table
+from sphere_dk.geometry.regions.gis import is_gis, read_layer
 
 
 def read(path: Path, source: Path, select: dict[str, Any]) -> pd.DataFrame:
-    """The attributes and the places of a layer's points.
-
-    If the file gives its projection they are degrees, which ``attrs["coordinates"]`` names. Otherwise they are
-    ``x`` and ``y`` as they stand.
-    """
-    layer = read_layer(path, "Point", select.pop("layer", None))
-    points, rows = shapely.get_parts(layer.geometries, return_index=True)
-    if (other := shapely.get_type_id(points) != shapely.GeometryType.POINT).any():
-        raise ValueError(
-            f"feature {rows[other][0] + 1} is a {points[other][0].geom_type}; give a layer of points. "
-            "Polygons serve as domain=, or as regions for `sphere-dk average`."
-        )
-    if (repeats := rows[1:][np.diff(rows) == 0]).size:
-        raise ValueError(
-            f"feature {repeats[0] + 1} has several points; split it with ogr2ogr -explodecollections."
-        )
-    places = np.full((len(layer.geometries), 3), np.nan)
-    found, at = shapely.get_coordinates(points, include_z=True, return_index=True)
-    places[rows[at]] = found
-    axes = ("x", "y") if layer.crs is None else ("lon", "lat")
-    columns = dict(zip(axes, to_degrees(places[:, :2], layer.crs).T, strict=True))
-    if np.nan_to_num(places[:, 2]).any():
-        columns["z"] = places[:, 2]
-    own = {name + "_input" * (name.lower() in columns): cells for name, cells in layer.fields.items()}
-    frame = pd.DataFrame(columns | own, index=np.arange(1, len(places) + 1))
-    if layer.crs is not None:
-        frame.attrs["coordinates"] = dict(zip(("lon", "lat"), axes, strict=True))
-    return frame
+    """The places and the attributes of a layer's features."""
+    if is_gis(path):
+        layer = read_layer(path, "Point", select.pop("layer", None))
+        fields = pd.DataFrame(layer.fields, range(1, len(layer.geometries) + 1))
+        return geometry_table(layer.geometries, fields, layer.crs)
+    features, crs = members_of(path)
+    with damage(shapely.errors.ShapelyError, AttributeError, KeyError, TypeError):
+        geometries = [each["geometry"] and shapely.geometry.shape(each["geometry"]) for each in features]
+    rows = [row_of(feature, number) for number, feature in enumerate(features, 1)]
+    return geometry_table(np.array(geometries), pd.DataFrame(rows, range(1, len(rows) + 1)), crs)

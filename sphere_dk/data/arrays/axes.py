@@ -1,19 +1,19 @@
 """The variables of a dataset that give its values a time, a height and a group."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sphere_dk.data.arrays.coordinates import attribute, dates_of
 from sphere_dk.data.arrays.packing import unpacked
 from sphere_dk.data.checks import clean_values
+from sphere_dk.data.dates.variables import valid_time, variable_times
 from sphere_dk.data.names import find_name
+from sphere_dk.data.options import Options
 from sphere_dk.data.records import Layers
-from sphere_dk.data.tables.times import column_times, group_names
-from sphere_dk.inference.times import Times, as_times, from_elapsed
+from sphere_dk.data.tables.cells import group_names
+from sphere_dk.inference.times import Times
 
 _LEVEL_ATTRIBUTES = ("standard_name", "long_name", "units", "axis", "positive")
 
@@ -27,21 +27,24 @@ class FurtherAxes:
         calendar: That of the times, if they are dates.
     """
 
-    def __init__(
-        self, dataset: xr.Dataset, wanted: Mapping[str, Any], missing: Any, calendar: str | None = None
-    ) -> None:
+    def __init__(self, dataset: xr.Dataset, options: Options) -> None:
         known = list(dict.fromkeys(map(str, [*dataset.variables, *dataset.dims])))
-        self.names = {role: find_name(key, known, role) for role, key in wanted.items() if key is not None}
+        self.names: dict[str, str] = {}
         self.variables: dict[str, xr.Variable] = {}
         self.calendar = None
-        for role, name in self.names.items():
+        self._labels = [find_name(key, known, "time") for key in options.time_names(known)]
+        if self._labels:
+            dataset, self.names["time"] = valid_time(dataset, self._labels[0])
+            parts = [self.names["time"], *self._labels[1:]]
+            self.variables["time"], self.calendar = variable_times(dataset, parts, options)
+            self._labels += [] if parts[0] in self._labels else [parts[0], "step", "forecast_period"]
+        for role, wanted in (("height", options.height), ("groups", options.groups)):
+            if wanted is None:
+                continue
+            name = self.names[role] = find_name(wanted, known, role)
             variable = dataset[name].variable  # a dimension without labels counts from 0
-            if role == "time":
-                times = as_times(_times(variable, name, missing, calendar), calendar)
-                values = times.values
-                self.calendar = times.calendar
-            elif role == "height":
-                values = clean_values(unpacked(variable, name), name, missing)
+            if role == "height":
+                values = clean_values(unpacked(variable, name), name, options.missing)
             else:
                 values = group_names(variable.values.ravel())
             self.variables[role] = xr.Variable(variable.dims, values.reshape(variable.shape), variable.attrs)
@@ -56,7 +59,8 @@ class FurtherAxes:
         dims = self.dims(spatial)
         if empty := [dim for dim in dims if not dataset.sizes[dim]]:
             raise ValueError(f"it holds no data: its dimension {empty[0]} is empty.")
-        labels = [self.names[role] for role in ("time", "height") if self._is_axis(role, spatial)]
+        labels = self._labels * self._is_axis("time", spatial)
+        labels += [self.names["height"]] if self._is_axis("height", spatial) else []
         return dataset.isel(dict.fromkeys(dims, 0), drop=True).drop_vars(labels, errors="ignore")
 
     def layers(self, spatial: list[str]) -> Layers | None:
@@ -90,15 +94,3 @@ class FurtherAxes:
 
     def _is_axis(self, role: str, spatial: list[str]) -> bool:
         return role in self.variables and not set(self.variables[role].dims) & set(spatial)
-
-
-def _times(variable: xr.Variable, name: str, missing: Any, calendar: str | None) -> Times:
-    units = attribute(variable, "units")
-    if " since " in units and variable.dtype.kind in "fiu":
-        return from_elapsed(unpacked(variable, name), units, attribute(variable, "calendar"))
-    if variable.ndim == 1 and variable.dtype.kind in "fiu" and (dates := dates_of(variable)) is not None:
-        return column_times(pd.Series(dates, name=name), missing, calendar=calendar)
-    values = unpacked(variable, name) if variable.dtype.kind in "fiu" else variable.values
-    if values.dtype.kind == "S":
-        values = np.char.decode(values, errors="replace")
-    return column_times(pd.Series(values.ravel(), name=name), missing, calendar=calendar)

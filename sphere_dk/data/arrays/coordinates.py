@@ -1,22 +1,16 @@
 """Find the longitude, latitude and dates of a dataset: by CF attributes, then by name."""
 
-import re
 from collections.abc import Collection
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from sphere_dk.data.arrays.groups import nearest
 from sphere_dk.data.checks import direction
-from sphere_dk.data.conditions import as_text
 from sphere_dk.data.names import AXES, LETTER, PART, best_named, find_name, only_coordinate, plane_named
 from sphere_dk.data.projections import is_mapping
-from sphere_dk.data.selection import date_prefix, iso_dates
 
 _DIRECTIONS = {"lon": ("east", "west"), "lat": ("north", "south")}
 _PLANE = {"lon": ("projection_x_", "grid_longitude"), "lat": ("projection_y_", "grid_latitude")}
-_COMPACT = re.compile(r"([12]\d{3})(0[1-9]|1[0-2])(?:(0[1-9]|[12]\d|3[01])([01]\d|2[0-3])?)?")
 _PLAIN = "latitude_longitude"
 _VERTICAL_UNITS = {"pa", "hpa", "mb", "mbar", "millibar", "millibars", "m", "km", "meters", "metres"}
 
@@ -140,57 +134,6 @@ def is_vertical(variable: xr.Variable) -> bool:
     """Whether a coordinate is a height, a depth or a pressure."""
     declared = attribute(variable, "axis").upper() == "Z" or "positive" in variable.attrs
     return declared or attribute(variable, "units").lower() in _VERTICAL_UNITS
-
-
-def dates_of(variable: xr.Variable) -> np.ndarray | None:
-    """A time coordinate in any calendar as ISO text; None if it is no time, or does not decode."""
-    values = np.atleast_1d(variable.values)
-    if values.dtype.kind == "M":
-        return np.datetime_as_string(values, unit="s")
-    if values.dtype.kind in "fiu" and " since " in attribute(variable, "units"):
-        import netCDF4
-
-        calendar = attribute(variable, "calendar").lower() or "standard"
-        try:
-            values = np.asarray(netCDF4.num2date(values, attribute(variable, "units"), calendar))
-        except (ValueError, OverflowError, TypeError):
-            return None
-    if values.dtype.kind in "fiu" and values.ndim == 1:
-        return _compact_dates(values, "".join(map(str, variable.dims)))
-    if values.dtype.kind == "O" and all(hasattr(date, "isoformat") for date in values):
-        return np.array([date.isoformat().partition(".")[0].partition("+")[0] for date in values])
-    if values.dtype.kind in "OSU":
-        return _spelled_dates(pd.Series(as_text(values), name=variable.dims[:1] and variable.dims[0]))
-    return None
-
-
-def _compact_dates(values: np.ndarray, name: str) -> np.ndarray | None:
-    """Numbers as ISO dates if all are like 20200201, or, under a name of time, like 202002 or 2020020112."""
-    if not values.size or not ((values >= 1e5) & (values < 1e10)).all() or (values % 1).any():
-        return None
-    dates = []
-    for number in values:
-        found = _COMPACT.fullmatch(str(int(number)))
-        if not found or not (
-            (found[3] and not found[4]) or re.search("time|date|month", name, re.IGNORECASE)
-        ):
-            return None
-        dates.append(f"{found[1]}-{found[2]}-{found[3] or '01'}T{found[4] or '00'}:00:00")
-    return np.array(dates)
-
-
-def _spelled_dates(text: pd.Series) -> np.ndarray | None:
-    """Labels as ISO dates if all are dates. Bare numbers and names of months are not."""
-    if not text.str.contains(r"\d[-/.]\d+[-/.]\d|\d{4}[-/]\d|[a-zA-Z]{3}.*\d{4}|^\d{8}$").all():
-        return None
-    prefixes = [date_prefix(label) for label in text if label[:4].isdigit() or label[0] == "-"]
-    if len(prefixes) == len(text) and all(prefixes):  # read without pandas, which knows one calendar
-        starts = [
-            "-01-01T00:00:00"[len(prefix.lstrip("-").lstrip("0123456789")) :] for prefix in map(str, prefixes)
-        ]
-        return np.array([f"{prefix}{start}" for prefix, start in zip(prefixes, starts, strict=True)])
-    dates = iso_dates(text)
-    return dates if dates is not None and (dates != "").all() else None
 
 
 def _declares(variable: xr.Variable, axis: str) -> bool:

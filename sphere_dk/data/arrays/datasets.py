@@ -17,51 +17,34 @@ from sphere_dk.data.arrays.coordinates import (
 from sphere_dk.data.arrays.description import stamp
 from sphere_dk.data.arrays.layout import cell_layout, fixed_in_place
 from sphere_dk.data.arrays.mappings import as_stated
-from sphere_dk.data.arrays.packing import unpacked
+from sphere_dk.data.arrays.packing import VERSIONS, merged, unpacked
 from sphere_dk.data.arrays.ragged import as_points
 from sphere_dk.data.arrays.screening import Screen, flags_of
-from sphere_dk.data.arrays.wrf import with_dates
 from sphere_dk.data.checks import check_places, clean_values
+from sphere_dk.data.dates.variables import with_dates, with_own_times
 from sphere_dk.data.names import NothingFound, as_list, find_name, no_values, only_value
+from sphere_dk.data.options import Options, reader
+from sphere_dk.data.plausible import plausible, unknown_places
 from sphere_dk.data.records import Observations, Sites
-from sphere_dk.data.selection import as_selection
 from sphere_dk.inference.times import Times
 
 # Values of a stack that are unpacked at a time.
 _BLOCK = 1_000_000
 
 
-def observations_from_xarray(
-    data: xr.Dataset | xr.DataArray,
-    *,
-    value: str | None = None,
-    lon: str | None = None,
-    lat: str | None = None,
-    select: Any = None,
-    missing: Any = None,
-    columns: Any = (),
-    time: str | None = None,
-    height: str | None = None,
-    groups: str | None = None,
-    crs: Any = None,
-    where: str | None = None,
-    radians: bool = False,
-) -> Observations:
+@reader(Options, without="calendar grid")
+def observations_from_xarray(data: xr.Dataset | xr.DataArray, options: Options) -> Observations:
     """One map of a dataset, or a stack of them. Options are those of ``read_observations``."""
-    dataset, lon, lat = as_stated(as_points(_as_dataset(data), value), value, lon, lat, crs, radians)
-    screen = Screen(dataset, where, missing)
-    names = [str(key) for key in dataset.variables]
-    extra = {str(wanted): find_name(wanted, names, "columns") for wanted in as_list(columns)}
-    taken = [*extra.values(), *filter(None, (time, height, groups))]
-    name = value_name(dataset, value, lon, lat, taken, screen.names)
-    axes = find_coordinates(dataset, name, lon, lat)
-    dataset = fixed_in_place(screen.points(apply_selection(dataset, select, axes), axes), axes)
-    further = FurtherAxes(dataset, {"time": time, "height": height, "groups": groups}, missing)
+    missing = options.missing
+    dataset, name, axes, screen = located(data, options)
+    extra = _extra(dataset, options)
+    dataset = fixed_in_place(screen.points(apply_selection(dataset, options, axes), axes), axes)
+    further = FurtherAxes(dataset, options)
     single = further.one_map(dataset, _spatial(dataset, axes))
     dims, east, north, grid = cell_layout(single, axes, name, missing)
     if not set(dims) <= set(dataset.variables[name].dims):
         raise ValueError(f"{name!r} does not vary along {' and '.join(axes)}; check value=, lon= and lat=.")
-    placed = check_places(east, north)
+    placed = check_places(east, north) & ~unknown_places(east, north, missing)
     if further.names:
         rows = _stacked(dataset, name, extra, further, dims, placed, missing, screen)
         keep = rows["cells"]
@@ -76,10 +59,11 @@ def observations_from_xarray(
         east[~placed] = east[placed.argmax()]
         north[~placed] = north[placed.argmax()]
     if np.isnan(rows["values"]).all():
-        raise no_values(name, where)
+        raise no_values(name, options.where)
     screen.warn()
     variable = dataset.variables[name]
-    return Observations(
+    heights = further.variables.get("height")
+    found = Observations(
         lon=east[keep],
         lat=north[keep],
         name=name,
@@ -89,37 +73,32 @@ def observations_from_xarray(
         grid=grid,
         unplaced=int((~placed).sum()),
         stamp=stamp(single, name, axes, dims) if grid is None else None,
+        height_units=None if heights is None else attribute(heights, "units") or None,
         **rows,
     )
+    return plausible(found, missing)
 
 
-def sites_from_xarray(
-    data: xr.Dataset | xr.DataArray,
-    *,
-    lon: str | None = None,
-    lat: str | None = None,
-    select: Any = None,
-    missing: Any = None,
-    columns: Any = (),
-    time: str | None = None,
-    height: str | None = None,
-    calendar: str | None = None,
-    crs: Any = None,
-    where: str | None = None,
-    radians: bool = False,
-) -> Sites:
+@reader(Options, without="value groups grid")
+def sites_from_xarray(data: xr.Dataset | xr.DataArray, options: Options) -> Sites:
     """Every cell of a dataset's grid as a site. Options are those of ``read_sites``."""
-    dataset = _as_dataset(data)
+    missing = options.missing
+    dataset = _as_dataset(data, options)
     # A ragged array's sites are its stations, unless something is wanted of each sample.
-    screen = Screen(dataset, where, missing)
-    if wanted_of := [*as_list(columns), *as_selection(select), *filter(None, (time, height)), *screen.names]:
+    screen = Screen(dataset, options)
+    if wanted_of := [
+        *options.columns,
+        *options.select,
+        *options.time_names(),
+        *as_list(options.height),
+        *screen.names,
+    ]:
         dataset = as_points(dataset, wanted_of[0])
-    dataset, lon, lat = as_stated(dataset, None, lon, lat, crs, radians)
+    dataset, lon, lat = as_stated(dataset, options)
     axes = find_coordinates(dataset, None, lon, lat)
-    dataset = fixed_in_place(screen.points(apply_selection(dataset, select, axes), axes), axes)
-    names = [str(key) for key in dataset.variables]
+    dataset = fixed_in_place(screen.points(apply_selection(dataset, options, axes), axes), axes)
     spatial = {dim for axis in axes for dim in dataset.variables[axis].dims}
-    further = FurtherAxes(dataset, {"time": time, "height": height}, missing, calendar)
+    further = FurtherAxes(dataset, options)
     maps = (str(key) for key, part in dataset.data_vars.items() if spatial <= set(part.dims))
     others = {*axes, *cell_bounds(dataset), *further.names.values()}
     model = next((key for key in maps if key not in others), None)
@@ -130,10 +109,7 @@ def sites_from_xarray(
     if not placed.any():
         raise NothingFound("no cell meets where=; loosen it.")
     east[~placed] = north[~placed] = np.nan
-    extra = {
-        str(wanted): _flat(dataset, find_name(wanted, names, "columns"), dims, missing)
-        for wanted in as_list(columns)
-    }
+    extra = {key: _flat(dataset, name, dims, missing) for key, name in _extra(dataset, options).items()}
     layers = further.layers(dims) if further.names else None
     for role, axis in (("time", layers and layers.times), ("height", layers and layers.heights)):
         if axis is not None:
@@ -141,6 +117,28 @@ def sites_from_xarray(
     own = further.flat({dim: dataset.sizes[dim] for dim in dims}, {})
     times = Times(own["time"], further.calendar) if "time" in own else None
     return Sites(east, north, extra, grid, time=times, height=own.get("height"), layers=layers)
+
+
+def located(
+    data: xr.Dataset | xr.DataArray, options: Options
+) -> tuple[xr.Dataset, str, tuple[str, str], Screen]:
+    """The dataset as the options describe it, the names of its value and of its coordinates, and its ``where``."""
+    dataset, lon, lat = as_stated(as_points(_as_dataset(data, options), options.value), options)
+    screen = Screen(dataset, options)
+    value = options.value
+    if value is None:
+        # Of several fields it is the only one that `where` does not compare: with a warning, unless its flag is.
+        taken = [*_extra(dataset, options).values(), *options.time_names(), options.height, options.groups]
+        free = [key for key in _fields(dataset, lon, lat) if key not in taken]
+        judged = [key for key in free if set(flags_of(dataset, key)) & set(screen.names) - {key}]
+        others = [key for key in free if key not in screen.names]
+        value = only_value(judged if judged and judged == others else free, screen.names)
+    name = find_name(value, [str(key) for key in dataset.data_vars], "value")
+    return with_own_times(dataset, name), name, find_coordinates(dataset, name, lon, lat), screen
+
+
+def _extra(dataset: xr.Dataset, options: Options) -> dict[str, str]:
+    return {str(key): find_name(key, list(map(str, dataset.variables)), "columns") for key in options.columns}
 
 
 def _spatial(dataset: xr.Dataset, axes: Sequence[str]) -> list[str]:
@@ -190,33 +188,13 @@ def _stacked(
     return rows | {"layers": layers, "omitted": maps * int(placed.sum()) - rows["values"].size}
 
 
-def value_name(
-    dataset: xr.Dataset,
-    value: str | None,
-    lon: str | None,
-    lat: str | None,
-    taken: Sequence[str] = (),
-    compared: Sequence[str] = (),
-) -> str:
-    """The variable that ``value`` names, or else the only field that is not ``taken``.
-
-    Of several, it is the only one that ``where`` has not ``compared``: with a warning, unless its flag was.
-    """
-    if value is None:
-        free = [key for key in _fields(dataset, lon, lat) if key not in taken]
-        judged = [key for key in free if set(flags_of(dataset, key)) & set(compared) - {key}]
-        others = [key for key in free if key not in compared]
-        value = only_value(judged if judged and judged == others else free, compared)
-    return find_name(value, [str(key) for key in dataset.data_vars], "value")
-
-
-def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+def _as_dataset(data: xr.Dataset | xr.DataArray, options: Options) -> xr.Dataset:
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="value" if data.name is None else str(data.name))
     packed = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
     if any(packed & set(variable.attrs) for variable in data.variables.values()):
         data = xr.decode_cf(data, decode_times=False, decode_timedelta=False)
-    return with_dates(data)
+    return with_dates(data, options)
 
 
 def _fields(dataset: xr.Dataset, lon: str | None, lat: str | None) -> list[str]:
@@ -243,10 +221,14 @@ def _flat(
     dataset: xr.Dataset, name: str, dims: list[str], missing: Any, screen: Screen | None = None
 ) -> np.ndarray:
     variable = dataset.variables[name]
-    others = [str(dim) for dim in variable.dims if dim not in dims]
+    others = [str(dim) for dim in variable.dims if dim not in (*dims, VERSIONS)]
     if varying := [dim for dim in others if variable.sizes[dim] != 1]:
         raise unchosen(dataset, name, varying, stackable=True)
-    values = screen.values(dataset, name) if screen else xr.Variable(variable.dims, unpacked(variable, name))
+    values = (
+        screen.values(dataset, name)
+        if screen
+        else merged(xr.Variable(variable.dims, unpacked(variable, name)))
+    )
     values = values.squeeze(others)
     return clean_values(
         values.set_dims({dim: dataset.sizes[dim] for dim in dims}).values.ravel(), name, missing

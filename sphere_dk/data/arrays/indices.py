@@ -10,6 +10,7 @@ from sphere_dk.data.arrays.packing import unpacked
 from sphere_dk.data.arrays.times import time_axis
 from sphere_dk.data.checks import clean_values
 from sphere_dk.data.names import find_name, listing
+from sphere_dk.data.options import Options
 
 
 def indices_of(
@@ -32,7 +33,7 @@ def indices_of(
         )
     if not names:
         raise ValueError("it holds no variables; check the file.")
-    axes = [time_axis(dataset, name, []) for name in names]
+    axes = [time_axis(dataset, name, [], Options()) for name in names]
     if len({time for time, _, _ in axes}) > 1:
         raise ValueError(f"{listing(names)} lie along different dimensions; choose with columns=.")
     _, steps, dates = axes[0]

@@ -17,10 +17,12 @@ from sphere_dk.data.arrays.packing import unpacked
 from sphere_dk.data.checks import check_radians, clean_lengths
 from sphere_dk.data.grid import CF_ATTRIBUTES
 from sphere_dk.data.names import AXES, find_name, matches, only_coordinate, stated_units
+from sphere_dk.data.options import Options
 from sphere_dk.data.projections import (
     check_not_degrees,
     crs_named,
     crs_of_mapping,
+    in_units,
     is_plain,
     mapping_of,
     unprojected,
@@ -81,10 +83,9 @@ def true_places(
     }
 
 
-def as_stated(
-    dataset: xr.Dataset, value: str | None, lon: str | None, lat: str | None, crs: Any, radians: bool
-) -> tuple[xr.Dataset, str | None, str | None]:
+def as_stated(dataset: xr.Dataset, options: Options) -> tuple[xr.Dataset, str | None, str | None]:
     """The dataset with the attributes that ``crs`` or ``radians`` stand in for, and its ``lon`` and ``lat``."""
+    value, lon, lat, crs, radians = options.value, options.lon, options.lat, options.crs, options.radians
     if crs is None and not radians:
         return dataset, lon, lat
     dataset = dataset.copy()
@@ -149,5 +150,5 @@ def _with_crs(
     for field in dataset.data_vars.values():
         if {*x.dims, *y.dims} <= set(field.dims) and field.name not in axes:
             field.attrs["grid_mapping"] = mapping
-    dataset[mapping] = xr.Variable((), 0, mapping_of(crs))
+    dataset[mapping] = xr.Variable((), 0, mapping_of(in_units(crs, attribute(x, "units"))))
     return dataset, *axes

@@ -1,10 +1,12 @@
 """The values of a NetCDF variable, without the kinds of missing that xarray leaves in."""
 
 import warnings
+from functools import reduce
 
 import numpy as np
 import xarray as xr
 
+VERSIONS = "expver"
 # What NetCDF leaves in cells never written, if the variable declares no fill value.
 _DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,
@@ -36,6 +38,13 @@ def unpacked(variable: xr.Variable, name: str) -> np.ndarray:
         )
         values[invalid] = np.nan
     return values
+
+
+def merged(values: xr.Variable) -> xr.Variable:
+    """Without ERA5's ``expver``: each value is the final one, or else the preliminary one."""
+    if VERSIONS not in values.dims:
+        return values
+    return reduce(xr.Variable.fillna, (values.isel({VERSIONS: at}) for at in range(values.sizes[VERSIONS])))
 
 
 def _types(variable: xr.Variable) -> tuple[np.dtype, np.dtype]:

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sphere_dk.data.arrays.coordinates import attribute, dates_of
-from sphere_dk.data.arrays.packing import unpacked
+from sphere_dk.data.arrays.coordinates import attribute
+from sphere_dk.data.arrays.packing import merged, unpacked
 from sphere_dk.data.checks import is_code
-from sphere_dk.data.conditions import Column, Condition, as_text
+from sphere_dk.data.conditions import Column, Condition
+from sphere_dk.data.dates.variables import dates_of
 from sphere_dk.data.names import NothingFound, listing, matches, words_of
+from sphere_dk.data.options import Options
+from sphere_dk.data.tables.cells import as_text
 
 _BAD = {"bad", "fail", "failed", "failure", "invalid", "suspect", "worst", "rejected", "erroneous", "poor"}
 # Argo's files name their table of flags, and do not spell it out.
@@ -22,10 +25,10 @@ _ARGO = {"flag_values": [3, 4], "flag_meanings": "probably_bad bad"}
 class Screen:
     """The ``where`` of one dataset, to apply to it or to parts of it."""
 
-    def __init__(self, dataset: xr.Dataset, where: Any, missing: Any) -> None:
+    def __init__(self, dataset: xr.Dataset, options: Options) -> None:
         known = [str(key) for key in dataset.variables]
-        self._condition = None if where is None else Condition(where, known)
-        self._missing = missing
+        self._condition = None if options.where is None else Condition(options.where, known)
+        self._options = options
         self._flagged: dict[tuple[str, str, str], int] = {}
         self.names = self._condition.names if self._condition else []
 
@@ -50,7 +53,8 @@ class Screen:
         shape = tuple(sizes.values())
         if self._condition is None:
             return np.broadcast_to(True, shape)
-        return np.broadcast_to(self._condition.holds(lambda key: self._column(dataset, key, sizes)), shape)
+        held = self._condition.holds(lambda key: self._column(dataset, key, sizes), self._options.missing)
+        return np.broadcast_to(held, shape)
 
     def values(self, dataset: xr.Dataset, name: str) -> xr.Variable:
         """Variable ``name`` unpacked, NaN where the condition fails. Counts those left that are flagged bad."""
@@ -62,9 +66,9 @@ class Screen:
         for key in set(flags_of(dataset, name)) - set(self.names):
             if (found := _bad(dataset, key, sizes)) is not None:
                 bad, remedy = found
-                count = int((bad & ~np.isnan(values) & ~is_code(values, self._missing)).sum())
+                count = int((bad & ~np.isnan(values) & ~is_code(values, self._options.missing)).sum())
                 self._flagged[name, key, remedy] = self._flagged.get((name, key, remedy), 0) + count
-        return xr.Variable(variable.dims, values)
+        return merged(xr.Variable(variable.dims, values))
 
     def warn(self, among: str = "") -> bool:
         """Warn of the values flagged bad so far, and say if there are any."""
@@ -84,22 +88,12 @@ class Screen:
                 f"{key!r} in where= also varies along {listing(varying)}; choose one step with select=."
             )
 
-        def numbers() -> np.ndarray:
-            values = _numbers(variable, key)
-            values[is_code(values, self._missing)] = np.nan
-            return _aligned(variable, values.astype("f4" if variable.dtype == "f4" else "f8"), sizes)
-
-        def text() -> np.ndarray:
-            if variable.dtype.kind in "fiub":
-                raise ValueError(f"{key!r} holds numbers; in where=, compare it with one, without quotes.")
-            return _aligned(variable, as_text(variable.values), sizes)
-
         def dates() -> np.ndarray | None:
-            codes, unique = pd.factorize(variable.values.ravel())
-            found = dates_of(xr.Variable((key,), unique, variable.attrs)) if unique.size else None
-            return None if found is None else _aligned(variable, np.append(found, "")[codes], sizes)
+            found = dates_of(dataset, key, self._options)
+            return None if found is None else _aligned(variable, found, sizes).ravel()
 
-        return Column(numbers, text, dates)
+        cells = _aligned(variable, variable.values, sizes)
+        return Column(cells, lambda: _aligned(variable, _numbers(variable, key), sizes), dates)
 
 
 def _aligned(variable: xr.Variable, values: np.ndarray, sizes: dict[Any, int]) -> np.ndarray:

@@ -10,19 +10,18 @@ import numpy as np
 import xarray as xr
 
 from sphere_dk.data.arrays.choosing import apply_selection
-from sphere_dk.data.arrays.coordinates import attribute, find_coordinates
-from sphere_dk.data.arrays.datasets import value_name
+from sphere_dk.data.arrays.coordinates import attribute
+from sphere_dk.data.arrays.datasets import located
 from sphere_dk.data.arrays.layout import cell_layout, fixed_in_place
-from sphere_dk.data.arrays.mappings import as_stated
 from sphere_dk.data.arrays.ragged import as_points
-from sphere_dk.data.arrays.screening import Screen
 from sphere_dk.data.arrays.times import positions_in, time_axis
-from sphere_dk.data.arrays.wrf import with_dates
 from sphere_dk.data.checks import check_places, clean_values
+from sphere_dk.data.dates.variables import with_dates
 from sphere_dk.data.formats import is_seekable
 from sphere_dk.data.grid import Grid
-from sphere_dk.data.read import naming, open_placed
-from sphere_dk.data.selection import as_selection
+from sphere_dk.data.names import naming
+from sphere_dk.data.options import Options, reader
+from sphere_dk.data.read import open_placed
 
 # Values read at a time: 16 MB.
 _ENTRIES = 2_000_000
@@ -113,47 +112,30 @@ class Series:
         return replace(self, maps=replace(self.maps, steps=self.maps.steps[rows]), dates=dates)
 
 
-def read_series(
-    path: str | os.PathLike[str],
-    *,
-    value: str | None = None,
-    lon: str | None = None,
-    lat: str | None = None,
-    select: Any = None,
-    missing: Any = None,
-    crs: Any = None,
-    where: str | None = None,
-    grid: str | os.PathLike[str] | None = None,
-    radians: bool = False,
-) -> Series:
+@reader(Options, without="columns time height groups calendar")
+def read_series(path: str | os.PathLike[str], options: Options) -> Series:
     """Open a variable of a NetCDF file or Zarr store as a series of maps, without reading its values.
 
     Options are those of ``read_observations``. Time is the one dimension that is left besides those of
     the map, whatever its name and place; ``select`` picks one step of any others.
     """
     file = Path(path).expanduser().absolute()
-    second = grid and Path(grid).expanduser().absolute()
-    with naming(path):
-        select = as_selection(select)
-        with open_placed(file, second, lon, lat, select) as data:
-            if not isinstance(data, xr.Dataset):
-                raise ValueError(
-                    "it is a table; a series of maps needs NetCDF or Zarr with a time dimension."
-                )
-            earth = getattr(data.encoding.get("origin"), "frame", None) is None
-            if as_points(data, value) is not data:
-                raise ValueError("it is a ragged array; a series of maps needs the same cells at every time.")
-            data, x, y = as_stated(with_dates(data), value, lon, lat, crs, radians)
-            screen = Screen(data, where, missing)
-            name = value_name(data, value, x, y, compared=screen.names)
-            axes = find_coordinates(data, name, x, y)
-            dataset = fixed_in_place(apply_selection(data, select), axes)
-            dims, east, north, cells = cell_layout(dataset, axes, name, missing)
-            time, steps, dates = time_axis(dataset, name, dims)
-            variable = dataset.variables[name]
-            # A compressed file or a pipe is in memory already, and would be costly or gone the next time.
-            held = None if is_seekable(file) else dataset[[name, *screen.needs(dataset, name)]].load()
-        placed = check_places(east, north)
+    options.grid = options.grid and Path(options.grid).expanduser().absolute()
+    missing = options.missing
+    with open_placed(file, options) as data:
+        if not isinstance(data, xr.Dataset):
+            raise ValueError("it is a table; a series of maps needs NetCDF or Zarr with a time dimension.")
+        earth = getattr(data.encoding.get("origin"), "frame", None) is None
+        if as_points(data, options.value) is not data:
+            raise ValueError("it is a ragged array; a series of maps needs the same cells at every time.")
+        data, name, axes, screen = located(data, options)
+        dataset = fixed_in_place(apply_selection(data, options), axes)
+        dims, east, north, cells = cell_layout(dataset, axes, name, missing)
+        time, steps, dates = time_axis(dataset, name, dims, options)
+        variable = dataset.variables[name]
+        # A compressed file or a pipe is in memory already, and would be costly or gone the next time.
+        held = None if is_seekable(file) else dataset[[name, *screen.needs(dataset, name)]].load()
+    placed = check_places(east, north)
     east[~placed] = east[placed.argmax()]
     north[~placed] = north[placed.argmax()]
 
@@ -174,8 +156,8 @@ def read_series(
             if held is not None:
                 return rows(held, wanted)
             # Opened for each read, so that a series holds no handle and needs no closing.
-            with open_placed(file, second, lon, lat, select) as source:
-                return rows(apply_selection(with_dates(source), select), wanted)
+            with open_placed(file, options) as source:
+                return rows(apply_selection(with_dates(source, options), options), wanted)
 
     long_name, units = (attribute(variable, key) or None for key in ("long_name", "units"))
     return Series(east, north, Maps(read, steps, east.size), dates, name, long_name, units, cells, earth)

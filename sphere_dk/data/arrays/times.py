@@ -6,8 +6,12 @@ import numpy as np
 import xarray as xr
 
 from sphere_dk.data.arrays.choosing import unchosen
-from sphere_dk.data.arrays.coordinates import attribute, dates_of, is_vertical
-from sphere_dk.data.selection import compared, date_parts, date_prefix
+from sphere_dk.data.arrays.coordinates import attribute, is_vertical
+from sphere_dk.data.arrays.packing import VERSIONS
+from sphere_dk.data.dates.spelling import date_prefix
+from sphere_dk.data.dates.variables import dates_of, valid_time
+from sphere_dk.data.options import Options
+from sphere_dk.data.selection import compared, date_parts
 
 _TIME_NAME = re.compile(r"^t$|time|date|year|month|day|step|record", re.IGNORECASE)
 # In years. Leap days move a daily cycle of 365 maps this far in 40 years: still the same season.
@@ -15,7 +19,7 @@ _DRIFT = 10 / 365
 
 
 def time_axis(
-    dataset: xr.Dataset, name: str, spatial: list[str]
+    dataset: xr.Dataset, name: str, spatial: list[str], options: Options
 ) -> tuple[str, np.ndarray, np.ndarray | None]:
     """The dimension of time of variable ``name``, its steps in order of time, and their dates if any."""
     sizes = dataset.variables[name].sizes
@@ -23,10 +27,10 @@ def time_axis(
         raise ValueError(
             f"{name!r} does not vary along {' and '.join(spatial)}; check value=, lon= and lat=."
         )
-    others = [str(dim) for dim, size in sizes.items() if dim not in spatial and size != 1]
+    others = [str(dim) for dim, size in sizes.items() if dim not in (*spatial, VERSIONS) and size != 1]
     if not all(sizes[dim] for dim in others):
         raise unchosen(dataset, name, others)
-    dated = {dim: _dates(dataset, dim) for dim in others if not is_vertical(dataset[dim].variable)}
+    dated = {dim: _dates(dataset, dim, options) for dim in others if not is_vertical(dataset[dim].variable)}
     if not dated:
         along = f" at each {' and '.join(others)}" if others else ""
         raise ValueError(f"{name!r} holds one map{along}, not a series in time; check value= and select=.")
@@ -134,13 +138,12 @@ def _in_years(dates: np.ndarray) -> np.ndarray:
     return year + (month - 1 + (day - 1 + hour / 24) / 31) / 12
 
 
-def _dates(dataset: xr.Dataset, dim: str) -> np.ndarray | None:
-    variable = dataset[dim].variable
-    others = [coord.variable for coord in dataset.coords.values() if coord.dims == (dim,)]
-    for candidate in (variable, *others):
-        if (dates := dates_of(candidate)) is not None:
+def _dates(dataset: xr.Dataset, dim: str, options: Options) -> np.ndarray | None:
+    dataset, valid = valid_time(dataset, dim)
+    for key in (valid, dim, *map(str, dataset.coords)):
+        if dataset[key].dims == (dim,) and (dates := dates_of(dataset, key, options)) is not None:
             return dates
-    years = variable.values
+    years = dataset[dim].values
     labelled = dim in dataset.variables and dim.lower() in ("year", "years") and years.dtype.kind in "fiu"
     if labelled and (years % 1 == 0).all() and len(set(years)) == len(years):
         return np.array([f"{int(year):0{4 + (year < 0)}d}-01-01T00:00:00" for year in years])

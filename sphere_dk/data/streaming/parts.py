@@ -2,20 +2,25 @@
 
 import io
 import math
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from sphere_dk.data.dates.columns import are_doubtful, with_spelling
 from sphere_dk.data.formats import is_seekable
-from sphere_dk.data.names import NothingFound
-from sphere_dk.data.read import naming, open_placed, read_observations
+from sphere_dk.data.names import NothingFound, matches, naming
+from sphere_dk.data.options import Options
+from sphere_dk.data.read import open_placed, record_of
 from sphere_dk.data.records import Observations
-from sphere_dk.data.selection import as_selection
 from sphere_dk.data.tables.delimited import decode, header_lines, parse_table
-from sphere_dk.data.tables.frames import observations_from_frame
+from sphere_dk.data.tables.shapes import long_table
 
 # Either takes about 100 MB while it is parsed and checked.
 PART_CELLS = 500_000
@@ -50,31 +55,51 @@ class Part:
 
     def read(self, **options: Any) -> Observations:
         """Options are those of ``read_observations``. A part without values raises ``NothingFound``."""
-        if self.kind == "whole":
-            return read_observations(self.path, **options)
-        grid = options.pop("grid", None)
-        if self.kind == "array":
-            from sphere_dk.data.arrays.datasets import observations_from_xarray
-            from sphere_dk.data.arrays.ragged import as_points
+        with self.opened(given := Options(**options)) as data:
+            return record_of(data, given)
 
-            with (
-                naming(self.path),
-                open_placed(self.path, grid, options.get("lon"), options.get("lat"), {}) as data,
-            ):
-                points = as_points(data, options.get("value"))
-                return observations_from_xarray(
-                    points.isel({self.dim: slice(self.start, self.stop)}), **options
-                )
-        if self.kind == "parquet":
-            from pyarrow.parquet import ParquetFile
+    @contextmanager
+    def opened(self, options: Options) -> Iterator[Any]:
+        """The part's table or dataset."""
+        with naming(self.label):
+            if self.kind == "parquet":
+                from pyarrow.parquet import ParquetFile
 
-            with naming(self.path), ParquetFile(self.path) as table:
-                return observations_from_frame(table.read_row_group(self.start).to_pandas(), **options)
-        with naming(self.label), self.path.open("rb") as file:
-            file.seek(self.start)
-            text = decode(self.header + file.read(self.stop - self.start))
-            frame = parse_table(text, options.get("lon"), options.get("lat"), as_text=False)
-            return observations_from_frame(frame, **options)
+                with ParquetFile(self.path) as table:
+                    yield table.read_row_group(self.start).to_pandas()
+            elif self.kind == "text":
+                with self.path.open("rb") as file:
+                    file.seek(self.start)
+                    yield parse_table(
+                        decode(self.header + file.read(self.stop - self.start)), options, as_text=False
+                    )
+            else:
+                with open_placed(self.path, options) as data:
+                    if self.kind == "array":
+                        from sphere_dk.data.arrays.ragged import as_points
+
+                        data = as_points(data, options.value).isel({self.dim: slice(self.start, self.stop)})
+                    yield data
+
+
+def spelled_alike(parts: Sequence[Part], options: dict[str, Any]) -> dict[str, Any]:
+    """The options with one ``date_format`` for all the parts, of which one alone may show that days come first."""
+    columns: list[pd.Series] = []
+    for part in parts if options.get("time") and len(parts) > 1 else ():
+        with part.opened(given := Options(**options)) as data:
+            if isinstance(data, pd.DataFrame):
+                data, given = long_table(data, given)
+            else:
+                from sphere_dk.data.dates.variables import with_dates
+
+                data = with_dates(data, given)
+            held = list(map(str, getattr(data, "variables", data)))
+            names = [name for wanted in given.time_names(held) for name in matches(wanted, held)]
+            columns += [pd.Series(pd.unique(np.ravel(data[name])), name=name) for name in names]
+        if part is parts[0] and len(data) and not any(map(are_doubtful, columns)):
+            return options
+    with naming(f"{parts[0].path} and the others"):
+        return options | {"date_format": with_spelling(Options(**options), columns).date_format}
 
 
 def parts_of(path: str | Path, **options: Any) -> list[Part]:
@@ -82,7 +107,7 @@ def parts_of(path: str | Path, **options: Any) -> list[Part]:
     path = Path(path)
     with naming(path):
         if is_seekable(path):
-            return _slabs(path, options)
+            return _slabs(path, Options(**options))
         if not path.is_file():
             raise ValueError("a pipe can be read only once; save it as a file.")
         if options.get("grid") is not None:  # a table's rows may be matched to it in order
@@ -121,28 +146,15 @@ def _stretches(path: Path, header: bytes) -> list[Part]:
     return [Part(path, "text", start, stop, header=header) for start, stop in pairwise(ends)]
 
 
-def _slabs(path: Path, options: dict[str, Any]) -> list[Part]:
+def _slabs(path: Path, options: Options) -> list[Part]:
     from sphere_dk.data.arrays.choosing import apply_selection
-    from sphere_dk.data.arrays.coordinates import find_coordinates
-    from sphere_dk.data.arrays.datasets import value_name
+    from sphere_dk.data.arrays.datasets import located
     from sphere_dk.data.arrays.layout import fixed_in_place
-    from sphere_dk.data.arrays.mappings import as_stated
-    from sphere_dk.data.arrays.ragged import as_points
-    from sphere_dk.data.arrays.screening import Screen
-    from sphere_dk.data.arrays.wrf import with_dates
 
-    lon = options.get("lon")
-    lat = options.get("lat")
-    with open_placed(path, options.get("grid"), lon, lat, {}) as opened:
-        data = as_points(with_dates(opened), options.get("value"))
-        stated = (options.get("crs"), bool(options.get("radians")))
-        data, lon, lat = as_stated(data, options.get("value"), lon, lat, *stated)
-        compared = Screen(data, options.get("where"), None).names
-        taken = [*options.get("columns", ()), *filter(None, map(options.get, ("time", "height")))]
-        name = value_name(data, options.get("value"), lon, lat, taken, compared)
-        axes = find_coordinates(data, name, lon, lat)
+    with open_placed(path, options) as opened:
+        data, name, axes, _ = located(opened, options)
         try:
-            chosen = apply_selection(data, as_selection(options.get("select")), axes)
+            chosen = apply_selection(data, options, axes)
         except NothingFound:
             return [Part(path)]
         chosen = fixed_in_place(chosen, axes)

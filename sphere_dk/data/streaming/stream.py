@@ -9,8 +9,8 @@ import numpy as np
 from sphere_dk.data.names import NothingFound
 from sphere_dk.data.records import Observations
 from sphere_dk.data.roles import Roles, axis_columns
-from sphere_dk.data.stacks import check_alike
-from sphere_dk.data.streaming.parts import Part
+from sphere_dk.data.stacks import alike
+from sphere_dk.data.streaming.parts import Part, spelled_alike
 
 # Rows kept for the hold-out and the map: more than a map has pixels. Data within this is fitted in memory.
 SAMPLE_ROWS = 500_000
@@ -57,7 +57,7 @@ def open_stream(
 
     One pass checks and counts every part, and keeps the rows with the least random keys.
     """
-    options |= roles.options
+    options = spelled_alike(parts, options | roles.options)
     counts = np.zeros(len(parts), dtype=np.int64)
     missing = 0
     unplaced = 0
@@ -72,7 +72,10 @@ def open_stream(
             empty = empty or str(error)
             continue
         first = first or replace(data, grid=None, stamp=None, layers=None, cells=None, omitted=0, lines=None)
-        check_alike(part.path, data, first)
+        if alike(part.path, data, first) is not data:
+            raise ValueError(
+                f"{part.path} has heights in other units than an earlier file; drop stream=true."
+            )
         roles.checked(data, part.label)
         if data.time and first.time and data.time.calendar != first.time.calendar:
             raise ValueError(f"{part.path} has another calendar than an earlier file; drop stream=true.")

@@ -1,6 +1,7 @@
 """Columns of text as numbers and angles, however people spell them."""
 
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ MISSING_WORDS = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "null", "none", "nil", "missing", "\\n", "?", "."}
     | {"-", "--", "---", "–", "—", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!"}
 )
+_TRACES = ("t", "tr", "trace", "nd", "n.d.", "bdl", "<dl", "<lod", "<loq", "<mdl")
 _GROUPED = {mark: rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+" for mark in ",."}
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _PART = r"(\d+(?:\.\d*)?)"
@@ -21,21 +23,35 @@ _ANGLE = re.compile(
 )
 
 
-def to_numbers(column: pd.Series, missing: Any = None, decimal: str | None = None) -> np.ndarray:
+def to_numbers(
+    column: pd.Series, missing: Any = None, decimal: str | None = None, remedy: str = ""
+) -> np.ndarray:
     """A column as float64, with NaN for empty cells and words for missing.
 
     Args:
         column: Numbers or text, indexed by the row numbers that errors should give.
         missing: Further words that mean missing.
         decimal: The decimal mark used elsewhere in the table, which settles cells such as ``1,234``.
+        remedy: What to do about a column that is no numbers at all.
     """
     if pd.api.types.is_complex_dtype(column):
         raise ValueError(f"{column.name!r} is complex; give its real and imaginary parts separately.")
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
     text = _tidy(column, missing)
-    numbers = _parse(_plain(text, decimal))
-    _refuse_unread(column, text, numbers, "a number", "choose another column with value=")
+    below = text.str.match(r"[<≤]=? ?[\d.,]").to_numpy(dtype=bool)
+    numbers = _parse(_plain(text.str.replace(r"^[<≤]=? ?", "", regex=True) if below.any() else text, decimal))
+    if below.any():
+        numbers[below] /= 2
+        warnings.warn(
+            f"Values of {column.name!r} below a limit, as in <0.5, are read as half of it.", stacklevel=2
+        )
+    if len(small := column[text.isin(_TRACES).to_numpy()]):
+        raise ValueError(
+            f"row {small.index[0]} of {column.name!r} holds {small.iloc[0]!r}, an amount too small to measure, and "
+            "to drop those would bias the map; write each as its limit, such as <0.1, which is read as half of that."
+        )
+    _refuse_unread(column, text, numbers, "a number", remedy or "choose another column with value=")
     return numbers
 
 
@@ -75,17 +91,44 @@ def holds_numbers(column: pd.Series) -> bool:
         return bool(column.notna().any())
     text = _tidy(column.dropna(), None)
     text = text[text != ""]
-    return bool(len(text)) and text.str.fullmatch(r"[+-]?[\d.,' ]*\d\.?(?:[ed][+-]?\d+)?").mean() >= 0.5
+    return (
+        bool(len(text))
+        and text.str.fullmatch(r"[+-]?[\d.,' ]*\d\.?(?:[ed][+-]?\d+)?|-?inf|<.*\d").mean() >= 0.5
+    )
 
 
-def is_missing(column: pd.Series) -> np.ndarray:
-    """Which cells are empty, or hold a word for missing."""
-    return (_tidy(column, None) == "").to_numpy()
+def is_missing(column: pd.Series, missing: Any = None) -> np.ndarray:
+    """Which cells are empty, or hold a word for missing or one of the codes in ``missing``."""
+    return _tidy(column, missing).isin(["", *map(str, as_list(missing))]).to_numpy()
+
+
+def as_text(cells: np.ndarray) -> np.ndarray:
+    """Cells of any type as trimmed text, empty where missing."""
+    codes, unique = pd.factorize(cells.ravel())
+    words = (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in unique)
+    return np.array([*map(str.strip, words), ""], dtype=object)[codes].reshape(cells.shape)
+
+
+def cell_text(column: pd.Series) -> pd.Series:
+    """A column as it was written, empty where missing. Bytes need not be text, and are shown in hexadecimal."""
+    if column.dtype == object:
+        column = column.map(
+            lambda cell: f"0x{cell.hex()}" if isinstance(cell, bytes) and not cell.isascii() else cell
+        )
+    return column.astype(str).where(column.notna(), "")
+
+
+def group_names(column: Any) -> np.ndarray:
+    """Ids as shared strings, empty where missing. ``7`` and ``7.0`` are one id."""
+    codes, names = pd.factorize(as_text(np.asarray(column)))
+    return np.array(
+        ["" if name.lower() in MISSING_WORDS else name.removesuffix(".0") for name in names], object
+    )[codes]
 
 
 def _tidy(column: pd.Series, missing: Any) -> pd.Series:
     """Trimmed lower-case text, empty where missing."""
-    text = column.astype(str).where(column.notna(), "").str.strip().str.lower()
+    text = cell_text(column).str.strip().str.lower()
     if text.str.contains("[！-～]").any():
         text = text.str.translate(_FULL_WIDTH)
     # A leading apostrophe is a spreadsheet's mark for text.
@@ -110,6 +153,14 @@ def _plain(text: pd.Series, decimal: str | None) -> pd.Series:
         for mark in ".,"
         if (text.str.contains(rf"[{mark}]\d+(?:e[+-]?\d+)?$") & ~text.str.fullmatch(_GROUPED[mark])).any()
     ]
+    if sure == [","] and decimal == ".":
+        cell = text[text.str.contains(",")].iloc[0]
+        doubt = f"{text.name!r} holds {cell!r} beside decimal points, which may be a value and its flag"
+        if text.str.match(r"[+-]?0\d+,").any():  # no one pads a number and then gives it decimals
+            raise ValueError(
+                f"{doubt}; split the column at the comma, and scale the value as its publisher says."
+            )
+        warnings.warn(f"{doubt}; it is read as one number, so split the column if it is not.", stacklevel=2)
     if len(sure) == 1:
         decimal = sure[0]
     elif sure or decimal is None:
@@ -154,6 +205,10 @@ def _refuse_unread(column: pd.Series, text: pd.Series, read: np.ndarray, kind: s
     unread = column[np.isnan(read) & (text != "").to_numpy()]
     if len(unread):
         cell = str(unread.iloc[0]).strip()[:40]
+        if np.isnan(read).all() and unread.nunique() > 1:
+            raise ValueError(
+                f"row {unread.index[0]} of {column.name!r} holds {cell!r}, and no row is {kind}; {remedy}."
+            )
         raise ValueError(
             f"row {unread.index[0]} of {column.name!r} holds {cell!r}, which is not {kind}; correct it, "
             f"drop it with missing={cell!r}, or {remedy}."

@@ -9,15 +9,19 @@ import numpy as np
 import pandas as pd
 
 from sphere_dk.data.checks import clean_values
+from sphere_dk.data.dates.parts import date_columns, joined_times, month_numbers
 from sphere_dk.data.formats import open_data
-from sphere_dk.data.names import as_list, find_name, listing
-from sphere_dk.data.read import naming
+from sphere_dk.data.names import as_list, find_name, listing, naming
+from sphere_dk.data.options import Options
 from sphere_dk.data.selection import date_parts
 from sphere_dk.data.tables.cells import holds_numbers, to_numbers
-from sphere_dk.data.tables.dates import one_row_a_month, row_dates
+from sphere_dk.data.tables.shapes import melted, month_headers
+from sphere_dk.inference.times import from_elapsed
 
 # How many parts of a date reach to its year, month, day, hour and second.
 _PRECISIONS = (1, 2, 3, 4, 6)
+# Without a name that says so, numbers in this range are taken for years.
+_YEARS = (1500, 2500)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,15 +100,15 @@ def read_covariates(path: str | os.PathLike[str], columns: Any = (), missing: An
     Dates come from a column of them in any usual spelling, or from columns of the year, month and day. A year
     with twelve columns of months is one covariate, named after the file unless ``columns`` names it.
     """
-    with naming(path), open_data(Path(path).expanduser(), None, None, {}, as_text=True) as frame:
+    with naming(path), open_data(Path(path).expanduser(), Options(), as_text=True) as frame:
         wanted = as_list(columns)
         if not isinstance(frame, pd.DataFrame):
             from sphere_dk.data.arrays.indices import indices_of
 
             return Covariates(*indices_of(frame, wanted, missing))
-        frame = one_row_a_month(frame.rename(columns=str), str(wanted[0]) if wanted else Path(path).stem)
+        frame = _one_row_a_month(frame.rename(columns=str), str(wanted[0]) if wanted else Path(path).stem)
         headers = list(frame.columns)
-        dates, used = row_dates(frame)
+        dates, used = _row_dates(frame)
         names = [find_name(name, headers, "columns") for name in wanted]
         free = (name for name in headers if name not in used and name.strip())
         names = names or [name for name in free if holds_numbers(frame[name])]
@@ -112,6 +116,48 @@ def read_covariates(path: str | os.PathLike[str], columns: Any = (), missing: An
             raise ValueError(f"none of {listing(headers)} holds a covariate; name one with columns=.")
         values = [clean_values(to_numbers(frame[name], missing), name, missing) for name in names]
         return Covariates(names, np.column_stack(values), dates)
+
+
+def _one_row_a_month(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """The table with names for a year and its parts if it has no header, and twelve months as twelve rows."""
+    headless = list(frame.columns) == [str(at + 1) for at in range(frame.shape[1])]
+    if headless and frame.shape[1] in (13, 14):
+        # Months headed 1 to 12 look like a row of data.
+        headed = month_numbers(frame.iloc[0, 1:13]).tolist() == list(range(1, 13))
+        frame = frame.iloc[int(headed) :, :13].set_axis(["0", *frame.columns[:12]], axis=1)
+    first = frame.columns[0]
+    years = pd.to_numeric(frame[first], errors="coerce").isin(range(*_YEARS)).all()
+    if months := month_headers(frame) if "0" in frame or not headless else []:
+        year = next((way[0] for way in date_columns(frame.drop(columns=months))), first)
+        if year not in months and (years or year != first):
+            return melted(frame[[year, *months]].rename(columns={year: "year"}), months, "month", name)
+    for key, part, most in zip(
+        frame.columns[:-1], ("year", "month", "day"), (_YEARS[1], 12, 31), strict=False
+    ):
+        if not (
+            headless and years and pd.to_numeric(frame[key], errors="coerce").isin(range(1, most + 1)).all()
+        ):
+            break
+        frame = frame.rename(columns={key: part})
+    return frame
+
+
+def _row_dates(frame: pd.DataFrame) -> tuple[np.ndarray | None, list[str]]:
+    """Each row's ISO date, empty if it has none, and the columns that date the table."""
+    sure = date_columns(frame)
+    for way in date_columns(frame, plain=True):
+        columns = [frame[name] for name in way]
+        try:
+            times = joined_times(columns, Options())
+        except ValueError:
+            # An index from a climate model may have a 30th of February.
+            times = joined_times(columns, Options(calendar="360_day"))
+        if times.calendar is None and (way in sure or _YEARS[0] <= np.median(times.values) <= _YEARS[1]):
+            # A decimal year marks its month's start or middle; 1990.08 is February, though a little short.
+            times = from_elapsed(np.floor(12 * times.values + 0.1) - 12 * 1970, "months since 1970-01-01")
+        if times.calendar:
+            return np.array(times.labels(full=True)), [name for each in (way, *sure) for name in each]
+    return None, []
 
 
 def _cut(dates: np.ndarray, depth: int) -> list[str]:

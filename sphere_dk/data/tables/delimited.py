@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from sphere_dk.data.names import AXES, best_named, matches, plane_named, stated_units
+from sphere_dk.data.options import Options
 from sphere_dk.data.tables.cells import MISSING_WORDS
 from sphere_dk.data.tables.quotes import without_stray_quotes
 from sphere_dk.data.tables.ruled import with_tabs
@@ -73,14 +74,15 @@ def header_lines(text: str, lon: str | None, lat: str | None) -> int:
     return (_named_layout(lines, lon, lat) or _unnamed_layout(lines)).start
 
 
-def parse_table(text: str, lon: str | None, lat: str | None, as_text: bool) -> pd.DataFrame:
+def parse_table(text: str, options: Options, as_text: bool) -> pd.DataFrame:
     """The table in ``text``, indexed by line number, with a row of units in ``attrs["units"]``.
 
-    Columns of plain numbers are parsed, unless ``as_text`` asks for every cell as it was written.
+    Columns of plain numbers are parsed, unless they are ids or times, or ``as_text`` asks for every cell as it
+    was written.
     """
     text = with_tabs(text)
     lines = _sample(text)
-    layout = _named_layout(lines, lon, lat) or _unnamed_layout(lines)
+    layout = _named_layout(lines, options.lon, options.lat) or _unnamed_layout(lines)
     delimiter = layout.delimiter
     names = layout.names
     body = text[sum(len(line) + 1 for line in lines[: layout.start]) :]
@@ -92,7 +94,18 @@ def parse_table(text: str, lon: str | None, lat: str | None, as_text: bool) -> p
     # Whole degrees beside a column of minutes may be -0, whose sign an integer loses.
     as_text = as_text or any(re.fullmatch("-0+", cell) for row in rows for cell in row)
     width = max([len(names), *map(len, rows)])
-    frame = _read(body, layout, width, as_text)
+    # The id 1.10 is not 1.1, and among words NA may be the North Atlantic.
+    spelled = {
+        name for wanted in (options.groups, *options.time_names(names)) for name in matches(wanted, names)
+    }
+    numeric = [
+        at
+        for at in range(width)
+        if not as_text
+        and spelled.isdisjoint(names[at : at + 1])
+        and any(_has_numbers(row, [at]) for row in rows)
+    ]
+    frame = _read(body, layout, width, numeric)
     frame.index += layout.start + 1
     empty = frame.isna()
     surplus = ~empty.iloc[:, len(names) :].all(axis=1)
@@ -107,12 +120,14 @@ def parse_table(text: str, lon: str | None, lat: str | None, as_text: bool) -> p
     return frame
 
 
-def _read(body: str, layout: _Layout, width: int, as_text: bool) -> pd.DataFrame:
+def _read(body: str, layout: _Layout, width: int, numeric: list[int]) -> pd.DataFrame:
     words = {form for word in MISSING_WORDS for form in (word, word.upper())} | {"NaN"}
     options: dict[str, Any] = {
         "sep": r"\s+" if layout.delimiter == " " else layout.delimiter,
-        "dtype": str if as_text else None,
-        "na_values": [""] if as_text or layout.delimiter == " " else words,
+        "dtype": dict.fromkeys(set(range(width)) - set(numeric), str),
+        "na_values": {
+            at: words if at in numeric and layout.delimiter != " " else [""] for at in range(width)
+        },
     }
     try:
         with warnings.catch_warnings():

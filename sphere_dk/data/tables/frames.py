@@ -1,184 +1,187 @@
 """From a pandas DataFrame to observations or sites."""
 
 import warnings
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sphere_dk.data.checks import clean_values, is_code
-from sphere_dk.data.conditions import Column, Condition, as_text
-from sphere_dk.data.names import NothingFound, as_list, find_name, no_values, only_value, split_units
+from sphere_dk.data.checks import clean_values
+from sphere_dk.data.conditions import Column, Condition
+from sphere_dk.data.dates.columns import iso_dates, with_spelling
+from sphere_dk.data.dates.parts import date_columns, joined_times
+from sphere_dk.data.dates.spelling import date_prefix
+from sphere_dk.data.names import NothingFound, find_name, no_values, only_value, split_units
+from sphere_dk.data.options import Options, reader
+from sphere_dk.data.plausible import plausible
 from sphere_dk.data.records import Observations, Sites
-from sphere_dk.data.selection import as_selection, is_date, iso_dates, pick
-from sphere_dk.data.tables.cells import decimal_mark, holds_numbers, is_missing, to_numbers
+from sphere_dk.data.selection import pick
+from sphere_dk.data.tables.cells import (
+    as_text,
+    cell_text,
+    decimal_mark,
+    group_names,
+    holds_numbers,
+    is_missing,
+    to_numbers,
+)
 from sphere_dk.data.tables.places import coordinate_columns, places, units_of
-from sphere_dk.data.tables.times import column_times, group_names, unused_dates
+from sphere_dk.data.tables.shapes import long_table
+from sphere_dk.inference.times import Times
 
 # Row labels as pandas, R and spreadsheets save them: numbers, but never the field.
 _ROW_LABELS = ("", "unnamed: 0", "index", "id", "fid", "objectid")
+# With this share of rows at a site that came before, a table is a series.
+_REPEATED = 0.2
 
 
-def observations_from_frame(
-    frame: pd.DataFrame,
-    *,
-    value: str | None = None,
-    lon: str | None = None,
-    lat: str | None = None,
-    select: Any = None,
-    missing: Any = None,
-    columns: Any = (),
-    time: str | None = None,
-    height: str | None = None,
-    groups: str | None = None,
-    crs: Any = None,
-    where: str | None = None,
-    radians: bool = False,
-) -> Observations:
+@reader(Options, without="calendar grid")
+def observations_from_frame(frame: pd.DataFrame, options: Options) -> Observations:
     """The rows of a table that have coordinates. Options are those of ``read_observations``."""
-    frame, selected = _rows(frame, select)
-    names = list(frame.columns)
-    axes = coordinate_columns(frame, lon, lat, crs)
-    frame, compared = _meeting(frame, where, axes, missing)
-    extra = {str(wanted): find_name(wanted, names, "columns") for wanted in as_list(columns)}
-    further = _named(names, time=time, height=height, groups=groups)
-    taken = {*axes, *extra.values(), *selected, *further.values(), *_ROW_LABELS}
-    if value is None:
-        free = [(name, cells) for name, cells in frame.items() if not {name, name.lower()} & taken]
-        value = only_value([name for name, cells in free if holds_numbers(cells)], compared)
-    name = find_name(value, names, "value")
-    east, north = places(frame, axes, missing, crs, radians)
+    table = _Table(frame, options)
+    name = table.value()
+    east, north = table.places()
     placed = ~np.isnan(east)
-    frame = frame if placed.all() else frame[placed]
-    values = _numbers(frame, name, axes, missing)
+    table.frame = table.frame if placed.all() else table.frame[placed]
+    values = table.numbers(name)
     if np.isnan(values).all():
-        raise no_values(name, where)
-    return Observations(
+        raise no_values(name, options.where)
+    data = Observations(
         lon=east[placed],
         lat=north[placed],
         values=values,
-        columns={key: _numbers(frame, column, axes, missing) for key, column in extra.items()},
         name=split_units(name)[0],
-        units=units_of(frame, name),
+        units=units_of(table.frame, name),
         unplaced=int((~placed).sum()),
-        undated=None if time else unused_dates(frame, east[placed], north[placed], {*taken, name}),
-        lines=frame.index,
-        **_further(frame, further, axes, missing),
+        undated=None if table.times else table.unused_dates(east[placed] + 1j * north[placed], name),
+        lines=table.frame.index,
+        height_units=units_of(table.frame, table.named["height"]) if options.height else None,
+        **table.further(),
     )
+    return plausible(data, options.missing)
 
 
-def sites_from_frame(
-    frame: pd.DataFrame,
-    *,
-    lon: str | None = None,
-    lat: str | None = None,
-    select: Any = None,
-    missing: Any = None,
-    columns: Any = (),
-    time: str | None = None,
-    height: str | None = None,
-    calendar: str | None = None,
-    crs: Any = None,
-    where: str | None = None,
-    radians: bool = False,
-) -> Sites:
+@reader(Options, without="value groups grid")
+def sites_from_frame(frame: pd.DataFrame, options: Options) -> Sites:
     """Every row of a table as a site. Options are those of ``read_sites``."""
-    frame, _ = _rows(frame, select)
-    names = list(frame.columns)
-    axes = coordinate_columns(frame, lon, lat, crs)
-    frame, _ = _meeting(frame, where, axes, missing)
-    east, north = places(frame, axes, missing, crs, radians)
-    extra = {
-        str(wanted): _numbers(frame, find_name(wanted, names, "columns"), axes, missing)
-        for wanted in as_list(columns)
-    }
-    further = _further(frame, _named(names, time=time, height=height), axes, missing, calendar)
-    table = frame.astype(str).where(frame.notna(), "").reset_index(drop=True)
-    return Sites(east, north, extra, table=table, **further)
+    table = _Table(frame, options, wide=False)
+    text = table.frame.apply(cell_text).reset_index(drop=True)
+    return Sites(*table.places(), table=text, **table.further())
 
 
-def _named(names: list[str], **wanted: str | None) -> dict[str, str]:
-    return {role: find_name(name, names, role) for role, name in wanted.items() if name is not None}
+class _Table:
+    """The rows that ``select`` and ``where`` keep, and the columns that the options name."""
 
+    def __init__(self, frame: pd.DataFrame, options: Options, wide: bool = True) -> None:
+        if frame.empty:
+            raise NothingFound("the table has no rows of data.")
+        self.frame, options = long_table(frame, options, wide)
+        names = list(self.frame.columns)
+        self.times = [find_name(name, names, "time") for name in options.time_names(names)]
+        # From all the rows: those that are kept may not show whether the day comes first.
+        self.options = with_spelling(options, [self.frame[name] for name in self.times])
+        self.selected = [
+            self._select(find_name(key, names, "select"), label) for key, label in options.select.items()
+        ]
+        self.axes = coordinate_columns(self.frame, options.lon, options.lat, options.crs)
+        self.compared = [] if options.where is None else self._meet(Condition(options.where, names))
+        self.extra = {str(wanted): find_name(wanted, names, "columns") for wanted in options.columns}
+        roles = {"height": options.height, "groups": options.groups}
+        self.named = {role: find_name(name, names, role) for role, name in roles.items() if name is not None}
+        self.taken = {
+            *self.axes,
+            *self.extra.values(),
+            *self.selected,
+            *self.named.values(),
+            *self.times,
+            *_ROW_LABELS,
+        }
 
-def _further(
-    frame: pd.DataFrame, named: dict[str, str], axes: Iterable[str], missing: Any, calendar: str | None = None
-) -> dict[str, Any]:
-    """A record's time, height and groups."""
-    found: dict[str, Any] = {}
-    if "time" in named:
-        decimal = decimal_mark(*(frame[axis] for axis in axes))
-        found["time"] = column_times(frame[named["time"]], missing, decimal, calendar)
-    if "height" in named:
-        found["height"] = _numbers(frame, named["height"], axes, missing)
-    if "groups" in named:
-        found["groups"] = group_names(frame[named["groups"]])
-    return found
+    def value(self) -> str:
+        """The column that ``value`` names, or else the only one of numbers that has no other role."""
+        if self.options.value is not None:
+            return find_name(self.options.value, list(self.frame.columns), "value")
+        free = [
+            name
+            for name, cells in self.frame.items()
+            if not {name, name.lower()} & self.taken and holds_numbers(cells)
+        ]
+        return only_value(free, self.compared, [name for way in date_columns(self.frame) for name in way])
 
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        return places(self.frame, self.axes, self.options)
 
-def _rows(frame: pd.DataFrame, select: Any) -> tuple[pd.DataFrame, list[str]]:
-    """The selected rows, with text for column names, and the columns that selected them."""
-    if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
-        frame = frame.reset_index(levels)
-    frame = frame.rename(columns=str)
-    if frame.empty:
-        raise NothingFound("the table has no rows of data.")
-    selected = []
-    for key, wanted in as_selection(select).items():
-        name = find_name(key, list(frame.columns), "select")
-        column = frame[name]
-        spelled = not pd.api.types.is_numeric_dtype(column) and (column.astype(str) == str(wanted)).any()
-        dates = _dates(column) if is_date(wanted) and not spelled else None
+    def numbers(self, name: str) -> np.ndarray:
+        remedy = "code it as numbers, or leave it out" * (
+            name in (*self.extra.values(), *self.named.values())
+        )
+        values = to_numbers(self.frame[name], self.options.missing, self._decimal(name), remedy)
+        return clean_values(values, name, self.options.missing)
+
+    def further(self) -> dict[str, Any]:
+        """A record's columns, time, height and groups."""
+        found: dict[str, Any] = {"columns": {key: self.numbers(name) for key, name in self.extra.items()}}
+        for role, name in self.named.items():
+            found[role] = self.numbers(name) if role == "height" else group_names(self.frame[name])
+        return found | {"time": self._time() if self.times else None}
+
+    def unused_dates(self, sites: np.ndarray, value: str) -> str | None:
+        """What ``time`` should be, if the table has dates and its sites repeat."""
+        ways = date_columns(self.frame.drop(columns=[value, *self.taken], errors="ignore"), plain=True)
+        varying = [way for way in ways if (self.frame[way].nunique() > 1).any()]
+        return _spelled(varying[0]) if varying and pd.Series(sites).duplicated().mean() >= _REPEATED else None
+
+    def _time(self) -> Times:
+        for way in date_columns(self.frame.drop(columns=self.selected)):
+            others = [name for name in way if name not in self.times]
+            if set(self.times) < set(way) and (self.frame[others].nunique() > 1).any():
+                warnings.warn(
+                    f"time= leaves out {' and '.join(map(repr, others))}; for whole dates give 'time={_spelled(way)}'.",
+                    stacklevel=2,
+                )
+        return joined_times(
+            [self.frame[name] for name in self.times], self.options, self._described(self.times[0])
+        )
+
+    def _select(self, name: str, wanted: Any) -> str:
+        column = self.frame[name]
+        spelled = (
+            not pd.api.types.is_numeric_dtype(column) and (as_text(column.to_numpy()) == str(wanted)).any()
+        )
+        dates = iso_dates(column, self.options) if date_prefix(wanted) and not spelled else None
         if dates is not None and (unread := column[(dates == "") & ~is_missing(column)]).size:
             warnings.warn(
                 f"{unread.size} rows are left out, since their {name!r} is no date, as in row "
                 f"{unread.index[0]}: {unread.iloc[0]!r}. Save dates as YYYY-MM-DD.",
                 stacklevel=3,
             )
-        frame = frame[pick(name, wanted, column.to_numpy(), dates)]
-        selected.append(name)
-    return frame, selected
+        self.frame = self.frame[pick(name, wanted, column.to_numpy(), dates)]
+        return name
+
+    def _meet(self, condition: Condition) -> list[str]:
+        missing = self.options.missing
+
+        def column(name: str) -> Column:
+            cells = self.frame[name]
+            return Column(
+                cells.to_numpy(),
+                lambda: to_numbers(cells, missing, self._decimal(name)),
+                lambda: iso_dates(cells, self.options, self._described(name)),
+            )
+
+        kept = condition.holds(column, missing)
+        if not kept.any():
+            raise NothingFound("no row meets where=; loosen it.")
+        self.frame = self.frame[kept]
+        return condition.names
+
+    def _decimal(self, name: str) -> str | None:
+        parsed = pd.api.types.is_numeric_dtype(self.frame[name])
+        return None if parsed else decimal_mark(*(self.frame[axis] for axis in self.axes))
+
+    def _described(self, name: str) -> dict[str, Any]:
+        return {"units": units_of(self.frame, name), "decimal": self._decimal(name)}
 
 
-def _meeting(
-    frame: pd.DataFrame, where: str | None, axes: Iterable[str], missing: Any
-) -> tuple[pd.DataFrame, list[str]]:
-    """The rows that meet ``where``, and the columns that it compares."""
-    if where is None:
-        return frame, []
-
-    def column(name: str) -> Column:
-        cells = frame[name]
-
-        def numbers() -> np.ndarray:
-            values = to_numbers(cells, missing, decimal_mark(*(frame[axis] for axis in axes)))
-            values = np.where(is_code(values, missing), np.nan, values)
-            return values.astype(np.float32) if cells.dtype == np.float32 else values
-
-        def text() -> np.ndarray:
-            if pd.api.types.is_numeric_dtype(cells) and cells.notna().any():
-                raise ValueError(f"{name!r} holds numbers; in where=, compare it with one, without quotes.")
-            return as_text(cells.to_numpy())
-
-        return Column(numbers, text, lambda: _dates(cells))
-
-    condition = Condition(where, list(frame.columns))
-    kept = condition.holds(column)
-    if not kept.any():
-        raise NothingFound("no row meets where=; loosen it.")
-    return frame[kept], condition.names
-
-
-def _dates(column: pd.Series) -> np.ndarray | None:
-    if not pd.api.types.is_numeric_dtype(column):
-        return iso_dates(column)
-    # Numbers are dates only in the form 20200131.
-    compact = column.dropna().between(1e7, 1e8).all() and not (column % 1 > 0).any()
-    return iso_dates(column.astype("Int64")) if compact else None
-
-
-def _numbers(frame: pd.DataFrame, name: str, axes: Iterable[str], missing: Any) -> np.ndarray:
-    parsed = pd.api.types.is_numeric_dtype(frame[name])
-    decimal = None if parsed else decimal_mark(*(frame[axis] for axis in axes))
-    return clean_values(to_numbers(frame[name], missing, decimal), name, missing)
+def _spelled(names: list[str]) -> str:
+    return names[0] if len(names) == 1 else f"[{','.join(names)}]"

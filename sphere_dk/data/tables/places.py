@@ -20,6 +20,8 @@ from sphere_dk.data.names import (
     stated_units,
     words_of,
 )
+from sphere_dk.data.options import Options
+from sphere_dk.data.plausible import unknown_places
 from sphere_dk.data.projections import check_not_degrees, crs_named, is_plain, unprojected
 from sphere_dk.data.tables.cells import decimal_mark, to_angles, to_numbers
 
@@ -58,14 +60,15 @@ def coordinate_columns(
 
 
 def places(
-    frame: pd.DataFrame, axes: dict[str, str | None], missing: Any, crs: Any = None, radians: bool = False
+    frame: pd.DataFrame, axes: dict[str, str | None], options: Options
 ) -> tuple[np.ndarray, np.ndarray]:
     """Longitude and latitude from the ``coordinate_columns``, both NaN where either is missing."""
-    if radians:
+    missing = options.missing
+    if options.radians:
         for name, stated in axes.items():
             check_radians(to_numbers(frame[name], missing), name, stated)
         axes = dict.fromkeys(axes, "radians")
-    projection = None if crs is None else crs_named(crs)
+    projection = None if options.crs is None else crs_named(options.crs)
     if projection is None or is_plain(projection):
         east, north = (
             _degrees(frame, name, axis, units, missing)
@@ -79,7 +82,7 @@ def places(
         if not any(units):
             check_not_degrees(projection, x, y, (first, second))
         east, north = unprojected(projection, x, y, (units[0], units[1]))
-    placed = check_places(east, north, frame.index)
+    placed = check_places(east, north, frame.index) & ~unknown_places(east, north, missing)
     return np.where(placed, east, np.nan), np.where(placed, north, np.nan)
 
 

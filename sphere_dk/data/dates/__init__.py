@@ -1,0 +1,1 @@
+"""The one reader of time: for tables, arrays, file names and attributes."""

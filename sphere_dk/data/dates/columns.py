@@ -1,0 +1,164 @@
+"""One column of text, numbers or dates as times."""
+
+import re
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sphere_dk.data.checks import clean_values
+from sphere_dk.data.dates.spelling import Spelling, readings, settled
+from sphere_dk.data.names import split_units
+from sphere_dk.data.options import Options
+from sphere_dk.data.tables.cells import as_text, holds_numbers, is_missing, to_numbers
+from sphere_dk.inference.times import Times, as_times, dated, from_elapsed, from_text
+
+DATE_NAME = re.compile(r"date|datum|fecha|stamp", re.IGNORECASE)
+# Enough cells to tell numbers from dates.
+_SAMPLE = 200
+_SERIAL = "days since 1899-12-30"
+
+
+def column_times(
+    column: pd.Series, options: Options, attrs: Mapping[str, Any] | None = None, strict: bool = True
+) -> Times:
+    """Dates, or plain numbers. A cell that is neither is refused by its row, or is NaN unless ``strict``.
+
+    ``attrs`` are those that CF gives a time: its ``units`` and ``calendar``.
+    """
+    codes, unique = pd.factorize(column, use_na_sentinel=False)
+    # Each value once, labelled with the first row that holds it.
+    cells = pd.Series(unique, column.index[np.unique(codes, return_index=True)[1]], name=column.name)
+    known = cells.dropna()
+    if cells.dtype.kind in "Mm" or (len(known) and hasattr(known.iloc[0], "strftime")):
+        return as_times(column, options.calendar)
+    form = options.date_format
+    if isinstance(form, str) and form != "number" and not re.search("%[YyF]| since ", form):
+        raise ValueError(
+            f"date_format={form} is not known; give a pattern with a year, such as %d/%m/%Y, "
+            f"units such as '{_SERIAL}', or number."
+        )
+    stated = (attrs or {}).get("units") or split_units(str(column.name))[1]
+    units = form if form == "number" or " since " in str(form) else str(stated)
+    worded = are_dates(known) or not holds_numbers(known[:_SAMPLE])
+    if form != units and (worded or (strict and isinstance(form, str))):
+        return _spelled(cells, options, strict)[codes]
+    numbers = to_numbers(cells, options.missing, (attrs or {}).get("decimal"))
+    numbers = clean_values(numbers, str(column.name), options.missing if strict else [])
+    if units != "number" and " since " not in units:
+        return _from_numbers(pd.Series(numbers, cells.index, name=column.name), options, strict)[codes]
+    times = (
+        from_elapsed(numbers, units, str((attrs or {}).get("calendar", ""))) if units != "number" else None
+    )
+    if form == units and times and not times.calendar:
+        raise ValueError(f"date_format={form} gives no dates; write it as in '{_SERIAL}'.")
+    return as_times(times or Times(numbers), options.calendar)[codes]
+
+
+def iso_dates(
+    column: pd.Series, options: Options, attrs: Mapping[str, Any] | None = None
+) -> np.ndarray | None:
+    """A column as ISO text to the second, empty where it has no date; None if it holds no dates at all."""
+    times = column_times(column, options, attrs, strict=False)
+    if times.calendar is None or np.isnan(times.values).all():
+        return None
+    unique, rows = np.unique(times.values, return_inverse=True)
+    return np.array(Times(unique, times.calendar).labels(full=True))[rows]
+
+
+def are_dates(column: pd.Series) -> bool:
+    """Whether a column is mostly dates that no one would take for numbers."""
+    cells = column.dropna()[:_SAMPLE]
+    if cells.dtype.kind in "fiub":
+        return False
+    text = date_text(cells)
+    dates = [not cell.isdecimal() and bool(readings(cell)) for cell in text[text != ""]]
+    return 2 * sum(dates) >= len(dates) > 0
+
+
+def date_text(cells: pd.Series, missing: Any = None) -> np.ndarray:
+    """Trimmed text, empty where missing."""
+    text = pd.Series(as_text(cells.to_numpy())).str.lstrip("'").str.replace(r"^(\d+)\.0$", r"\1", regex=True)
+    return text.where(~is_missing(text, missing), "").to_numpy(dtype=object)
+
+
+def with_spelling(options: Options, columns: Iterable[pd.Series]) -> Options:
+    """The options with ``date_format`` settled for all of these columns together, if their cells leave a doubt."""
+    form = options.date_format
+    columns = [column.drop_duplicates() for column in columns if are_dates(column)]
+    if (form is None or (isinstance(form, str) and "%" in form)) and any(map(are_doubtful, columns)):
+        text = pd.unique(np.concatenate([date_text(column, options.missing) for column in columns]))
+        return replace(options, date_format=settled(text, str(columns[0].name), form))
+    return options
+
+
+def are_doubtful(column: pd.Series) -> bool:
+    """Whether a column holds dates that do not start with their year."""
+    return are_dates(column) and any(
+        not cell[:4].isdigit() and readings(cell) for cell in as_text(column.to_numpy())
+    )
+
+
+def _spelled(cells: pd.Series, options: Options, strict: bool) -> Times:
+    text = date_text(cells, options.missing)
+    form = options.date_format
+    form = form if isinstance(form, Spelling) or "%" in str(form) else None
+    times = from_text(np.where(form is None, text, ""), options.calendar)
+    if (rest := np.isnan(times.values) & (text != "")).any():
+        spelling = form if isinstance(form, Spelling) else settled(text, str(cells.name), form)
+        times.values[rest] = from_text([spelling.iso(cell) for cell in text[rest]], options.calendar).values
+    if strict and (unread := np.flatnonzero(np.isnan(times.values) & (text != ""))).size:
+        cell = text[unread[0]][:40]
+        raise ValueError(
+            f"row {cells.index[unread[0]]} of {cells.name!r} holds {cell!r}, which is not a date; write it as "
+            f"YYYY-MM-DD, say how to read it with date_format=, or drop it with missing={cell!r}."
+        )
+    return times
+
+
+def _from_numbers(cells: pd.Series, options: Options, strict: bool) -> Times:
+    """Dates such as 20050301 or 20050301.5, a spreadsheet's under the name of a date, or else plain numbers."""
+    name = str(cells.name)
+    known = cells.dropna().to_numpy()
+    if not known.size:
+        return Times(cells.to_numpy())
+
+    def share(numbers: np.ndarray) -> float:
+        whole = np.where((numbers >= 1e7) & (numbers < 1e8), numbers // 1, numbers)
+        return float(
+            np.mean([number % 1 == 0 < number and bool(readings(f"{number:.0f}")) for number in whole])
+        )
+
+    named = DATE_NAME.search(name)
+    if share(known[:_SAMPLE]) >= 0.5 and (named or np.median(known) >= 1e7 or share(known) == 1):
+        days = _spelled(cells // 1, Options(calendar=options.calendar), strict)
+        return dated(days.values + np.round(cells.to_numpy() % 1 * 86_400) / 86_400, str(days.calendar))
+    # The years 1927 to 2119.
+    serial = 1e4 < np.median(known) < 8e4
+    if serial and named:
+        warnings.warn(
+            f"{name!r} is read as a spreadsheet's dates; confirm it with 'date_format={_SERIAL}', give an old "
+            "Mac's 'days since 1904-01-01', or keep plain numbers with date_format=number.",
+            stacklevel=2,
+        )
+        return as_times(from_elapsed(np.round(cells * 86_400) / 86_400, _SERIAL), options.calendar)
+    if (
+        strict
+        and known.size > 1
+        and known.min() > 1000
+        and np.isin(np.round(known % 1 * 100, 6), range(1, 13)).all()
+    ):
+        raise ValueError(
+            f"{name!r} could be decimal years or year.month; give date_format=number or date_format=%Y.%m."
+        )
+    if strict and (serial or known.min() > (1e4 if named else 1e8)):
+        example = _SERIAL if serial else "seconds since 1970-01-01" if known.min() > 1e8 else "%y%m%d"
+        warnings.warn(
+            f"{name!r} is read as plain numbers; confirm it with date_format=number, or say what dates they are, "
+            f"as in 'date_format={example}'.",
+            stacklevel=2,
+        )
+    return Times(cells.to_numpy())

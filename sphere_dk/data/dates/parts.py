@@ -1,0 +1,188 @@
+"""Which columns date a table, and dates that are split over several."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sphere_dk.data.checks import is_code
+from sphere_dk.data.dates.columns import DATE_NAME, are_dates, column_times, date_text
+from sphere_dk.data.dates.spelling import MONTHS, last_year, readings
+from sphere_dk.data.names import listing, split_units
+from sphere_dk.data.options import Options
+from sphere_dk.inference.times import Times, dated, from_fields, from_text
+
+_PARTS = {
+    "year": "year|years|yr|yyyy|yy|jahr|año|ano|année|annee|anno",
+    "month": "month|mon|mo|mm|mn|mth|monat|mes|mois|mese|seas|season",
+    "day": "day|dy|dd|da|tag|día|dia|jour|doy|yday|jday|day.?of.?year|julian.?day",
+    "hour": "hour|hr|hh|hhmm|((utc|gmt|local).?)?time(.?(utc|gmt|local))?|(uhr)?zeit|stunde|hora|heure",
+    "minute": "minute|minutes|min|mi|mm|mn",
+    "second": "second|seconds|sec|ss",
+}
+# A running season such as DJF is dated by its middle month.
+_SEASONS = tuple("djfmamjjasondj"[at : at + 3] for at in range(12))
+
+
+def joined_times(columns: list[pd.Series], options: Options, attrs: Mapping[str, Any] | None = None) -> Times:
+    """Dates from a year, a month, a day, an hour and so on, or from a date and a clock.
+
+    Each column is the part that its name says, or else the next finer one. A day without a month is of the year.
+    One column alone is read by ``column_times``, with its ``attrs``.
+    """
+    if len(columns) == 1:
+        return column_times(columns[0], options, attrs)
+    parts: dict[str, pd.Series] = {}
+    finer = "year"
+    for column in columns:
+        whole = "day" not in parts and holds_dates(column)
+        part = (
+            "day"
+            if whole
+            else next((key for key in _PARTS if _is_part(column, key) and key not in parts), finer)
+        )
+        parts |= {"date": column, "year": column, "month": column} if whole else {}
+        parts[part] = column
+        finer = next((key for key in list(_PARTS)[list(_PARTS).index(part) :] if key not in parts), part)
+    if "year" not in parts or len({id(column) for column in parts.values()}) < len(columns):
+        raise ValueError(
+            f"{listing(column.name for column in columns)} make no date; give time=[year,month,day]."
+        )
+    seconds = sum(_seconds(parts[key], key) for key in ("hour", "minute", "second") if key in parts)
+    days = column_times(parts["date"], options) if "date" in parts else _days(parts, options)
+    start = np.floor(days.values) if "hour" in parts else days.values
+    absent = np.any([_absent(column, options) for column in columns], axis=0)
+    values = np.where(absent, np.nan, start + seconds / 86_400)
+    if (wrong := np.flatnonzero(np.isnan(values) & ~absent)).size:
+        cells = listing(column.iloc[wrong[0]] for column in columns)
+        raise ValueError(
+            f"row {columns[0].index[wrong[0]]} is dated {cells}, which is no date; correct or drop it."
+        )
+    return dated(values, str(days.calendar))
+
+
+def date_columns(frame: pd.DataFrame, plain: bool = False) -> list[list[str]]:
+    """The ways in which a table is dated, best first: a date with any clock, and a year with its finer parts.
+
+    With ``plain``, there follow the columns that only their name shows to be a time.
+    """
+    columns = [column for _, column in frame.items()]
+    wholes = sorted(filter(holds_dates, columns), key=lambda column: not DATE_NAME.search(str(column.name)))
+    ways = []
+    for way, finer in ((wholes[:1], list(_PARTS)[3:]), ([], list(_PARTS))):
+        clocked = way and any(
+            re.search("T.*[1-9]", "".join(readings(cell).values())[-9:]) for cell in _head(way[0])
+        )
+        # "mm" beside a year may be rainfall, and "da" anything: a finer part needs the one above it.
+        for part in () if clocked or (finer[0] == "hour" and not way) else finer:
+            found = [
+                each for each in columns if _fits(each, part) and not any(each is other for other in way)
+            ]
+            way += found[:1]
+            if not found and part != "month":
+                break
+        ways.append([str(column.name) for column in way])
+    ways += [
+        [name]
+        for name in frame.columns
+        if plain and re.fullmatch("(date|datum|time|day|month)s?", name, re.I)
+    ]
+    return [way for way in ways if way]
+
+
+def month_numbers(column: pd.Series) -> np.ndarray:
+    """Numbers or names of months as 1 to 12; NaN for anything else."""
+    known = {word[:3]: at for words in (MONTHS, _SEASONS) for at, word in enumerate(words, 1)}
+    known |= {form: at for at in range(1, 13) for form in (str(at), f"{at:02}")}
+    return pd.Series(date_text(column)).str.lower().str[:3].map(known).to_numpy(dtype=float)
+
+
+def _days(parts: dict[str, pd.Series], options: Options) -> Times:
+    year = _numbers(parts["year"])
+    if all(len(cell) == 2 for cell in _head(parts["year"])) and np.nanmax(year) < 100:
+        last = last_year(year[~np.isnan(year)].astype(int))
+        year = last - (last - year) % 100
+        warnings.warn(
+            f"Two-digit years are taken to be {last} at the latest; or write four digits.", stacklevel=2
+        )
+    one = np.ones(len(year))
+    month = month_numbers(parts["month"]) if "month" in parts else one
+    day = _numbers(parts["day"]) if "day" in parts else one
+    calendar = options.calendar or "standard"
+    year = np.where(year % 1 == 0, year, np.nan)
+    if "month" in parts:
+        return from_fields(np.array([year, np.where(np.isnan(year), np.nan, month), day, 0 * one]), calendar)
+    start, end = (
+        from_fields(np.array([year + more, 0 * year + 1, one, 0 * one]), calendar) for more in (0, 1)
+    )
+    return replace(
+        start,
+        values=np.where((day >= 1) & (start.values + day - 1 < end.values), start.values + day - 1, np.nan),
+    )
+
+
+def _seconds(column: pd.Series, part: str) -> np.ndarray:
+    """Into the day. Hours may be written as 6, 0600, 06:00 or 6 AM, or be a spreadsheet's share of a day."""
+    numbers = _numbers(column)
+    if part != "hour":
+        return np.where((numbers >= 0) & (numbers <= 60), numbers * (60 if part == "minute" else 1), np.nan)
+    if np.isnan(numbers).all():
+        codes, cells = pd.factorize(date_text(column))
+        # A spreadsheet may put a date of its own before the clock.
+        clocks = (
+            readings("1970-01-01 " + re.sub(r"^\d{4}-\d\d-\d\d ", "", cell)).get("ymd", "") for cell in cells
+        )
+        return 86_400 * from_text(list(clocks)).values[codes]
+    if np.nanmax(numbers) >= 100 or any(re.fullmatch(r"\d{4}", cell) for cell in _head(column)):
+        numbers = np.where(numbers % 100 < 60, numbers // 100 + numbers % 100 / 60, np.nan)
+    elif np.nanmax(numbers) < 1:
+        numbers = 24 * numbers
+    return np.where((numbers >= 0) & (numbers <= 24), np.round(3600 * numbers), np.nan)
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Whether a column is whole dates: as text, or as numbers under a name that says so."""
+    if are_dates(column):
+        return True
+    if DATE_NAME.search(str(column.name)) or re.search("time|month|period|^y+m+d*$", str(column.name), re.I):
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            times = column_times(pd.Series(_head(column), name=column.name), Options(), strict=False)
+            return bool(times.calendar and not np.isnan(times.values).all())
+    return False
+
+
+def _is_part(column: pd.Series, part: str) -> bool:
+    return bool(re.fullmatch(_PARTS[part], split_units(str(column.name))[0].strip("#. ").lower()))
+
+
+def _fits(column: pd.Series, part: str) -> bool:
+    """Whether both its name and its first cells are those of this part."""
+    if not _is_part(column, part) or (head := pd.Series(_head(column))).empty:
+        return False
+    if part == "month":
+        return str(column.name).lower() != "mm" or not np.isnan(month_numbers(head)).any()
+    numbers = _numbers(head) if part in ("year", "day") else _seconds(head, part)
+    return not np.isnan(numbers).all() and not (part == "day" and np.nanmax(numbers) > 366)
+
+
+def _head(column: pd.Series) -> list[str]:
+    return [cell for cell in date_text(column.dropna()[:50]) if cell]
+
+
+def _numbers(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind not in "fiu":
+        column = pd.to_numeric(column.astype(str).str.strip().str.replace(",", "."), errors="coerce")
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _absent(column: pd.Series, options: Options) -> np.ndarray:
+    """Where a part is missing. A code of 0 for other columns does not make midnight so."""
+    codes, cells = pd.factorize(column, use_na_sentinel=False)
+    numbers = _numbers(pd.Series(cells))
+    coded = is_code(numbers, options.missing)
+    return (((date_text(pd.Series(cells), options.missing) == "") | coded) & (numbers != 0))[codes]

@@ -1,0 +1,214 @@
+"""Dates as people, loggers and spreadsheets write them, in tables and in the names of files."""
+
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sphere_dk.data import read_observations, read_sites
+from sphere_dk.data.dates.spelling import date_in_name
+from sphere_dk.data.roles import Roles
+from sphere_dk.data.stacks import read_joined
+from sphere_dk.data.streaming import parts
+from sphere_dk.data.streaming.stream import open_stream
+
+pytestmark = pytest.mark.filterwarnings("error")
+MOMENTS = pd.to_datetime(["2020-01-31 23:00", "2020-02-01 00:00", "2020-02-03 13:00"])
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(name="a.csv", **columns):
+        table = pd.DataFrame(columns)
+        table.assign(lon=1.5, lat=2.5, v=np.arange(len(table))).to_csv(tmp_path / name, index=False)
+        return tmp_path / name
+
+    return save
+
+
+@pytest.fixture
+def labels(saved):
+    return lambda cells, **options: read_observations(saved(date=cells), time="date", **options).time.labels()
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%Y%m%d%H",
+        "%Y%m%d%H%M",
+        "%Y%m%d%H%M%S",
+        "%Y%m%dT%H%M%SZ",
+        "%Y%m%d%H:%M",
+        "%Y %m %d %H",
+        "%Y.%m.%d %H:%M",
+        "%Y-%j %H:%M",
+        "%d.%m.%Y %H.%M",
+        "%d/%m/%Y %H%M",
+        "%m/%d/%Y %I:%M:%S %p",
+        "%b %d, %Y %I %p",
+        "%d%b%Y %H:%M",
+        "%a %b %d %H:%M:%S UTC %Y",
+        "%A, %d %B %Y %Hh%M",
+        "%Y年%m月%d日 %H:%M",
+    ],
+)
+def test_a_moment_in_any_spelling(labels, form):
+    assert labels(MOMENTS.strftime(form)) == MOMENTS.strftime("%Y-%m-%dT%H:%M").tolist()
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["2021-06-14 09:00 UTC+2", "2021-06-14 02:00 GMT-0500"], ["2021-06-14T07:00"] * 2),
+        (["14/06/2021 12:30 UTC+5:30", "Mon Jun 14 2021 09:00:00 GMT+0200 (CEST)"], ["2021-06-14T07:00"] * 2),
+        ([2019365, 2020003], ["2019-12-31", "2020-01-03"]),
+        ([20200131.5, 20200201], ["2020-01-31T12:00", "2020-02-01T00:00"]),
+        (["31.01.2020 24:00", "01.02.2020 01:00"], ["2020-02-01T00:00", "2020-02-01T01:00"]),
+        (["10/1998", "1/1999"], ["1998-10-01", "1999-01-01"]),
+        (["10.1998", "01.1999"], ["1998-10-01", "1999-01-01"]),
+        (["1998M10", "1999 Jan"], ["1998-10-01", "1999-01-01"]),
+        (["2020-01-22", "20/02/2020"], ["2020-01-22", "2020-02-20"]),
+    ],
+)
+def test_zones_days_of_the_year_and_months(labels, cells, expected):
+    assert labels(cells) == expected
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["05/23/55", "05/23/85"], ["1955-05-23", "1985-05-23"]),
+        (["23.05.98", "23.05.03"], ["1998-05-23", "2003-05-23"]),
+        (["23-May-20", "23-May-45"], ["1920-05-23", "1945-05-23"]),
+        (["21-03-01", "21-03-31"], ["2021-03-01", "2021-03-31"]),
+        (["01-03-21", "31-03-21"], ["2021-03-01", "2021-03-31"]),
+        (["Oct-98", "Jan-01"], ["1998-10-01", "2001-01-01"]),
+    ],
+)
+def test_two_digit_years_lie_together_in_the_past(labels, cells, expected):
+    with pytest.warns(UserWarning, match=f"two-digit years.*read as {expected[0][:7]}"):
+        assert labels(cells) == expected
+
+
+@pytest.mark.parametrize(
+    ("cells", "form", "expected"),
+    [
+        (["01/02/2020", "02/02/2020"], "%d/%m/%Y", ["2020-02-01", "2020-02-02"]),
+        (["01/02/2020", "02/02/2020"], "%m/%d/%Y", ["2020-01-02", "2020-02-02"]),
+        (["1998.09", "1998.10"], "%Y.%m", ["1998-09-01", "1998-10-01"]),
+        ([20200131, 0], "number", ["20200131", "0"]),
+    ],
+)
+def test_what_cannot_be_settled_is_refused_with_the_option(labels, cells, form, expected):
+    with pytest.raises(ValueError, match="date_format="):
+        labels(cells)
+    assert labels(cells, date_format=form) == expected
+
+
+def test_a_date_format_is_never_ignored(labels, saved):
+    for form in ("dd/mm/yyyy", "eons since 1970-01-01"):
+        with pytest.raises(ValueError, match=f"date_format={form}"):
+            labels([1, 2], date_format=form)
+    with pytest.raises(ValueError, match="no effect without time="):
+        read_observations(saved(a=["x"]), date_format="%d/%m/%Y")
+
+
+def test_numbers_that_are_dates(labels):
+    with pytest.warns(UserWarning, match="spreadsheet's dates"):
+        assert labels([43861.95833, 43862]) == ["2020-01-31T23:00", "2020-02-01T00:00"]
+    assert labels(["01022020", "13022020"], date_format="%d%m%Y") == ["2020-02-01", "2020-02-13"]
+    assert labels([42399], date_format="days since 1904-01-01") == ["2020-01-31"]
+    with pytest.warns(UserWarning, match="plain numbers.*date_format=seconds since 1970-01-01"):
+        assert labels([1580511600]) == ["1580511600"]
+
+
+def test_one_undated_row_is_named_or_dropped(labels):
+    cells = [20200131, 0, 20200201]
+    with pytest.raises(ValueError, match="row 3 of 'date' holds '0'"):
+        labels(cells)
+    assert labels(cells, missing=0) == ["2020-01-31", "", "2020-02-01"]
+
+
+def test_a_spreadsheet_that_converted_only_the_first_twelve_days(tmp_path):
+    cells = [dt.datetime(2020, day, 3) if day <= 12 else f"{day}/03/2020" for day in range(1, 16)]
+    pd.DataFrame({"lon": 1.5, "lat": 2.5, "date": cells, "v": 1}).to_excel(tmp_path / "a.xlsx", index=False)
+    with pytest.raises(ValueError, match=r"swapped.*date_format=%d/%m/%Y"):
+        read_observations(tmp_path / "a.xlsx", time="date")
+    with pytest.warns(UserWarning, match="swapped back"):
+        data = read_observations(tmp_path / "a.xlsx", time="date", date_format="%d/%m/%Y")
+    assert data.time.labels() == [f"2020-03-{day:02}" for day in range(1, 16)]
+
+
+@pytest.mark.parametrize(
+    "forms",
+    [
+        {"year": "%Y", "month": "%m", "day": "%d", "hour": "%H"},
+        {"HH": "%H", "DD": "%d", "MM": "%b", "YYYY": "%Y"},
+        {"YYYY": "%Y", "MM": "%m", "DD": "%d", "hh": "%H", "mm": "%M"},
+        {"a": "%Y", "b": "%m", "c": "%d", "d": "%H%M"},
+        {"year": "%Y", "doy": "%j", "time": "%H:%M"},
+        {"Date": "%d/%m/%Y", "Time": "%I:%M %p"},
+        {"date": "%Y%m%d", "hour": "%H"},
+    ],
+)
+def test_a_date_in_parts(saved, forms):
+    path = saved(**{name: MOMENTS.strftime(form) for name, form in forms.items()})
+    for time in (list(forms), f"[{','.join(forms)}]"):
+        for read in (read_observations, read_sites):
+            assert read(path, time=time).time.labels() == MOMENTS.strftime("%Y-%m-%dT%H:%M").tolist()
+
+
+def test_one_part_alone_gets_a_hint(saved):
+    path = saved(year=MOMENTS.year, month=MOMENTS.month, day=MOMENTS.day)
+    with pytest.warns(UserWarning, match=r"time=\[year,month,day\]"):
+        read_observations(path, value="v", time="day")
+    assert read_observations(path, value="v").undated == "[year,month,day]"
+    with pytest.raises(ValueError, match="row 2 is dated 2020, 2, 30"):
+        read_observations(saved(year=[2020], month=[2], day=[30]), time=["year", "month", "day"])
+    path = saved(Date=MOMENTS.date, Time=MOMENTS.time)
+    with pytest.warns(UserWarning, match=r"time=\[Date,Time\]"):
+        read_observations(path, time="Date")
+
+
+def test_the_hint_names_the_date_and_not_an_id(saved):
+    path = saved(STATION=["XXC00010400", "XXC00010477"], DATE=["2020-01-29", "2020-01-30"])
+    assert read_observations(path).undated == "DATE"
+
+
+def test_the_spelling_is_settled_before_rows_are_dropped(saved):
+    path = saved(date=["01/02/2020", "13/02/2020"])
+    assert read_observations(path, value="v", time="date", where="v == 0").time.labels() == ["2020-02-01"]
+
+
+def test_the_spelling_is_settled_for_all_files_and_parts_together(saved, monkeypatch):
+    paths = [saved(f"{day}.csv", date=[f"{day:02}/02/2020"] * 20) for day in (1, 13)]
+    assert set(read_joined(paths, time="date").time.labels()) == {"2020-02-01", "2020-02-13"}
+    with pytest.raises(ValueError, match="day first and month first"):
+        read_joined([*paths, saved(date=["02/14/2020"])], time="date")
+    monkeypatch.setattr(parts, "PART_BYTES", 200)
+    cut = parts.parts_of(saved(date=["01/02/2020"] * 30 + ["13/02/2020"]))
+    assert len(cut) > 2
+    assert set(open_stream(cut, Roles(time="date"))[0].time.labels()) == {"2020-02-01", "2020-02-13"}
+
+
+@pytest.mark.parametrize(
+    ("name", "date"),
+    [
+        ("chirps-v2.0.2020.02.17.tif", "2020-02-17"),
+        ("sst_20200217_20200218.nc", "20200217"),
+        ("rain_2020-02-17_2020-02-18.nc", "2020-02-17"),
+        ("MOD11A1.A2020048.h18v04.061.tif", "2020048"),
+        ("wrf_2020-02-17T0600.nc", "2020-02-17T0600"),
+        ("tile1_2020_02.nc", "2020-02"),
+        ("run57_1890-1999.nc", None),
+    ],
+)
+def test_the_date_in_a_name(name, date):
+    assert date_in_name(name) == date
+
+
+def test_tables_are_dated_by_their_names(saved):
+    paths = [saved(f"rain_{day}-02-2020.csv", a=["x"]) for day in ("01", "13")]
+    with pytest.warns(UserWarning, match="dated by its name"):
+        assert read_joined(paths, time="date").time.labels() == ["2020-02-01", "2020-02-13"]
