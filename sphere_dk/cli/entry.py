@@ -1,7 +1,9 @@
 """Choosing the verb and running it through Hydra."""
 
 import os
+import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -17,7 +19,21 @@ from sphere_dk.cli.verbs import CONFIGS, VERBS, Verb, overview, verb_help
 _INTERRUPTED = 130  # what a shell reports for Ctrl-C
 
 
+@contextmanager
+def _tidy_on_termination() -> Iterator[None]:
+    """Let SIGTERM unwind the stack, as Ctrl-C does, so that half-written files are cleared."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier or signal.SIG_DFL)
+
+
 @spelling_out()
+@_tidy_on_termination()
 def main(arguments: list[str] | None = None) -> int:
     """Run the command line on ``arguments`` (by default the process's) and return the exit status."""
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]

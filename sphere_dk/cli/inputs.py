@@ -37,7 +37,7 @@ def read_data(settings: Settings) -> tuple[Observations, Roles, Any]:
         if roles.columns:
             raise ValueError("The simulated field has one variable; covariates and weights need a file.")
         return roles.checked(build(source), "The simulated field"), roles, None
-    paths = _files(source["path"])
+    paths = files_of(source["path"])
     wanted = settings["stream"]
     streamable = source["_target_"] == _READER
     if (len(paths) > 1 or wanted) and not streamable:
@@ -138,7 +138,7 @@ def simulated_series(config: DictConfig) -> Iterator[None]:
         yield
 
 
-def _files(setting: Any) -> list[Path]:
+def files_of(setting: Any) -> list[Path]:
     """The files of a path, a pattern or a list of them, each once."""
     found: dict[Path, Path] = {}
     for name in names(setting):

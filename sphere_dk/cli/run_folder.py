@@ -4,6 +4,7 @@ import json
 import locale
 import math
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,16 +18,34 @@ from sphere_dk import __version__
 from sphere_dk.cli.answers import Figures
 from sphere_dk.cli.coasts import shows_coasts
 from sphere_dk.cli.settings import Settings, build, to_yaml
+from sphere_dk.data.atomic import atomic_folder
 from sphere_dk.data.grid import Grid
 from sphere_dk.data.questions import NO_QUESTIONS, Questions
 from sphere_dk.data.records import Observations
 from sphere_dk.data.roles import field_names, predict_fields
 
 METRICS_FORMAT = 1
+# What one run writes and the next may not.
+_RUN_FILE = re.compile(
+    r"(map|probability|gradient|samples|calibration|variogram|memory)(-\d+)?\.png|animation(-\d+)?\.gif"
+    r"|prediction\.(tif|tif\.aux\.xml|fits|func\.gii)|(model|baseline)\.ckpt|response\.nc"
+)
 # The grid for scattered data has four cells a value, within these bounds: globally, 2° to 0.5°.
 _CELLS = 16_200, 259_200
 # A grid with more cells than this is finer than the map's pixels, so its prediction serves the map too.
 _FINE_GRID = 400_000
+
+
+@contextmanager
+def new_run(out: Path, settings: Settings) -> Iterator[Path]:
+    """A folder whose files become the run in ``out``. Those of an earlier run there go, and any others stay."""
+    was_run = (out / "metrics.json").is_file()
+    with atomic_folder(out, settings["overwrite"]) as folder:
+        yield folder
+        written = {path.name for path in folder.iterdir()}
+    for path in out.iterdir() if was_run else ():
+        if path.name not in written and _RUN_FILE.fullmatch(path.name) and path.is_file():
+            path.unlink()
 
 
 def write_fields(

@@ -13,10 +13,13 @@ import numpy as np
 from omegaconf import OmegaConf
 
 from sphere_dk.cli import history
+from sphere_dk.cli.inputs import files_of
 from sphere_dk.cli.settings import Settings
 from sphere_dk.data.records import Observations
 from sphere_dk.data.roles import axis_columns
 
+# Bytes that are hashed in a fraction of a second.
+_LARGE = 100_000_000
 # Settings that leave the fitted model as it is.
 _INCIDENTAL = ("out", "overwrite", "resume", "logger")
 # Settings that the configs of earlier releases lack, at the values that change nothing.
@@ -77,13 +80,47 @@ def move_logs(logs: Path, folder: Path) -> None:
 
 
 def finished_metrics(out: Path, settings: Settings) -> dict[str, Any] | None:
-    """The metrics of the run in ``out``, if there is one and it had these settings."""
+    """The metrics of the run in ``out``, if there is one and it had these settings. Changed inputs are refused."""
     if not ((out / "config.yaml").is_file() and (out / "metrics.json").is_file()):
         return None
     earlier: Any = OmegaConf.to_container(OmegaConf.load(out / "config.yaml"), resolve=True)
     if _essential(earlier) != _essential(settings):
         return None
-    return json.loads((out / "metrics.json").read_text(encoding="utf-8"))
+    metrics = json.loads((out / "metrics.json").read_text(encoding="utf-8"))
+    if "inputs" in metrics:
+        changed = metrics["inputs"] != digest_of(settings)
+    else:  # a run of an earlier release
+        changed = any(
+            path.stat().st_mtime > (out / "metrics.json").stat().st_mtime for path in _inputs(settings)
+        )
+    if changed:
+        raise ValueError(f"The data has changed since {out} was fitted; change out=, or pass overwrite=true.")
+    return metrics
+
+
+def digest_of(settings: Settings) -> str:
+    """Of the contents of a fit's input files, or of the size and date of one that would take long to read."""
+    digest = hashlib.sha256()
+    for path in _inputs(settings):
+        status = path.stat()
+        digest.update(
+            path.read_bytes() if status.st_size < _LARGE else f"{status.st_size} {status.st_mtime}".encode()
+        )
+    return digest.hexdigest()[:16]
+
+
+def _inputs(settings: Settings) -> list[Path]:
+    """The files of the data, its grid and its domain, with those in a Zarr store and a shapefile's attributes."""
+    source = settings.get("data", {}).get("path")
+    paths = files_of(source) if source else []
+    paths += [
+        Path(str(settings[key])).expanduser()
+        for key in ("grid", "domain")
+        if settings.get(key) not in (None, "data", "mask")
+    ]
+    paths += [path.with_suffix(".dbf") for path in paths if path.suffix == ".shp"]
+    parts = (sorted(path.rglob("*")) if path.is_dir() else [path] for path in paths)
+    return [path for each in parts for path in each if path.is_file()]
 
 
 def _essential(settings: Settings) -> Settings:

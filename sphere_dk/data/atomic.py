@@ -2,12 +2,16 @@
 
 import os
 import shutil
+import time
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _PARTIAL = ".partial-"
+# Seconds after which what another process began of the same output is taken to be abandoned.
+_ABANDONED = 600
 
 
 @contextmanager
@@ -76,8 +80,9 @@ def _check_free(path: str | os.PathLike[str], target: Path, overwrite: bool) -> 
 
 @contextmanager
 def _staging(path: str | os.PathLike[str], parent: Path, suffix: str = "") -> Iterator[Path]:
-    """An unused name in ``parent``, cleared afterwards along with any folder made only for it."""
-    partial = parent / f"{_PARTIAL}{uuid.uuid4().hex[:12]}{suffix}"
+    """An unused name in ``parent``, cleared afterwards with any folder made for it and what a killed run left."""
+    prefix = f"{_PARTIAL}{zlib.crc32(os.fsencode(Path(path).name)):08x}-"
+    partial = parent / f"{prefix}{uuid.uuid4().hex[:8]}{suffix}"
     try:
         made = [folder for folder in (parent, *parent.parents) if not folder.exists()]
         parent.mkdir(parents=True, exist_ok=True)
@@ -88,10 +93,10 @@ def _staging(path: str | os.PathLike[str], parent: Path, suffix: str = "") -> It
     try:
         yield partial
     finally:
-        if partial.is_dir():
-            shutil.rmtree(partial, ignore_errors=True)
-        else:
-            partial.unlink(missing_ok=True)
+        for left in parent.glob(f"{prefix}*"):
+            with suppress(OSError):
+                if left == partial or time.time() - left.stat().st_mtime > _ABANDONED:
+                    shutil.rmtree(left) if left.is_dir() else left.unlink()
         for folder in made:
             with suppress(OSError):  # not empty: the output is in it
                 folder.rmdir()

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -68,3 +69,13 @@ def test_a_loop_of_links_is_refused(tmp_path):
     for name in ("loop", "loop/run"):
         with pytest.raises(ValueError, match="loop of links"), atomic_folder(tmp_path / name):
             pass
+
+
+def test_what_a_killed_run_left_is_cleared_by_the_next(tmp_path):
+    with atomic_file(tmp_path / "a.csv") as partial:
+        partial.write_text("first")
+    partial.write_text("half")
+    os.utime(partial, (0, 0))
+    with atomic_file(tmp_path / "a.csv") as again:
+        again.write_text("second")
+    assert [path.name for path in tmp_path.iterdir()] == ["a.csv"]

@@ -548,3 +548,8 @@ def test_grib_with_holes_among_its_steps(tmp_path):
     with pytest.warns(UserWarning, match="1 messages.*repeat another"), pytest.raises(ValueError) as refusal:
         read_observations(path)
     assert "step:12" in str(refusal.value)
+
+
+def test_a_wide_box_in_a_shapefile_is_as_wide_as_written(tmp_path):
+    box = shapely.box(-170, 0, 170, 10)
+    assert read_region(layer(tmp_path / "a.shp", [box], "EPSG:4326"), planar=False).equals(box)

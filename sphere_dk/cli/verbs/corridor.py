@@ -15,7 +15,6 @@ from sphere_dk.cli.settings import build, destination, existing, resolve
 from sphere_dk.cli.trainer.devices import one_device
 from sphere_dk.data.arrays.comparison import Comparison
 from sphere_dk.data.arrays.series import Series
-from sphere_dk.data.atomic import atomic_folder
 from sphere_dk.data.records import Sites
 
 
@@ -33,7 +32,7 @@ def run(config: DictConfig) -> None:
     from sphere_dk.models.corridor.comparison import fit_comparison  # mistakes need not wait for torch
 
     series = comparison.series
-    with Progress(phases=3) as progress, atomic_folder(out, settings["overwrite"]) as folder:
+    with Progress(phases=3) as progress, run_folder.new_run(out, settings) as folder:
         with progress.phase("fit"):
             logger = run_folder.open_logger(folder, settings)
             model, baseline, shared = fit_comparison(

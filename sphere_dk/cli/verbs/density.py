@@ -13,7 +13,6 @@ from sphere_dk.cli.inputs import domain_choice, reader_options
 from sphere_dk.cli.progress import Progress
 from sphere_dk.cli.settings import Settings, destination, existing, names, resolve
 from sphere_dk.cli.trainer.devices import one_device
-from sphere_dk.data.atomic import atomic_folder
 from sphere_dk.data.grid import Grid
 from sphere_dk.data.records import Sites
 
@@ -40,7 +39,7 @@ def run(config: DictConfig) -> None:
     out = destination(settings, folder=True)
     sites = sdk.data.read_sites(path, columns=names(settings["weights"]), **reader_options(settings))
     placed = np.isfinite(sites.lon)
-    with Progress(phases=2) as progress, atomic_folder(out, settings["overwrite"]) as folder:
+    with Progress(phases=2) as progress, run_folder.new_run(out, settings) as folder:
         with progress.phase("fit"):
             one_device(settings)
             logger = run_folder.open_logger(folder, settings)

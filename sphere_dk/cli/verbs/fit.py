@@ -21,7 +21,6 @@ from sphere_dk.cli.progress import Progress
 from sphere_dk.cli.settings import Settings, build_model, destination, job_path, resolve, target_of
 from sphere_dk.cli.summary import fit_summary, kriging_of
 from sphere_dk.cli.trainer.devices import outside_rank, use_device, world_size
-from sphere_dk.data.atomic import atomic_folder
 from sphere_dk.data.grid import domain_of
 from sphere_dk.data.roles import time_hint
 from sphere_dk.data.stacks import as_one_map
@@ -48,6 +47,7 @@ def run(config: DictConfig) -> float | None:
     _check_combination(settings)
     questions = answers.questions_of(settings)
     answers.check_family(questions, family_of(settings))
+    inputs = unfinished.digest_of(settings)
     data, roles, stream = read_data(settings)
     if data.undated and not helping:
         say("note", time_hint(data, shlex.quote(data.undated)))
@@ -83,6 +83,7 @@ def run(config: DictConfig) -> float | None:
         "n_holdout": held.size,
         "n_missing": stream.missing if stream else data.values.size + data.omitted - total,
         "n_unplaced": data.unplaced,
+        "inputs": inputs,
     }
     if data.groups is not None:
         metrics["n_holdout_groups"] = len(set(data.groups[held]))
@@ -110,7 +111,7 @@ def run(config: DictConfig) -> float | None:
                 model.fit(**(validation or roles.take(data, train)))
         if helping:
             return None
-        with atomic_folder(out, settings["overwrite"]) as folder:
+        with run_folder.new_run(out, settings) as folder:
             scored = roles.take(data, held)
             sites = {key: scored[key] for key in ("x", "covariates", "time", "height") if key in scored}
             with progress.phase("predict"), model._expecting(**sites) if held.size else nullcontext():

@@ -18,7 +18,6 @@ from sphere_dk.cli.settings import Settings, build, destination, existing, names
 from sphere_dk.cli.trainer.devices import one_device
 from sphere_dk.data.arrays.series import Series, read_series
 from sphere_dk.data.arrays.times import maps_per_year, time_steps
-from sphere_dk.data.atomic import atomic_folder
 from sphere_dk.data.questions import field_suffixes
 from sphere_dk.data.records import Sites
 from sphere_dk.data.tables.covariates import read_covariates
@@ -44,7 +43,7 @@ def run(config: DictConfig) -> None:
     # The trend is written per year where the dates allow.
     pace, unit = (per_year, "year") if per_year else (1, "map")
     out = destination(settings, folder=True)
-    with Progress(phases=2) as progress, atomic_folder(out, settings["overwrite"]) as folder:
+    with Progress(phases=2) as progress, run_folder.new_run(out, settings) as folder:
         with progress.phase("fit"):
             logger = run_folder.open_logger(folder, settings)
             terms = {"period": period, "trend": trend, "lags": settings["lags"]}

@@ -80,7 +80,9 @@ def read_polygons(path: Path, planar: bool = False) -> dict[str, Any]:
             raise ValueError(
                 "it is not in degrees, and gives no projection; restore its .prj, or use ogr2ogr -a_srs."
             )
-        geometries = _in_degrees(shapely.force_2d(layer.geometries), None if planar else layer.crs)
+        # A shapefile's rings are always clockwise, which in a box would say that it crosses the date line.
+        oriented = shapely.orient_polygons(shapely.force_2d(layer.geometries))
+        geometries = _in_degrees(oriented, None if planar else layer.crs)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     fields = {name: column.tolist() for name, column in layer.fields.items()}

@@ -162,7 +162,7 @@ def _unwrapped(ring: np.ndarray) -> np.ndarray:
     written = shapely.LinearRing(ring)
     parallels = _long_sides_are_parallels(ring)
     if parallels and len(ring) == 5 and len(np.unique(ring[:, 0])) == 2:
-        return ring if written.is_ccw else short  # box(west, south, east, north) runs eastwards
+        return ring if written.is_ccw or _is_wide_box(ring) else short
     sound = not turns.sum() and shapely.LinearRing(short).is_simple
     wide = written.is_simple and np.abs(np.diff(ring[:, 0])).max() < _LONGEST_SIDE
     if parallels and wide and not sound:
@@ -171,6 +171,19 @@ def _unwrapped(ring: np.ndarray) -> np.ndarray:
     if written.is_simple:
         _warn_of_long_side(ring, turns)
     return short
+
+
+def _is_wide_box(ring: np.ndarray) -> bool:
+    """Whether a clockwise box is as wide as written. ``box(170, 0, -170, 9)`` is clockwise too, and is not."""
+    west, east = np.unique(ring[:, 0])
+    wide = east - west < _LONGEST_SIDE
+    warnings.warn(
+        f"The domain's box between the longitudes {west:g} and {east:g} is clockwise, and is taken to be "
+        f"{east - west if wide else 360 - east + west:g}° wide. For the other way round, "
+        + (f"write it from {east:g} to {west + 360:g}." if wide else "write it counter-clockwise."),
+        stacklevel=2,
+    )
+    return wide
 
 
 def _warn_of_long_side(ring: np.ndarray, turns: np.ndarray) -> None:
