@@ -13,7 +13,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from sphere_dk._extras import require
@@ -181,10 +180,7 @@ def _zarr(path: Path) -> "xr.Dataset":
     stored = xr.open_dataset(path.absolute(), engine="zarr", consolidated=False, decode_cf=False)
     # Zarr 2 gives every array a fill value, by default 0, which xarray would take for missing.
     for name, variable in stored.variables.items() if (path / ".zgroup").exists() else ():
-        if (
-            np.ndim(fill := variable.attrs.get("_FillValue")) == 0 == fill
-            and "scale_factor" not in variable.attrs
-        ):
+        if variable.attrs.get("_FillValue") == 0 and "scale_factor" not in variable.attrs:
             del variable.attrs["_FillValue"]
             if name not in stored.dims:
                 warnings.warn("Zarr's fill value 0 is read as a value; drop it with missing=0.", stacklevel=2)

@@ -76,13 +76,15 @@ def mapping_of(crs: "CRS") -> dict[str, Any]:
     """The attributes of a CF grid mapping: its WKT alone, if CF has no words for the projection."""
     try:
         with warnings.catch_warnings(action="ignore"):  # of parameters that only the WKT can hold
-            attrs = crs.to_cf()
+            attrs: dict[str, Any] = crs.to_cf()
     except KeyError:
         return {"crs_wkt": crs.to_wkt()}
     # pyproj leaves the offsets in their own units, and CF wants those of x and y.
     for each in crs.coordinate_operation.params if crs.is_projected and crs.coordinate_operation else ():
         if (key := "false_" + "".join(re.findall("easting|northing", each.name.lower()))) in attrs:
-            attrs[key] = each.value * each.unit_conversion_factor / crs.axis_info[0].unit_conversion_factor
+            attrs[key] = (
+                float(each.value) * each.unit_conversion_factor / crs.axis_info[0].unit_conversion_factor
+            )
     return attrs
 
 
@@ -123,8 +125,8 @@ def check_not_degrees(crs: "CRS", x: np.ndarray, y: np.ndarray, names: tuple[str
 def _as_pyproj_reads(attrs: dict[str, Any]) -> dict[str, Any]:
     """CF's attributes, in the one form of each that ``CRS.from_cf`` does not drop or misread."""
     kind = attrs.get("grid_mapping_name")
-    meridians = [key for key in _MERIDIANS if key in attrs]
-    attrs = dict.fromkeys(_MERIDIANS if meridians else (), attrs.get(next(iter(meridians), ""))) | attrs
+    for key in set(_MERIDIANS) & set(attrs):
+        attrs = dict.fromkeys(_MERIDIANS, attrs[key]) | attrs
     parallels = np.array(
         re.findall(r"[-+.\de]+", str(attrs.get("standard_parallel", ""))), dtype=float
     ).tolist()

@@ -1,14 +1,16 @@
 """Values in one file, joined with their coordinates from another: the ``grid=`` option."""
 
 import re
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from sphere_dk.data.dates.parts import date_columns
 from sphere_dk.data.names import AXES, USUAL, best_named, listing, matches, plane_named, stated_units
 from sphere_dk.data.options import Options
-from sphere_dk.data.tables.cells import to_numbers
+from sphere_dk.data.tables.cells import holds_numbers, to_numbers
 from sphere_dk.data.tables.places import units_of
 from sphere_dk.data.tables.shapes import melted
 
@@ -70,17 +72,22 @@ def _coordinate_columns(table: pd.DataFrame, lon: str | None, lat: str | None) -
 def _joined_table(data: pd.DataFrame, grid: pd.DataFrame, options: Options) -> pd.DataFrame:
     """Rows are matched by the columns that both tables have, such as a station's id, or else in order."""
     columns = _coordinate_columns(grid, options.lon, options.lat)
-    if len(columns) < 2:
-        raise ValueError(
-            f"grid= has no coordinates among {listing(grid.columns)}; name them with lon= and lat=."
-        )
+    _check_offered(columns, grid.columns)
     own = [name for axis in AXES for name in best_named(list(data.columns), axis, USUAL)]
     data = data.drop(columns=[*own, *columns], errors="ignore")
     ids = {key: set(grid[key].map(_key)) for key in grid.columns.difference(columns)}
     stations = {key: [name for name in data.columns if _key(name) in held] for key, held in ids.items()}
     key = max(stations, key=lambda key: len(stations[key]), default="")
-    if key not in data and len(stations.get(key, ())) > 1:  # a column for each station
-        data = melted(data, stations[key], key, options.value)
+    if len(stations.get(key, ())) > 1 and not {*grid.columns, options.value} & set(data.columns):
+        # A column for each station. One that grid= lacks gives rows without a place, which are counted.
+        beside = {
+            *options.columns,
+            *options.time_names(),
+            options.height,
+            *chain(*date_columns(data, plain=True)),
+        }
+        headers = [name for name in data.columns if name not in beside and holds_numbers(data[name])]
+        data = melted(data, headers, key, options.value)
         options.value = data.columns[-1]
     if keys := [name for name in data.columns if name in grid.columns]:
         wanted, held = (pd.MultiIndex.from_frame(table[keys].map(_key)) for table in (data, grid))
@@ -99,6 +106,11 @@ def _joined_table(data: pd.DataFrame, grid: pd.DataFrame, options: Options) -> p
     table = pd.concat([data, places], axis=1)
     table.attrs = {"units": {name: units_of(part, name) for part in (data, grid) for name in part.columns}}
     return table
+
+
+def _check_offered(coordinates: list[str], names: Any) -> None:
+    if len(coordinates) < 2:
+        raise ValueError(f"grid= has no coordinates among {listing(names)}; name them with lon= and lat=.")
 
 
 def _key(cell: Any) -> Any:
@@ -123,10 +135,7 @@ def _joined_dataset(data: "xr.Dataset", grid: "xr.Dataset", lon: str | None, lat
 
     grid = grid.squeeze(drop=True)
     offered = coordinates(grid, [str(key) for key in grid.variables if grid[key].ndim], plane=True)
-    if len(offered) < 2:
-        raise ValueError(
-            f"grid= has no coordinates among {listing(grid.variables)}; name them with lon= and lat=."
-        )
+    _check_offered(offered, grid.variables)
     places = {}
     for key in offered:
         variable = grid.variables[key].to_base_variable().copy(deep=False)

@@ -47,6 +47,11 @@ def date_parts(dates: np.ndarray) -> np.ndarray:
     return parts[rows]
 
 
+def in_order(dates: np.ndarray) -> np.ndarray:
+    """The positions of ISO dates, earliest first."""
+    return np.lexsort(date_parts(dates).T[::-1])
+
+
 def compared(dates: np.ndarray, period: str) -> np.ndarray:
     """-1, 0 or 1 for ISO dates before, within or after a ``date_prefix``; NaN for empty ones."""
     wanted = date_parts(np.array([period]))[0]

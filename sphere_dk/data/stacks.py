@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sphere_dk.data.checks import METRES
-from sphere_dk.data.names import NothingFound
+from sphere_dk.data.names import AXES, NothingFound
 from sphere_dk.data.plausible import warn_of_lone_time
 from sphere_dk.data.read import read_observations, read_sites
 from sphere_dk.data.records import Layers, Observations
@@ -16,9 +16,7 @@ from sphere_dk.data.streaming.parts import Part, spelled_alike
 from sphere_dk.inference.times import Times, as_times
 
 _ROWS = ("lon", "lat", "values", "height", "groups", "cells")
-_PASCALS = {"pa": 1, "kpa": 1000, "dbar": 10_000} | dict.fromkeys(
-    ("hpa", "mb", "mbar", "millibar", "millibars"), 100
-)
+_PASCALS = {"pa": 1, "hpa": 100, "mb": 100, "mbar": 100, "millibar": 100, "millibars": 100, "kpa": 1000}
 
 
 def read_joined(
@@ -55,8 +53,12 @@ def read_joined(
         heights=np.array(list(dict.fromkeys(np.concatenate(levels)))) if levels else None,
     )
     rows = {key: _joined([getattr(part, key) for part in parts]) for key in _ROWS}
-    if grid and times and len(parts) > 1:
-        _check_steps(steps)
+    counted = (each and not each.calendar and (each.values == np.arange(len(each))).all() for each in steps)
+    if len(parts) > 1 and all(counted):
+        raise ValueError(
+            "Each file counts its times from 0, so they would fall on each other; give time= a coordinate with "
+            "dates, or give each map a file with its date in the name."
+        )
     data = replace(
         first,
         **rows,
@@ -90,12 +92,8 @@ def as_one_map(data: Observations) -> Observations:
         return whole
 
     columns = {key: spread(column) for key, column in data.columns.items()}
-    rows: dict[str, Any] = {
-        "values": spread(data.values),
-        "groups": spread(data.groups, ""),
-        "columns": columns,
-    }
-    return replace(data, lon=lon, lat=lat, cells=None, layers=None, omitted=0, **rows)
+    rows: dict[str, Any] = {"values": spread(data.values), "groups": spread(data.groups, "")}
+    return replace(data, lon=lon, lat=lat, cells=None, layers=None, omitted=0, columns=columns, **rows)
 
 
 def alike(path: Path, data: Observations, first: Observations) -> Observations:
@@ -121,17 +119,6 @@ def alike(path: Path, data: Observations, first: Observations) -> Observations:
     return replace(data, height=data.height * sizes[own] / sizes[wanted], layers=layers)
 
 
-def _check_steps(steps: list[Any]) -> None:
-    """Files whose times are only their own positions would fall on each other."""
-    if all(
-        each and not each.calendar and np.array_equal(each.values, np.arange(len(each))) for each in steps
-    ):
-        raise ValueError(
-            "Each file counts its times from 0, so they would fall on each other; give time= a coordinate with "
-            "dates, or put each file's date in its name."
-        )
-
-
 def _steps_of_empty(path: Path, options: dict[str, Any]) -> Times | None:
     """The dates of an image that is all cloud, which is still to be filled."""
     try:
@@ -143,10 +130,9 @@ def _steps_of_empty(path: Path, options: dict[str, Any]) -> Times | None:
 
 
 def _same_grid(data: Observations, first: Observations) -> bool:
-    if data.grid is None or first.grid is None:
-        return False
-    return all(
-        np.array_equal(getattr(data.grid, axis), getattr(first.grid, axis), True) for axis in ("lon", "lat")
+    grids = (data.grid, first.grid)
+    return all(grids) and all(
+        np.array_equal(*(getattr(grid, axis) for grid in grids), equal_nan=True) for axis in AXES
     )
 
 

@@ -58,11 +58,12 @@ def write_netcdf(
         attrs: Further global attributes. Those that NetCDF cannot hold are written as text.
         field_attrs: The attributes of some fields by name, in place of those made from the above.
     """
+    labels = {"units": units, "long_name": long_name, "attrs": attrs, "field_attrs": field_attrs}
     dataset = _one_map(where, fields)
     grid = where if isinstance(where, Grid) else where.grid
     records = [dim for dim in grid.stored_dims if dim not in grid.dims] if grid else []
     with atomic_file(path) as partial:
-        _save(partial, dataset, list(fields), records, units, long_name, attrs, field_attrs)
+        _save(partial, dataset, list(fields), records, **labels)
 
 
 def write_layers(
@@ -102,11 +103,7 @@ def write_like(
     origin: Origin,
     steps: Iterator[dict[str, np.ndarray]],
     layers: Layers | None = None,
-    *,
-    units: str | None = None,
-    long_name: str | None = None,
-    attrs: Mapping[str, Any] | None = None,
-    field_attrs: Mapping[str, Mapping[str, Any]] | None = None,
+    **labels: Any,
 ) -> None:
     """Write fields in the layout of an input: one step of flat ones, or a stack's as :func:`write_layers` takes them.
 
@@ -122,14 +119,15 @@ def write_like(
             for at, level in enumerate(levels):
                 flat = {name: maps[..., at, :] for name, maps in fields.items()} if layers else fields
                 for name, array in _checked(flat, origin.size).items():
-                    labels = (field_attrs or {}).get(name) or _labels(name, long_name, units)
+                    attrs = _labels(name, **labels)
                     for own, values in _columns({name: array}).items():
                         title = " ".join(filter(None, (own, str(time), level)))
-                        yield Band(title, values, labels.get("units", ""), labels["long_name"])
+                        yield Band(title, values, attrs.get("units", ""), attrs["long_name"])
 
+    tags = {key: str(entry) for key, entry in (labels.get("attrs") or {}).items()}
     count = len(times) * sum(array.size for array in first.values()) // origin.size
     with atomic_file(path) as partial:
-        origin.write(partial, bands(), count, {key: str(entry) for key, entry in (attrs or {}).items()})
+        origin.write(partial, bands(), count, tags)
     if text := origin.sidecar():
         with atomic_file(f"{path}.aux.xml") as partial:
             partial.write_text(text, encoding="utf-8")
@@ -175,7 +173,7 @@ def _one_map(where: Grid | Sites | Observations, fields: Mapping[str, Any]) -> "
     numbers = {"sample": ("sample", np.arange(1, draws[0] + 1, dtype=np.int32), _SAMPLE)} if draws else {}
     if grid is not None:
         return grid.to_dataset(arrays).assign_coords(numbers)
-    places = {axis: ("point", getattr(where, axis), cf) for axis, cf in CF_ATTRIBUTES.items()}
+    places: dict[str, Any] = {axis: ("point", getattr(where, axis), cf) for axis, cf in CF_ATTRIBUTES.items()}
     if time := getattr(where, "time", None):
         places["time"] = ("point", *time.encoded())
     if (height := getattr(where, "height", None)) is not None:
@@ -185,23 +183,14 @@ def _one_map(where: Grid | Sites | Observations, fields: Mapping[str, Any]) -> "
     return xr.Dataset(variables, coords=places | numbers, attrs={} if draws else {"featureType": "point"})
 
 
-def _save(
-    path: Path,
-    dataset: "xr.Dataset",
-    arrays: list[str],
-    records: list[str],
-    units: str | None = None,
-    long_name: str | None = None,
-    attrs: Mapping[str, Any] | None = None,
-    field_attrs: Mapping[str, Mapping[str, Any]] | None = None,
-) -> None:
+def _save(path: Path, dataset: "xr.Dataset", arrays: list[str], records: list[str], **labels: Any) -> None:
     """Label and write the fields ``arrays``. Tools that join files do so along ``records``, which are unlimited."""
     for name in arrays:
-        dataset[name].attrs.update((field_attrs or {}).get(name) or _labels(name, long_name, units))
+        dataset[name].attrs.update(_labels(name, **labels))
     if "mean" in arrays and "std" in arrays:
         dataset["mean"].attrs["ancillary_variables"] = "std"
-    dataset.attrs.update(title=long_name or ", ".join(arrays), history="Written by sphere-dk")
-    for key, entry in (attrs or {}).items():
+    dataset.attrs.update(title=labels.get("long_name") or ", ".join(arrays), history="Written by sphere-dk")
+    for key, entry in (labels.get("attrs") or {}).items():
         if entry is not None:
             dataset.attrs[key] = (
                 entry if isinstance(entry, int | float) and type(entry) is not bool else str(entry)
@@ -228,8 +217,12 @@ def _is_flag(name: str) -> bool:
     return name.partition("_")[0] == "significant"
 
 
-def _labels(name: str, long_name: str | None, units: str | None) -> dict[str, Any]:
-    """The attributes of one field."""
+def _labels(
+    name: str, long_name: Any = None, units: Any = None, field_attrs: Any = None, **_: Any
+) -> dict[str, Any]:
+    """The attributes of one field, from the keywords of :func:`write_netcdf`."""
+    if stated := (field_attrs or {}).get(name):
+        return stated
     if _is_flag(name):
         return _SIGNIFICANT
     kind, _, other = name.partition("_")

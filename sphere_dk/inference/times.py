@@ -100,7 +100,7 @@ def as_times(values: Any, calendar: str | None = None) -> Times:
         return times
     if {calendar, times.calendar} <= set(_GREGORIAN):
         return Times(times.values, calendar)
-    moved = from_fields(_fields(times.values, times.calendar), calendar)
+    moved = _from_fields(_fields(times.values, times.calendar), calendar)
     if (lost := np.isnan(moved.values) & ~np.isnan(times.values)).any():
         date = Times(np.asarray(times.values)[lost][:1], times.calendar).labels()[0]
         raise ValueError(f"{date} is no date in the {calendar} calendar; give dates that it has.")
@@ -138,7 +138,7 @@ def from_elapsed(numbers: np.ndarray, units: str, calendar: str = "") -> Times:
     try:
         calendar = calendar_name(calendar or "standard")
         if word in _IN_MONTHS and np.isfinite(year):
-            zero = from_fields(np.array([year, month, day, seconds]), calendar)
+            zero = _from_fields(np.array([year, month, day, seconds]), calendar)
             begun, next_ = (zero.months_later(np.nan_to_num(counts) // 1 + more).values for more in (0, 1))
             return dated(begun + counts % 1 * (next_ - begun), calendar)
         with warnings.catch_warnings():
@@ -235,7 +235,7 @@ def _from_objects(cells: list[Any], calendar: str | None) -> Times:
         for cell in cells
     ]
     name = calendar_name(calendar or next(iter(own), "standard"))
-    return from_fields(np.array(rows, dtype=np.float64).reshape(-1, 4).T, name)
+    return _from_fields(np.array(rows, dtype=np.float64).reshape(-1, 4).T, name)
 
 
 def _is_missing(cell: Any) -> bool:
@@ -283,7 +283,7 @@ def _month_start(months: np.ndarray, calendar: str) -> np.ndarray:
     return elapsed(months) - elapsed(12 * 1970)
 
 
-def from_fields(fields: np.ndarray, calendar: str) -> Times:
+def _from_fields(fields: np.ndarray, calendar: str) -> Times:
     """From year, month, day and seconds, ``(4, ...)``; NaN where the calendar has no such day."""
     year, month, day, seconds = fields
     count = np.nan_to_num(12 * year + month - 1).astype(np.int64)
@@ -293,7 +293,7 @@ def from_fields(fields: np.ndarray, calendar: str) -> Times:
 
 
 def _fields(days: np.ndarray, calendar: str) -> np.ndarray:
-    """The inverse of :func:`from_fields`."""
+    """The inverse of :func:`_from_fields`."""
     known = np.isfinite(days)
     days = np.where(known, days, 0)
     count = np.floor(days * 12 / year_length(calendar)).astype(np.int64) + 12 * 1970

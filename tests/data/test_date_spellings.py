@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from sphere_dk.data import read_observations, read_sites
-from sphere_dk.data.dates.spelling import date_in_name
+from sphere_dk.data.dates.whole_file import file_date
 from sphere_dk.data.roles import Roles
 from sphere_dk.data.stacks import read_joined
 from sphere_dk.data.streaming import parts
@@ -127,6 +127,8 @@ def test_one_undated_row_is_named_or_dropped(labels):
     cells = [20200131, 0, 20200201]
     with pytest.raises(ValueError, match="row 3 of 'date' holds '0'"):
         labels(cells)
+    with pytest.raises(ValueError, match="row 3 of 'date' holds '2020013125'"):
+        labels([2020013123, 2020013125])
     assert labels(cells, missing=0) == ["2020-01-31", "", "2020-02-01"]
 
 
@@ -204,8 +206,8 @@ def test_the_spelling_is_settled_for_all_files_and_parts_together(saved, monkeyp
         ("run57_1890-1999.nc", None),
     ],
 )
-def test_the_date_in_a_name(name, date):
-    assert date_in_name(name) == date
+def test_the_date_in_a_name(recwarn, name, date):
+    assert file_date("time", {}, name) == date
 
 
 def test_tables_are_dated_by_their_names(saved):

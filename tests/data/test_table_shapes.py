@@ -51,10 +51,11 @@ def test_a_column_for_each_year_or_month(saved):
 
 
 def test_a_column_for_each_station(saved):
-    path = saved(pd.DataFrame({"date": DAYS, "b": VALUES[1], "007": VALUES[0]}))
+    path = saved(pd.DataFrame({"date": DAYS, "b": VALUES[1], "007": VALUES[0], "c": 9}))
     stations = saved(STATIONS, "stations.csv")
     assert_long(read_observations(path, value="rain", time="date", grid=stations))
     assert read_observations(path, grid=stations).undated == "date"
+    assert read_observations(path, grid=stations).unplaced == 3
 
 
 def geojson(path, geometries, **more):

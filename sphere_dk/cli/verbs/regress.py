@@ -105,7 +105,9 @@ def _read(settings: Settings) -> tuple[Series, list[str], np.ndarray, np.ndarray
     table = None
     if settings["covariates"] is not None:
         path = existing(str(settings["covariates"]))
-        table = read_covariates(path, names(settings["columns"]), settings["missing"])
+        table = read_covariates(
+            path, names(settings["columns"]), settings["missing"], settings.get("date_format")
+        )
     series = read_series(existing(settings["path"]), **reader_options(settings)).during(settings["period"])
     count = len(series.maps)
     steps = np.arange(count) if series.dates is None else time_steps(series.dates)

@@ -24,11 +24,7 @@ from sphere_dk.data.names import Choice
 from sphere_dk.data.projections import crs_named, is_plain, mapping_of
 
 # GDAL would open the files beside a raster with any driver, and some drivers follow paths and URLs.
-_ALONE = {
-    "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
-    "GDAL_PAM_ENABLED": "NO",
-    "AAIGRID_DATATYPE": "Float64",
-}
+_ALONE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
 _OVERRIDES = re.compile(rb"<(NoDataValue|SRS|GeoTransform|Scale|Offset)\b")
 _CRS_TAG = "crs_wkt"
 _MOST_BANDS = 65_535
@@ -60,11 +56,9 @@ class Raster(Origin):
         return replace(self, crs=system.to_wkt(), frame=_frame(system))
 
     def sidecar(self) -> str | None:
-        if not self.crs or not (crs := crs_named(self.crs)).is_geographic or not crs.is_derived:
-            return None
-        return (
-            f"<PAMDataset><SRS>{escape(self.crs)}</SRS></PAMDataset>"  # GeoTIFF's keys hold no rotated pole
-        )
+        # GeoTIFF's own keys cannot hold a rotated pole.
+        rotated = self.crs and (crs := crs_named(self.crs)).is_geographic and crs.is_derived
+        return f"<PAMDataset><SRS>{escape(str(self.crs))}</SRS></PAMDataset>" if rotated else None
 
     def write(self, path: Path, bands: Iterable[Band], count: int, tags: Mapping[str, str]) -> None:
         if count > _MOST_BANDS:
@@ -72,15 +66,8 @@ class Raster(Origin):
         layout = {"height": self.shape[0], "width": self.shape[1], "count": count, "crs": self.crs}
         storage = {"dtype": "float64", "nodata": np.nan, "interleave": "band", "bigtiff": "if_safer"}
         packing = {"compress": "deflate", "zlevel": 1, "predictor": 3}
-        with _open(
-            path.absolute(),
-            "w",
-            "GTiff",
-            transform=rasterio.Affine(*self.transform),
-            **layout,
-            **storage,
-            **packing,
-        ) as file:
+        layout["transform"] = rasterio.Affine(*self.transform)
+        with _open(path.absolute(), "w", "GTiff", **layout, **storage, **packing) as file:
             file.update_tags(**tags, **{_CRS_TAG: self.crs} if self.sidecar() else {})
             for number, band in enumerate(bands, 1):
                 file.write(band.values.reshape(self.shape), number)
@@ -116,15 +103,7 @@ def read(path: Path, source: Path, select: dict[str, Any]) -> xr.Dataset:
             band[:] = stored * file.scales[number - 1] + file.offsets[number - 1]
         names = [file.descriptions[number - 1] for number in numbers]
         attrs = [{"units": file.units[n - 1], "long_name": file.tags(n).get("long_name")} for n in numbers]
-        stated = file.crs.to_wkt(version="WKT2_2019") if file.crs else file.tags().get(_CRS_TAG)
-        if not stated and file.driver == "AAIGrid" and (np.abs(file.bounds) <= (361, 91, 361, 91)).all():
-            warnings.warn(
-                "There is no .prj, so x and y are read as degrees; set crs= to change this.", stacklevel=2
-            )
-            stated = "EPSG:4326"
-        crs = crs_named(stated) if stated else None
-        if _CRS_TAG not in file.tags():
-            _mind_sidecar(source)
+        crs = _projection(file, source)
         transform = file.transform[:6]
     frame = _frame(crs)
     raster = Raster(values.shape[1:], transform, crs.to_wkt() if crs else None, values[0].size, frame)
@@ -150,7 +129,7 @@ def read(path: Path, source: Path, select: dict[str, Any]) -> xr.Dataset:
 
 @contextmanager
 def _open(path: Path | str, mode: str, driver: str, **profile: Any) -> Iterator[Any]:
-    with warnings.catch_warnings(), rasterio.Env(**_ALONE):
+    with warnings.catch_warnings(), rasterio.Env(AAIGRID_DATATYPE="Float64", **_ALONE):
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         with rasterio.open(path, mode, driver=driver, **profile) as file:
             yield file
@@ -172,13 +151,20 @@ def _page(path: Path, select: dict[str, Any]) -> Iterator[Any]:
             )
 
 
-def _mind_sidecar(source: Path) -> None:
+def _projection(file: Any, source: Path) -> pyproj.CRS | None:
+    """The file's own, with a warning of what lies beside it and is not read."""
+    if _CRS_TAG in file.tags() and not file.crs:
+        return crs_named(file.tags()[_CRS_TAG])
     sidecar = source.with_name(f"{source.name}.aux.xml")
     if sidecar.is_file() and (found := _OVERRIDES.search(sidecar.read_bytes())):
         warnings.warn(
             f"{sidecar.name} gives a {found[1].decode()}, which is not read; embed it with gdal_translate.",
             stacklevel=2,
         )
+    if not file.crs and file.driver == "AAIGrid" and (np.abs(file.bounds) <= (361, 91, 361, 91)).all():
+        warnings.warn("There is no .prj, so x and y are read as degrees; or give crs=.", stacklevel=2)
+        return pyproj.CRS(4326)
+    return pyproj.CRS(file.crs.to_wkt(version="WKT2_2019")) if file.crs else None
 
 
 def _frame(crs: pyproj.CRS | None) -> str | None:

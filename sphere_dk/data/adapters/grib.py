@@ -26,8 +26,8 @@ _KEPT_ATTRIBUTES = ("long_name", "units", "standard_name")
 # cfgrib stacks the messages that agree in these on the grid of the first.
 _IDENTITY = ("paramId", "shortName", "typeOfLevel", "gridType", "numberOfDataPoints")
 # It keeps one of those that also agree in these, though one sums six hours and the other three.
-_SLOT = ("stepType", "dataType", "dataDate", "dataTime", "validityDate", "validityTime", "level", "number")
-_SLOT += ("scaledValueOfFirstFixedSurface", "directionNumber", "frequencyNumber")
+_SLOT = ("stepType", "dataType", "dataDate", "dataTime", "validityDate", "validityTime", "number")
+_LEVEL = ("level", "scaledValueOfFirstFixedSurface", "directionNumber", "frequencyNumber")
 _TIMES = ("time", "step", "valid_time")
 _SCANNING = ("iScansNegatively", "jScansPositively", "jPointsAreConsecutive")
 _PROJECTED = ("lambert", "polar", "mercator", "albers")
@@ -67,13 +67,13 @@ def _repeats(path: Path) -> int:
                 end = eccodes.codes_get(message, "offset", int) + eccodes.codes_get(message, "totalLength")
                 header: dict[str, Any] = {
                     key: eccodes.codes_get(message, key) if eccodes.codes_is_defined(message, key) else None
-                    for key in (*_IDENTITY, *_SLOT, *_SCANNING, "md5GridSection")
+                    for key in (*_IDENTITY, *_SLOT, *_LEVEL, *_SCANNING, "md5GridSection")
                 }
             finally:
                 eccodes.codes_release(message)
             check_cells(header["numberOfDataPoints"], "coarsen it or cut out a region")
             kinds[header["gridType"]] += 1
-            slots.add(tuple(header[key] for key in (*_IDENTITY, *_SLOT)))
+            slots.add(tuple(header[key] for key in (*_IDENTITY, *_SLOT, *_LEVEL)))
             westwards, northwards, in_columns = (header[key] for key in _SCANNING)
             # ecCodes takes the first point of any projected grid for its south-west corner.
             if westwards or in_columns or (northwards == 0 and header["gridType"].startswith(_PROJECTED)):

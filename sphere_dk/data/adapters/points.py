@@ -9,7 +9,7 @@ import shapely
 
 from sphere_dk.data.adapters.origin import damage
 from sphere_dk.data.features import members_of, row_of
-from sphere_dk.data.tables.shapes import geometry_table
+from sphere_dk.data.tables.geometries import geometry_table
 from sphere_dk.geometry.regions.gis import is_gis, read_layer
 
 

@@ -15,6 +15,7 @@ from sphere_dk.data.dates.variables import dates_of
 from sphere_dk.data.names import Choice, NothingFound, find_name
 from sphere_dk.data.options import Options
 from sphere_dk.data.selection import choices, pick
+from sphere_dk.data.tables.cells import as_text
 
 _POSITION = re.compile(r"(@?)(-?\d+)")
 # So many maps are looked at for one with values, to give as an example.
@@ -72,7 +73,7 @@ def _position(wanted: Any, labels: np.ndarray, dates: np.ndarray | None, error: 
 
 
 def _spells(labels: np.ndarray, wanted: Any) -> bool:
-    return labels.dtype.kind in "OSU" and bool((labels.astype(str) == str(wanted)).any())
+    return labels.dtype.kind in "OSU" and bool((as_text(labels) == str(wanted)).any())
 
 
 def _sure_dates(dataset: xr.Dataset, name: str) -> np.ndarray | None:
@@ -93,16 +94,13 @@ def unchosen(
     # GRIB's forecasts leave holes among their starts and steps.
     maps = (dict(zip(dims, at, strict=True)) for at in np.ndindex(*(dataset.sizes[dim] for dim in dims)))
     filled = (at for at in islice(maps, _TRIED) if dataset.variables[name].isel(at).notnull().any())
-    firsts = {
-        dim: choices(dataset[dim].values, dates[dim], at)
-        for dim, at in next(filled, dict.fromkeys(dims, 0)).items()
-    }
+    first = next(filled, dict.fromkeys(dims, 0))
+    firsts = {dim: choices(dataset[dim].values, dates[dim], at) for dim, at in first.items()}
     example = ",".join(f"{dim}:{first}" for dim, first in firsts.items())
     extra = " and ".join(f"{dim} ({shown})" for dim, shown in labels.items())
     timed = [dim for dim in dims if "time" in dim.lower() or dates[dim] is not None]
-    keys = [f"time={dim}" for dim in timed[:1]] + [
-        f"height={dim}" for dim in dims if is_vertical(dataset[dim].variable)
-    ]
+    keys = [f"time={dim}" for dim in timed[:1]]
+    keys += [f"height={dim}" for dim in dims if is_vertical(dataset[dim].variable)]
     whole = f", or fit them all with {' '.join(keys)}" if stackable and keys else ""
     return Choice(
         f"{name!r} also varies along {extra}; choose {wanted}, as in 'select={{{example}}}'{whole}.",

@@ -8,12 +8,7 @@ import xarray as xr
 
 from sphere_dk.data.arrays.axes import FurtherAxes
 from sphere_dk.data.arrays.choosing import apply_selection, unchosen
-from sphere_dk.data.arrays.coordinates import (
-    attribute,
-    candidates,
-    cell_bounds,
-    find_coordinates,
-)
+from sphere_dk.data.arrays.coordinates import attribute, candidates, cell_bounds, find_coordinates
 from sphere_dk.data.arrays.description import stamp
 from sphere_dk.data.arrays.layout import cell_layout, fixed_in_place
 from sphere_dk.data.arrays.mappings import as_stated
@@ -86,13 +81,8 @@ def sites_from_xarray(data: xr.Dataset | xr.DataArray, options: Options) -> Site
     dataset = _as_dataset(data, options)
     # A ragged array's sites are its stations, unless something is wanted of each sample.
     screen = Screen(dataset, options)
-    if wanted_of := [
-        *options.columns,
-        *options.select,
-        *options.time_names(),
-        *as_list(options.height),
-        *screen.names,
-    ]:
+    further_names = [*options.time_names(), *as_list(options.height)]
+    if wanted_of := [*options.columns, *options.select, *further_names, *screen.names]:
         dataset = as_points(dataset, wanted_of[0])
     dataset, lon, lat = as_stated(dataset, options)
     axes = find_coordinates(dataset, None, lon, lat)
@@ -224,12 +214,6 @@ def _flat(
     others = [str(dim) for dim in variable.dims if dim not in (*dims, VERSIONS)]
     if varying := [dim for dim in others if variable.sizes[dim] != 1]:
         raise unchosen(dataset, name, varying, stackable=True)
-    values = (
-        screen.values(dataset, name)
-        if screen
-        else merged(xr.Variable(variable.dims, unpacked(variable, name)))
-    )
-    values = values.squeeze(others)
-    return clean_values(
-        values.set_dims({dim: dataset.sizes[dim] for dim in dims}).values.ravel(), name, missing
-    )
+    values = screen.values(dataset, name) if screen else xr.Variable(variable.dims, unpacked(variable, name))
+    values = merged(values).squeeze(others).set_dims({dim: dataset.sizes[dim] for dim in dims})
+    return clean_values(values.values.ravel(), name, missing)

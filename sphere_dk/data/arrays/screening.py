@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from sphere_dk.data.arrays.coordinates import attribute
-from sphere_dk.data.arrays.packing import merged, unpacked
+from sphere_dk.data.arrays.packing import unpacked
 from sphere_dk.data.checks import is_code
 from sphere_dk.data.conditions import Column, Condition
 from sphere_dk.data.dates.variables import dates_of
@@ -68,7 +68,7 @@ class Screen:
                 bad, remedy = found
                 count = int((bad & ~np.isnan(values) & ~is_code(values, self._options.missing)).sum())
                 self._flagged[name, key, remedy] = self._flagged.get((name, key, remedy), 0) + count
-        return merged(xr.Variable(variable.dims, values))
+        return xr.Variable(variable.dims, values)
 
     def warn(self, among: str = "") -> bool:
         """Warn of the values flagged bad so far, and say if there are any."""

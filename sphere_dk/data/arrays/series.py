@@ -13,6 +13,7 @@ from sphere_dk.data.arrays.choosing import apply_selection
 from sphere_dk.data.arrays.coordinates import attribute
 from sphere_dk.data.arrays.datasets import located
 from sphere_dk.data.arrays.layout import cell_layout, fixed_in_place
+from sphere_dk.data.arrays.packing import merged
 from sphere_dk.data.arrays.ragged import as_points
 from sphere_dk.data.arrays.times import positions_in, time_axis
 from sphere_dk.data.checks import check_places, clean_values
@@ -145,7 +146,7 @@ def read_series(path: str | os.PathLike[str], options: Options) -> Series:
         nonlocal warned
         run = (np.diff(wanted) == 1).all()  # the library reads a slice far faster than a list
         part = source.isel({time: slice(wanted[0], wanted[-1] + 1) if run else wanted})
-        values = screen.values(part, name).transpose(time, *dims, ...).values
+        values = merged(screen.values(part, name)).transpose(time, *dims, ...).values
         warned = warned or screen.warn(" in the maps read first")
         values = clean_values(values.reshape(len(wanted), -1), name, missing)
         values[:, ~placed] = np.nan

@@ -11,7 +11,7 @@ from sphere_dk.data.arrays.packing import VERSIONS
 from sphere_dk.data.dates.spelling import date_prefix
 from sphere_dk.data.dates.variables import dates_of, valid_time
 from sphere_dk.data.options import Options
-from sphere_dk.data.selection import compared, date_parts
+from sphere_dk.data.selection import compared, date_parts, in_order
 
 _TIME_NAME = re.compile(r"^t$|time|date|year|month|day|step|record", re.IGNORECASE)
 # In years. Leap days move a daily cycle of 365 maps this far in 40 years: still the same season.
@@ -41,10 +41,9 @@ def time_axis(
         variable = dataset[time].variable
         elapsed = variable.dtype.kind in "fiu" and " since " in attribute(variable, "units")
         return time, variable.values.argsort(kind="stable") if elapsed else np.arange(sizes[time]), None
-    parts = date_parts(dates)
-    if np.isnan(parts).any():
-        raise ValueError(f"step {np.isnan(parts).any(1).argmax()} of {time} has no date; drop that map.")
-    steps = np.lexsort(parts.T[::-1])
+    if (dates == "").any():
+        raise ValueError(f"step {(dates == '').argmax()} of {time} has no date; drop that map.")
+    steps = in_order(dates)
     dates = dates[steps]
     if (repeated := dates[1:][dates[1:] == dates[:-1]]).size:
         raise ValueError(f"{time} holds {repeated[0]} more than once; drop the repeated maps.")

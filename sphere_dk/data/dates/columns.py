@@ -13,7 +13,7 @@ from sphere_dk.data.checks import clean_values
 from sphere_dk.data.dates.spelling import Spelling, readings, settled
 from sphere_dk.data.names import split_units
 from sphere_dk.data.options import Options
-from sphere_dk.data.tables.cells import as_text, holds_numbers, is_missing, to_numbers
+from sphere_dk.data.tables.cells import as_text, cell_text, holds_numbers, is_missing, to_numbers
 from sphere_dk.inference.times import Times, as_times, dated, from_elapsed, from_text
 
 DATE_NAME = re.compile(r"date|datum|fecha|stamp", re.IGNORECASE)
@@ -41,21 +41,20 @@ def column_times(
             f"date_format={form} is not known; give a pattern with a year, such as %d/%m/%Y, "
             f"units such as '{_SERIAL}', or number."
         )
-    stated = (attrs or {}).get("units") or split_units(str(column.name))[1]
-    units = form if form == "number" or " since " in str(form) else str(stated)
+    attrs = attrs or {}
+    counts = form == "number" or " since " in str(form)
+    units = form if counts else str(attrs.get("units") or split_units(str(column.name))[1])
     worded = are_dates(known) or not holds_numbers(known[:_SAMPLE])
-    if form != units and (worded or (strict and isinstance(form, str))):
+    if not counts and (worded or (strict and isinstance(form, str))):
         return _spelled(cells, options, strict)[codes]
-    numbers = to_numbers(cells, options.missing, (attrs or {}).get("decimal"))
+    numbers = to_numbers(cells, options.missing, attrs.get("decimal"))
     numbers = clean_values(numbers, str(column.name), options.missing if strict else [])
-    if units != "number" and " since " not in units:
+    if not counts and " since " not in units:
         return _from_numbers(pd.Series(numbers, cells.index, name=column.name), options, strict)[codes]
-    times = (
-        from_elapsed(numbers, units, str((attrs or {}).get("calendar", ""))) if units != "number" else None
-    )
-    if form == units and times and not times.calendar:
+    times = from_elapsed(numbers, units, str(attrs.get("calendar", "")))
+    if counts and form != "number" and not times.calendar:
         raise ValueError(f"date_format={form} gives no dates; write it as in '{_SERIAL}'.")
-    return as_times(times or Times(numbers), options.calendar)[codes]
+    return as_times(times, options.calendar)[codes]
 
 
 def iso_dates(
@@ -81,7 +80,7 @@ def are_dates(column: pd.Series) -> bool:
 
 def date_text(cells: pd.Series, missing: Any = None) -> np.ndarray:
     """Trimmed text, empty where missing."""
-    text = pd.Series(as_text(cells.to_numpy())).str.lstrip("'").str.replace(r"^(\d+)\.0$", r"\1", regex=True)
+    text = cell_text(cells).str.strip().str.lstrip("'").str.replace(r"^(\d+)\.0$", r"\1", regex=True)
     return text.where(~is_missing(text, missing), "").to_numpy(dtype=object)
 
 
@@ -97,9 +96,8 @@ def with_spelling(options: Options, columns: Iterable[pd.Series]) -> Options:
 
 def are_doubtful(column: pd.Series) -> bool:
     """Whether a column holds dates that do not start with their year."""
-    return are_dates(column) and any(
-        not cell[:4].isdigit() and readings(cell) for cell in as_text(column.to_numpy())
-    )
+    cells = as_text(column.to_numpy()) if are_dates(column) else ()
+    return any(not cell[:4].isdigit() and readings(cell) for cell in cells)
 
 
 def _spelled(cells: pd.Series, options: Options, strict: bool) -> Times:
@@ -120,24 +118,16 @@ def _spelled(cells: pd.Series, options: Options, strict: bool) -> Times:
 
 
 def _from_numbers(cells: pd.Series, options: Options, strict: bool) -> Times:
-    """Dates such as 20050301 or 20050301.5, a spreadsheet's under the name of a date, or else plain numbers."""
+    """Dates such as 20050301, a spreadsheet's under the name of a date, or else plain numbers."""
     name = str(cells.name)
     known = cells.dropna().to_numpy()
     if not known.size:
         return Times(cells.to_numpy())
-
-    def share(numbers: np.ndarray) -> float:
-        whole = np.where((numbers >= 1e7) & (numbers < 1e8), numbers // 1, numbers)
-        return float(
-            np.mean([number % 1 == 0 < number and bool(readings(f"{number:.0f}")) for number in whole])
-        )
-
     named = DATE_NAME.search(name)
-    if share(known[:_SAMPLE]) >= 0.5 and (named or np.median(known) >= 1e7 or share(known) == 1):
-        days = _spelled(cells // 1, Options(calendar=options.calendar), strict)
-        return dated(days.values + np.round(cells.to_numpy() % 1 * 86_400) / 86_400, str(days.calendar))
-    # The years 1927 to 2119.
-    serial = 1e4 < np.median(known) < 8e4
+    middle = np.median(known)
+    if _compact_share(known[:_SAMPLE]) >= 0.5 and (named or middle >= 1e7 or _compact_share(known) == 1):
+        return _from_compact(cells, options, strict)
+    serial = 1e4 < middle < 8e4  # the years 1927 to 2119
     if serial and named:
         warnings.warn(
             f"{name!r} is read as a spreadsheet's dates; confirm it with 'date_format={_SERIAL}', give an old "
@@ -145,20 +135,33 @@ def _from_numbers(cells: pd.Series, options: Options, strict: bool) -> Times:
             stacklevel=2,
         )
         return as_times(from_elapsed(np.round(cells * 86_400) / 86_400, _SERIAL), options.calendar)
-    if (
-        strict
-        and known.size > 1
-        and known.min() > 1000
-        and np.isin(np.round(known % 1 * 100, 6), range(1, 13)).all()
-    ):
-        raise ValueError(
-            f"{name!r} could be decimal years or year.month; give date_format=number or date_format=%Y.%m."
-        )
-    if strict and (serial or known.min() > (1e4 if named else 1e8)):
-        example = _SERIAL if serial else "seconds since 1970-01-01" if known.min() > 1e8 else "%y%m%d"
+    monthly = np.isin(np.round(known % 1 * 100, 6), range(1, 13)).all()
+    if strict and monthly and known.size > 1 and 1000 < middle < 3000:
+        raise ValueError(f"{name!r} could be decimal years or year.month; give date_format=number or %Y.%m.")
+    if strict and (serial or middle > (1e4 if named else 1e8)):
+        example = _SERIAL if serial else "seconds since 1970-01-01" if middle > 1e8 else "%y%m%d"
         warnings.warn(
             f"{name!r} is read as plain numbers; confirm it with date_format=number, or say what dates they are, "
             f"as in 'date_format={example}'.",
             stacklevel=2,
         )
     return Times(cells.to_numpy())
+
+
+def _compact_share(numbers: np.ndarray) -> float:
+    """The share that are dates without separators. Only a whole day may have a fraction, as CDO writes it."""
+    whole = np.where((numbers >= 1e7) & (numbers < 1e8), numbers // 1, numbers)
+    return float(np.mean([number % 1 == 0 < number and bool(readings(f"{number:.0f}")) for number in whole]))
+
+
+def _from_compact(cells: pd.Series, options: Options, strict: bool) -> Times:
+    """Each day is parsed once, and its hours, minutes and seconds are found by arithmetic."""
+    scale = np.select([cells >= 1e13, cells >= 1e11, cells >= 1e9], [1e6, 1e4, 1e2], 1)
+    clock = np.where(scale > 1, cells % scale * (1e6 / scale), 0)
+    hour, minute, second = clock // 1e4, clock // 100 % 100, clock % 100
+    seconds = 3600 * hour + 60 * minute + second + np.round(cells.to_numpy() % 1 * 86_400)
+    days = (cells // scale).where((hour <= 24) & (minute < 60) & (second < 60), cells)
+    found = _spelled(days.drop_duplicates(), Options(calendar=options.calendar), strict)
+    return dated(
+        found.values[pd.factorize(days, use_na_sentinel=False)[0]] + seconds / 86_400, str(found.calendar)
+    )

@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from sphere_dk.data.dates.columns import DATE_NAME, are_dates, column_times, dat
 from sphere_dk.data.dates.spelling import MONTHS, last_year, readings
 from sphere_dk.data.names import listing, split_units
 from sphere_dk.data.options import Options
-from sphere_dk.inference.times import Times, dated, from_fields, from_text
+from sphere_dk.inference.times import Times, calendar_name, dated, from_elapsed, from_text
 
 _PARTS = {
     "year": "year|years|yr|yyyy|yy|jahr|año|ano|année|annee|anno",
@@ -40,13 +39,10 @@ def joined_times(columns: list[pd.Series], options: Options, attrs: Mapping[str,
     parts: dict[str, pd.Series] = {}
     finer = "year"
     for column in columns:
-        whole = "day" not in parts and holds_dates(column)
-        part = (
-            "day"
-            if whole
-            else next((key for key in _PARTS if _is_part(column, key) and key not in parts), finer)
-        )
-        parts |= {"date": column, "year": column, "month": column} if whole else {}
+        part = next((key for key in _PARTS if _is_part(column, key) and key not in parts), finer)
+        if "day" not in parts and holds_dates(column):
+            part = "day"
+            parts |= dict.fromkeys(("date", "year", "month"), column)
         parts[part] = column
         finer = next((key for key in list(_PARTS)[list(_PARTS).index(part) :] if key not in parts), part)
     if "year" not in parts or len({id(column) for column in parts.values()}) < len(columns):
@@ -73,26 +69,13 @@ def date_columns(frame: pd.DataFrame, plain: bool = False) -> list[list[str]]:
     """
     columns = [column for _, column in frame.items()]
     wholes = sorted(filter(holds_dates, columns), key=lambda column: not DATE_NAME.search(str(column.name)))
-    ways = []
-    for way, finer in ((wholes[:1], list(_PARTS)[3:]), ([], list(_PARTS))):
-        clocked = way and any(
-            re.search("T.*[1-9]", "".join(readings(cell).values())[-9:]) for cell in _head(way[0])
-        )
-        # "mm" beside a year may be rainfall, and "da" anything: a finer part needs the one above it.
-        for part in () if clocked or (finer[0] == "hour" and not way) else finer:
-            found = [
-                each for each in columns if _fits(each, part) and not any(each is other for other in way)
-            ]
-            way += found[:1]
-            if not found and part != "month":
-                break
-        ways.append([str(column.name) for column in way])
-    ways += [
-        [name]
-        for name in frame.columns
-        if plain and re.fullmatch("(date|datum|time|day|month)s?", name, re.I)
-    ]
-    return [way for way in ways if way]
+    ways = [_with_finer([], columns, list(_PARTS))]
+    if wholes:
+        clocks = (text.partition("T")[2] for cell in _head(wholes[0]) for text in readings(cell).values())
+        finer = [] if any(clock.strip("0:+") for clock in clocks) else ["hour", "minute", "second"]
+        ways.insert(0, _with_finer([str(wholes[0].name)], columns, finer))
+    named = [[name] for name in frame.columns if re.fullmatch("(date|datum|time|day|month)s?", name, re.I)]
+    return [way for way in ways + named * plain if way]
 
 
 def month_numbers(column: pd.Series) -> np.ndarray:
@@ -100,6 +83,16 @@ def month_numbers(column: pd.Series) -> np.ndarray:
     known = {word[:3]: at for words in (MONTHS, _SEASONS) for at, word in enumerate(words, 1)}
     known |= {form: at for at in range(1, 13) for form in (str(at), f"{at:02}")}
     return pd.Series(date_text(column)).str.lower().str[:3].map(known).to_numpy(dtype=float)
+
+
+def _with_finer(names: list[str], columns: list[pd.Series], parts: list[str]) -> list[str]:
+    """A part needs the one above it, since "mm" beside a year may be rainfall; but a day needs no month."""
+    for part in parts:
+        found = [str(column.name) for column in columns if _fits(column, part) and column.name not in names]
+        if not found and part != "month":
+            break
+        names = names + found[:1]
+    return names
 
 
 def _days(parts: dict[str, pd.Series], options: Options) -> Times:
@@ -110,19 +103,14 @@ def _days(parts: dict[str, pd.Series], options: Options) -> Times:
         warnings.warn(
             f"Two-digit years are taken to be {last} at the latest; or write four digits.", stacklevel=2
         )
-    one = np.ones(len(year))
-    month = month_numbers(parts["month"]) if "month" in parts else one
-    day = _numbers(parts["day"]) if "day" in parts else one
     calendar = options.calendar or "standard"
-    year = np.where(year % 1 == 0, year, np.nan)
-    if "month" in parts:
-        return from_fields(np.array([year, np.where(np.isnan(year), np.nan, month), day, 0 * one]), calendar)
-    start, end = (
-        from_fields(np.array([year + more, 0 * year + 1, one, 0 * one]), calendar) for more in (0, 1)
-    )
-    return replace(
-        start,
-        values=np.where((day >= 1) & (start.values + day - 1 < end.values), start.values + day - 1, np.nan),
+    day = _numbers(parts["day"]) if "day" in parts else 1
+    # Each month's start and end, or each year's, within which the day must lie.
+    month, length = (month_numbers(parts["month"]), 1) if "month" in parts else (1, 12)
+    count = np.where(year % 1 == 0, 12 * (year - 1970) + month - 1, np.nan)
+    start, end = (from_elapsed(count + more, "months since 1970", calendar).values for more in (0, length))
+    return Times(
+        np.where((day >= 1) & (start + day - 1 < end), start + day - 1, np.nan), calendar_name(calendar)
     )
 
 
@@ -134,10 +122,8 @@ def _seconds(column: pd.Series, part: str) -> np.ndarray:
     if np.isnan(numbers).all():
         codes, cells = pd.factorize(date_text(column))
         # A spreadsheet may put a date of its own before the clock.
-        clocks = (
-            readings("1970-01-01 " + re.sub(r"^\d{4}-\d\d-\d\d ", "", cell)).get("ymd", "") for cell in cells
-        )
-        return 86_400 * from_text(list(clocks)).values[codes]
+        texts = ("1970-01-01 " + re.sub(r"^\d{4}-\d\d-\d\d ", "", cell) for cell in cells)
+        return 86_400 * from_text([readings(text).get("ymd", "") for text in texts]).values[codes]
     if np.nanmax(numbers) >= 100 or any(re.fullmatch(r"\d{4}", cell) for cell in _head(column)):
         numbers = np.where(numbers % 100 < 60, numbers // 100 + numbers % 100 / 60, np.nan)
     elif np.nanmax(numbers) < 1:

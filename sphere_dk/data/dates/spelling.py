@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Collection, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime
 from functools import lru_cache
 
@@ -23,11 +23,6 @@ _FILLER = re.compile(
 )
 # Digits alone are a date only within these years, and within fewer where they could be a count of seconds.
 _COMPACT = re.compile(r"(1[5-9]|2[0-4])\d{4}(\d\d)?|(1[89]|2[01])\d{5}(\d{3}(\d\d){0,2})?")
-_IN_NAME = (
-    r"\d{4}-?\d\d-?\d\d(?:[T-]?(?!\d{4}-\d\d-\d\d)\d\d(?:[:-]?\d\d){0,2})?",
-    r"\d\d-\d\d-\d{4}",
-    r"(?:1[89]|2[01])\d\d-?\d{2,3}",
-)
 
 
 @dataclass(frozen=True)
@@ -51,11 +46,9 @@ class Spelling:
         text = readings(cell, self.pattern).get(self.order, "")
         if self.swapped and cell[:4].isdigit():
             return text[:5] + text[8:10] + text[4:7] + text[10:]
-        return (
-            f"{self.last_year - (self.last_year - int(text[:2])) % 100}{text[2:]}"
-            if text[2:3] == "-"
-            else text
-        )
+        if text[2:3] != "-":
+            return text
+        return f"{self.last_year - (self.last_year - int(text[:2])) % 100}{text[2:]}"
 
 
 def readings(cell: str, pattern: str | None = None) -> dict[str, str]:
@@ -80,11 +73,7 @@ def readings(cell: str, pattern: str | None = None) -> dict[str, str]:
 
 @lru_cache(maxsize=50_000)
 def _day_readings(text: str) -> dict[str, str]:
-    words = [
-        word
-        for word in re.findall(r"\d+|[^\W\d_]+|\+", text, re.A * text.isascii())
-        if not _FILLER.fullmatch(word)
-    ]
+    words = [word for word in re.findall(r"\d+|[^\W\d_]+|\+", text) if not _FILLER.fullmatch(word)]
     if words and len(words[0]) > 4 and _COMPACT.fullmatch(digits := "".join(words)):
         words = [digits[:4], *([digits[4:]] if len(digits) == 7 else re.findall("..", digits[4:]))]
     clock = "".join(word.zfill(2) for word in words[3:])
@@ -127,15 +116,13 @@ def settled(cells: Collection[str], name: str, pattern: str | None = None) -> Sp
         raise ValueError(
             f"{name!r} holds both {first!r} and {second!r}, day first and month first; save dates as YYYY-MM-DD."
         )
-    short = {
-        order: [each[order] for each in found.values() if each.get(order, "")[2:3] == "-"] for order in orders
-    }
-    ways = [Spelling(order, last_year(int(text[:2]) for text in short[order]), pattern) for order in orders]
-    spelling = _likeliest(
-        ways, [cell for cell, each in found.items() if len({*map(each.get, orders)}) > 1], name
-    )
-    if short[spelling.order]:
-        cell = next(cell for cell in found if found[cell].get(spelling.order) == short[spelling.order][0])
+    ways = []
+    for order in orders:
+        short = (each[order][:2] for each in found.values() if each.get(order, "")[2:3] == "-")
+        ways.append(Spelling(order, last_year(map(int, short)), pattern))
+    doubtful = [cell for cell, each in found.items() if len({*map(each.get, orders)}) > 1]
+    spelling = _likeliest(ways, doubtful, name)
+    if cell := next((cell for cell in found if found[cell].get(spelling.order, "")[2:3] == "-"), ""):
         warnings.warn(
             f"{name!r} has two-digit years, taken to be {spelling.last_year} at the latest: {cell!r} is read as "
             f"{spelling.iso(cell)}. For another century write four digits, and for another order give date_format=.",
@@ -149,7 +136,7 @@ def settled(cells: Collection[str], name: str, pattern: str | None = None) -> Sp
             f"month; swap them back with date_format={_FORMATS[spelling.order]}, or save all as YYYY-MM-DD."
         )
     warnings.warn(f"Day and month are swapped back where a spreadsheet converted {name!r}.", stacklevel=2)
-    return Spelling(spelling.order, spelling.last_year, pattern, swapped=True)
+    return replace(spelling, swapped=True)
 
 
 def last_year(short: Iterable[int]) -> int:
@@ -186,7 +173,7 @@ def _half_converted(found: dict[str, dict[str, str]], spelling: Spelling) -> boo
     """Whether just those cells are ISO that a spreadsheet of the other custom could take for dates."""
     converted = [cell for cell in found if re.match(r"\d{4}-\d\d-\d\d", cell)]
     left = [cell for cell in found if not cell[:4].isdigit()]
-    swapped = Spelling(spelling.order, spelling.last_year, swapped=True)
+    swapped = replace(spelling, swapped=True)
     return (
         bool(left)
         and all(cell[8:10] <= "12" for cell in converted)
@@ -201,22 +188,12 @@ def _span(dates: Iterable[str]) -> float:
     return np.inf if np.isnan(days).any() else float(np.ptp(days))
 
 
-def date_in_name(name: str) -> str | None:
-    """The first date in a file's name, as it is written there."""
-    name = re.sub("[_.]", "-", name)
-    found = (cell for form in _IN_NAME for cell in re.findall(rf"(?<!\d){form}(?!\d)", name))
-    return next(filter(readings, found), None)
-
-
 def date_prefix(wanted: object) -> str | None:
     """The start that ISO dates within ``wanted`` share: a year, a month, a day or a moment, in any calendar."""
     text = str(wanted).strip()
     if re.fullmatch(r"-?\d{4}|(-\d{4,}|\d{5,})(-\d\d){1,2}(T[\d:]+)?", text):
         return text
-    found = set(readings(text).values()) if not re.fullmatch(r"\d{5,7}|\d+\.\d+", text) else set()
-    sure = (
-        re.fullmatch(r"(\d{4}-[\d-]+(?:T[\d:]+)?)(\.0+)?(\+00:?00)?", found.pop())
-        if len(found) == 1
-        else None
-    )
+    # A short number is a level or a count, and a moment in another zone has no start in common with any.
+    found = set() if re.fullmatch(r"\d{5,7}|\d+\.\d+", text) else set(readings(text).values())
+    sure = re.fullmatch(r"(\d{4}-[\d-]+(?:T[\d:]+)?)(\.0+)?(\+00:?00)?", " ".join(found))
     return sure[1] if sure else None

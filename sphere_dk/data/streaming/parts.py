@@ -47,10 +47,8 @@ class Part:
     def label(self) -> str:
         """How an error that names a row names the part."""
         starts = {"text": f"byte {self.start:,}", "parquet": f"row group {self.start}"}
-        return (
-            f"{self.path}, counting its rows from {starts[self.kind]}"
-            if self.kind in starts
-            else str(self.path)
+        return str(self.path) + (
+            f", counting its rows from {starts[self.kind]}" if self.kind in starts else ""
         )
 
     def read(self, **options: Any) -> Observations:
@@ -70,9 +68,8 @@ class Part:
             elif self.kind == "text":
                 with self.path.open("rb") as file:
                     file.seek(self.start)
-                    yield parse_table(
-                        decode(self.header + file.read(self.stop - self.start)), options, as_text=False
-                    )
+                    text = decode(self.header + file.read(self.stop - self.start))
+                yield parse_table(text, options, as_text=False)
             else:
                 with open_placed(self.path, options) as data:
                     if self.kind == "array":
@@ -118,18 +115,12 @@ def parts_of(path: str | Path, **options: Any) -> list[Part]:
             from pyarrow.parquet import read_metadata
 
             return [Part(path, "parquet", at) for at in range(read_metadata(path).num_row_groups)]
-        lines = None
         # Zero bytes mark compressed files and wide encodings, neither of which can be cut between lines.
         if path.stat().st_size > PART_BYTES and b"\0" not in head and b"\n" in head:
             with suppress(ValueError):
-                lines = header_lines(
-                    decode(head[: head.rfind(b"\n")]), options.get("lon"), options.get("lat")
-                )
-        return (
-            [Part(path)]
-            if lines is None
-            else _stretches(path, b"".join(io.BytesIO(head).readlines()[:lines]))
-        )
+                lines = header_lines(decode(head[: head.rfind(b"\n")]), Options(**options))
+                return _stretches(path, b"".join(io.BytesIO(head).readlines()[:lines]))
+        return [Part(path)]
 
 
 def _stretches(path: Path, header: bytes) -> list[Part]:

@@ -105,16 +105,14 @@ def is_missing(column: pd.Series, missing: Any = None) -> np.ndarray:
 def as_text(cells: np.ndarray) -> np.ndarray:
     """Cells of any type as trimmed text, empty where missing."""
     codes, unique = pd.factorize(cells.ravel())
-    words = (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in unique)
+    words = (_decoded(cell) if isinstance(cell, bytes) else str(cell) for cell in unique)
     return np.array([*map(str.strip, words), ""], dtype=object)[codes].reshape(cells.shape)
 
 
 def cell_text(column: pd.Series) -> pd.Series:
-    """A column as it was written, empty where missing. Bytes need not be text, and are shown in hexadecimal."""
+    """A column as it was written, empty where missing."""
     if column.dtype == object:
-        column = column.map(
-            lambda cell: f"0x{cell.hex()}" if isinstance(cell, bytes) and not cell.isascii() else cell
-        )
+        column = column.map(lambda cell: _decoded(cell) if isinstance(cell, bytes) else cell)
     return column.astype(str).where(column.notna(), "")
 
 
@@ -124,6 +122,13 @@ def group_names(column: Any) -> np.ndarray:
     return np.array(
         ["" if name.lower() in MISSING_WORDS else name.removesuffix(".0") for name in names], object
     )[codes]
+
+
+def _decoded(cell: bytes) -> str:
+    try:
+        return cell.decode()
+    except UnicodeDecodeError:  # bytes need not be text
+        return f"0x{cell.hex()}"
 
 
 def _tidy(column: pd.Series, missing: Any) -> pd.Series:

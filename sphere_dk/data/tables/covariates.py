@@ -13,7 +13,7 @@ from sphere_dk.data.dates.parts import date_columns, joined_times, month_numbers
 from sphere_dk.data.formats import open_data
 from sphere_dk.data.names import as_list, find_name, listing, naming
 from sphere_dk.data.options import Options
-from sphere_dk.data.selection import date_parts
+from sphere_dk.data.selection import date_parts, in_order
 from sphere_dk.data.tables.cells import holds_numbers, to_numbers
 from sphere_dk.data.tables.shapes import melted, month_headers
 from sphere_dk.inference.times import from_elapsed
@@ -22,6 +22,7 @@ from sphere_dk.inference.times import from_elapsed
 _PRECISIONS = (1, 2, 3, 4, 6)
 # Without a name that says so, numbers in this range are taken for years.
 _YEARS = (1500, 2500)
+_HEADLESS = (("year", _YEARS[1]), ("month", 12), ("day", 31))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ class Covariates:
                 )
             if self.dates is None:
                 return self.values
-            return self.values[np.lexsort(date_parts(self.dates).T[::-1])]  # as the maps are, earliest first
+            return self.values[in_order(self.dates)]  # as the maps are, earliest first
         rows = self._rows(dates)
         return np.where(rows[:, None] >= 0, self.values[rows], np.nan)
 
@@ -60,7 +61,7 @@ class Covariates:
         from sphere_dk.data.arrays.times import time_steps
 
         order = np.flatnonzero(self.dates != "")
-        order = order[np.lexsort(date_parts(self.dates[order]).T[::-1])]
+        order = order[in_order(self.dates[order])]
         own = np.zeros(len(self.dates), dtype=int)
         own[order] = time_steps(self.dates[order])
         rows = self._rows(dates)
@@ -86,7 +87,7 @@ class Covariates:
         wanted = _cut(dates, depth)
         rows = keys.get_indexer(wanted)
         if (rows < 0).all():
-            first, last = keys[np.lexsort(date_parts(self.dates[dated]).T[::-1])[[0, -1]]]
+            first, last = keys[in_order(self.dates[dated])[[0, -1]]]
             raise ValueError(
                 f"{names} runs from {first} to {last} and the maps from {wanted[0]} to {wanted[-1]}, "
                 "with no date in common; check the files."
@@ -94,7 +95,9 @@ class Covariates:
         return np.where(rows >= 0, np.flatnonzero(dated)[rows], -1)
 
 
-def read_covariates(path: str | os.PathLike[str], columns: Any = (), missing: Any = None) -> Covariates:
+def read_covariates(
+    path: str | os.PathLike[str], columns: Any = (), missing: Any = None, date_format: str | None = None
+) -> Covariates:
     """The named columns of a table, or all its numeric ones; or likewise a NetCDF file's series in time.
 
     Dates come from a column of them in any usual spelling, or from columns of the year, month and day. A year
@@ -108,7 +111,7 @@ def read_covariates(path: str | os.PathLike[str], columns: Any = (), missing: An
             return Covariates(*indices_of(frame, wanted, missing))
         frame = _one_row_a_month(frame.rename(columns=str), str(wanted[0]) if wanted else Path(path).stem)
         headers = list(frame.columns)
-        dates, used = _row_dates(frame)
+        dates, used = _row_dates(frame, date_format)
         names = [find_name(name, headers, "columns") for name in wanted]
         free = (name for name in headers if name not in used and name.strip())
         names = names or [name for name in free if holds_numbers(frame[name])]
@@ -131,27 +134,23 @@ def _one_row_a_month(frame: pd.DataFrame, name: str) -> pd.DataFrame:
         year = next((way[0] for way in date_columns(frame.drop(columns=months))), first)
         if year not in months and (years or year != first):
             return melted(frame[[year, *months]].rename(columns={year: "year"}), months, "month", name)
-    for key, part, most in zip(
-        frame.columns[:-1], ("year", "month", "day"), (_YEARS[1], 12, 31), strict=False
-    ):
-        if not (
-            headless and years and pd.to_numeric(frame[key], errors="coerce").isin(range(1, most + 1)).all()
-        ):
+    for key, (part, most) in zip(frame.columns[:-1] if headless and years else (), _HEADLESS, strict=False):
+        if not pd.to_numeric(frame[key], errors="coerce").isin(range(1, most + 1)).all():
             break
         frame = frame.rename(columns={key: part})
     return frame
 
 
-def _row_dates(frame: pd.DataFrame) -> tuple[np.ndarray | None, list[str]]:
+def _row_dates(frame: pd.DataFrame, form: str | None) -> tuple[np.ndarray | None, list[str]]:
     """Each row's ISO date, empty if it has none, and the columns that date the table."""
     sure = date_columns(frame)
     for way in date_columns(frame, plain=True):
         columns = [frame[name] for name in way]
         try:
-            times = joined_times(columns, Options())
+            times = joined_times(columns, Options(date_format=form))
         except ValueError:
             # An index from a climate model may have a 30th of February.
-            times = joined_times(columns, Options(calendar="360_day"))
+            times = joined_times(columns, Options(date_format=form, calendar="360_day"))
         if times.calendar is None and (way in sure or _YEARS[0] <= np.median(times.values) <= _YEARS[1]):
             # A decimal year marks its month's start or middle; 1990.08 is February, though a little short.
             times = from_elapsed(np.floor(12 * times.values + 0.1) - 12 * 1970, "months since 1970-01-01")

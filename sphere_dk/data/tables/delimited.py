@@ -68,10 +68,10 @@ def has_coordinates(text: str, lon: str | None, lat: str | None) -> bool:
     return _named_layout(_sample(text), lon, lat) is not None
 
 
-def header_lines(text: str, lon: str | None, lat: str | None) -> int:
+def header_lines(text: str, options: Options) -> int:
     """How many lines lie above the first row of data."""
     lines = _sample(text)
-    return (_named_layout(lines, lon, lat) or _unnamed_layout(lines)).start
+    return (_named_layout(lines, options.lon, options.lat) or _unnamed_layout(lines)).start
 
 
 def parse_table(text: str, options: Options, as_text: bool) -> pd.DataFrame:

@@ -16,15 +16,7 @@ from sphere_dk.data.options import Options, reader
 from sphere_dk.data.plausible import plausible
 from sphere_dk.data.records import Observations, Sites
 from sphere_dk.data.selection import pick
-from sphere_dk.data.tables.cells import (
-    as_text,
-    cell_text,
-    decimal_mark,
-    group_names,
-    holds_numbers,
-    is_missing,
-    to_numbers,
-)
+from sphere_dk.data.tables import cells
 from sphere_dk.data.tables.places import coordinate_columns, places, units_of
 from sphere_dk.data.tables.shapes import long_table
 from sphere_dk.inference.times import Times
@@ -40,7 +32,7 @@ def observations_from_frame(frame: pd.DataFrame, options: Options) -> Observatio
     """The rows of a table that have coordinates. Options are those of ``read_observations``."""
     table = _Table(frame, options)
     name = table.value()
-    east, north = table.places()
+    east, north = places(table.frame, table.axes, table.options)
     placed = ~np.isnan(east)
     table.frame = table.frame if placed.all() else table.frame[placed]
     values = table.numbers(name)
@@ -65,8 +57,8 @@ def observations_from_frame(frame: pd.DataFrame, options: Options) -> Observatio
 def sites_from_frame(frame: pd.DataFrame, options: Options) -> Sites:
     """Every row of a table as a site. Options are those of ``read_sites``."""
     table = _Table(frame, options, wide=False)
-    text = table.frame.apply(cell_text).reset_index(drop=True)
-    return Sites(*table.places(), table=text, **table.further())
+    text = table.frame.apply(cells.cell_text).reset_index(drop=True)
+    return Sites(*places(table.frame, table.axes, table.options), table=text, **table.further())
 
 
 class _Table:
@@ -88,46 +80,33 @@ class _Table:
         self.extra = {str(wanted): find_name(wanted, names, "columns") for wanted in options.columns}
         roles = {"height": options.height, "groups": options.groups}
         self.named = {role: find_name(name, names, role) for role, name in roles.items() if name is not None}
-        self.taken = {
-            *self.axes,
-            *self.extra.values(),
-            *self.selected,
-            *self.named.values(),
-            *self.times,
-            *_ROW_LABELS,
-        }
+        used = [*self.axes, *self.extra.values(), *self.named.values(), *self.times, *self.selected]
+        self.free = self.frame.drop(
+            columns=[name for name in names if name in used or name.lower() in _ROW_LABELS]
+        )
 
     def value(self) -> str:
         """The column that ``value`` names, or else the only one of numbers that has no other role."""
         if self.options.value is not None:
             return find_name(self.options.value, list(self.frame.columns), "value")
-        free = [
-            name
-            for name, cells in self.frame.items()
-            if not {name, name.lower()} & self.taken and holds_numbers(cells)
-        ]
-        return only_value(free, self.compared, [name for way in date_columns(self.frame) for name in way])
-
-    def places(self) -> tuple[np.ndarray, np.ndarray]:
-        return places(self.frame, self.axes, self.options)
+        numbers = [str(name) for name, held in self.free.items() if cells.holds_numbers(held)]
+        return only_value(numbers, self.compared, [name for way in date_columns(self.frame) for name in way])
 
     def numbers(self, name: str) -> np.ndarray:
-        remedy = "code it as numbers, or leave it out" * (
-            name in (*self.extra.values(), *self.named.values())
-        )
-        values = to_numbers(self.frame[name], self.options.missing, self._decimal(name), remedy)
+        remedy = "code it as numbers, or leave it out" if name not in self.free else ""
+        values = cells.to_numbers(self.frame[name], self.options.missing, self._decimal(name), remedy)
         return clean_values(values, name, self.options.missing)
 
     def further(self) -> dict[str, Any]:
         """A record's columns, time, height and groups."""
         found: dict[str, Any] = {"columns": {key: self.numbers(name) for key, name in self.extra.items()}}
         for role, name in self.named.items():
-            found[role] = self.numbers(name) if role == "height" else group_names(self.frame[name])
+            found[role] = self.numbers(name) if role == "height" else cells.group_names(self.frame[name])
         return found | {"time": self._time() if self.times else None}
 
     def unused_dates(self, sites: np.ndarray, value: str) -> str | None:
         """What ``time`` should be, if the table has dates and its sites repeat."""
-        ways = date_columns(self.frame.drop(columns=[value, *self.taken], errors="ignore"), plain=True)
+        ways = date_columns(self.free.drop(columns=value, errors="ignore"), plain=True)
         varying = [way for way in ways if (self.frame[way].nunique() > 1).any()]
         return _spelled(varying[0]) if varying and pd.Series(sites).duplicated().mean() >= _REPEATED else None
 
@@ -139,17 +118,14 @@ class _Table:
                     f"time= leaves out {' and '.join(map(repr, others))}; for whole dates give 'time={_spelled(way)}'.",
                     stacklevel=2,
                 )
-        return joined_times(
-            [self.frame[name] for name in self.times], self.options, self._described(self.times[0])
-        )
+        columns = [self.frame[name] for name in self.times]
+        return joined_times(columns, self.options, self._described(self.times[0]))
 
     def _select(self, name: str, wanted: Any) -> str:
         column = self.frame[name]
-        spelled = (
-            not pd.api.types.is_numeric_dtype(column) and (as_text(column.to_numpy()) == str(wanted)).any()
-        )
+        spelled = column.dtype.kind not in "fiu" and (cells.as_text(column.to_numpy()) == str(wanted)).any()
         dates = iso_dates(column, self.options) if date_prefix(wanted) and not spelled else None
-        if dates is not None and (unread := column[(dates == "") & ~is_missing(column)]).size:
+        if dates is not None and (unread := column[(dates == "") & ~cells.is_missing(column)]).size:
             warnings.warn(
                 f"{unread.size} rows are left out, since their {name!r} is no date, as in row "
                 f"{unread.index[0]}: {unread.iloc[0]!r}. Save dates as YYYY-MM-DD.",
@@ -162,11 +138,11 @@ class _Table:
         missing = self.options.missing
 
         def column(name: str) -> Column:
-            cells = self.frame[name]
+            held = self.frame[name]
             return Column(
-                cells.to_numpy(),
-                lambda: to_numbers(cells, missing, self._decimal(name)),
-                lambda: iso_dates(cells, self.options, self._described(name)),
+                held.to_numpy(),
+                lambda: cells.to_numbers(held, missing, self._decimal(name)),
+                lambda: iso_dates(held, self.options, self._described(name)),
             )
 
         kept = condition.holds(column, missing)
@@ -177,7 +153,7 @@ class _Table:
 
     def _decimal(self, name: str) -> str | None:
         parsed = pd.api.types.is_numeric_dtype(self.frame[name])
-        return None if parsed else decimal_mark(*(self.frame[axis] for axis in self.axes))
+        return None if parsed else cells.decimal_mark(*(self.frame[axis] for axis in self.axes))
 
     def _described(self, name: str) -> dict[str, Any]:
         return {"units": units_of(self.frame, name), "decimal": self._decimal(name)}
