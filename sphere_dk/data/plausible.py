@@ -4,6 +4,7 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from sphere_dk.data.checks import is_code, is_sentinel, spell
 from sphere_dk.data.records import Observations
@@ -35,7 +36,8 @@ def warn_of_lone_time(data: Observations) -> None:
     """Of a few rows that lie further from the others in time than those span, and by a year at least."""
     if data.time is None:
         return
-    times, counts = np.unique(data.time.values[~np.isnan(data.time.values)], return_counts=True)
+    rows = pd.Series(data.time.values, copy=False).value_counts().sort_index()
+    times, counts = rows.index.to_numpy(), rows.to_numpy()
     if counts.sum() < _FEW or len(times) < 2:
         return
     split = int(np.diff(times).argmax()) + 1
@@ -116,17 +118,17 @@ def _warn_of_codes(name: str, values: np.ndarray, sites: Observations | None = N
 
     What describes ``sites``, as a height does, is repeated at every time, and recurs only at several.
     """
-    known = values[~np.isnan(values)]
-    for code, side in ((known.min(), -1), (known.max(), 1)) if known.size else ():
-        held = values == code
+    sample = values[:: values.size // (100 * _SAMPLE) + 1]
+    for extreme in (np.fmin, np.fmax):
+        held = values == (code := extreme.reduce(values))
         if code == 0 or held.sum() < 2 or (sites and not np.ptp(sites.lon[held]) + np.ptp(sites.lat[held])):
             continue
-        rest = side * known[known != code]
-        sample = rest[:: rest.size // (100 * _SAMPLE) + 1]
-        if len(np.unique(sample)) < _FEW:
+        rest = sample[(sample != code) & ~np.isnan(sample)]
+        if len(np.unique(rest)) < _FEW:
             continue
-        reach = (rest.max() - np.median(sample)) or np.ptp(rest)
-        if side * code - rest.max() > (1 if is_sentinel(code) else 3) * reach:
+        nearest = extreme.reduce(values, where=~held, initial=np.nan)
+        reach = abs(nearest - np.median(rest)) or np.ptp(rest)
+        if abs(code - nearest) > (1 if is_sentinel(code) else 3) * reach:
             warnings.warn(
                 f"{spell(code)} recurs in {name!r}, far from its other values; if it is a code for missing data, "
                 f"drop it with missing={spell(code)}, and otherwise keep it with missing=[].",

@@ -130,10 +130,9 @@ def _steps_of_empty(path: Path, options: dict[str, Any]) -> Times | None:
 
 
 def _same_grid(data: Observations, first: Observations) -> bool:
-    grids = (data.grid, first.grid)
-    return all(grids) and all(
-        np.array_equal(*(getattr(grid, axis) for grid in grids), equal_nan=True) for axis in AXES
-    )
+    if data.grid is None or first.grid is None:
+        return False
+    return all(np.array_equal(getattr(data.grid, axis), getattr(first.grid, axis), True) for axis in AXES)
 
 
 def _joined(arrays: list[Any]) -> Any:

@@ -218,11 +218,11 @@ def _is_flag(name: str) -> bool:
 
 
 def _labels(
-    name: str, long_name: Any = None, units: Any = None, field_attrs: Any = None, **_: Any
+    name: str, long_name: Any = None, units: Any = None, field_attrs: Any = None, **rest: Any
 ) -> dict[str, Any]:
     """The attributes of one field, from the keywords of :func:`write_netcdf`."""
-    if stated := (field_attrs or {}).get(name):
-        return stated
+    if (field_attrs or {}).get(name):
+        return field_attrs[name]
     if _is_flag(name):
         return _SIGNIFICANT
     kind, _, other = name.partition("_")

@@ -15,3 +15,8 @@ def test_no_version_is_allowed_whose_loading_is_known_to_run_code(name, unsafe, 
     (allowed,) = (each.specifier for each in map(Requirement, PROJECT["dependencies"]) if each.name == name)
     assert unsafe not in allowed
     assert mended in allowed
+
+
+def test_zarr_comes_with_an_xarray_that_can_use_it():
+    extra = {each.name: each.specifier for each in map(Requirement, PROJECT["optional-dependencies"]["zarr"])}
+    assert "2025.1.1" not in extra["xarray"]

@@ -39,6 +39,8 @@ def labels(saved):
         "%Y%m%d%H%M",
         "%Y%m%d%H%M%S",
         "%Y%m%dT%H%M%SZ",
+        "%Y%m%dT%H%M%S+0000",
+        "%Y-%m-%d %H:%M (UTC+0)",
         "%Y%m%d%H:%M",
         "%Y %m %d %H",
         "%Y.%m.%d %H:%M",
@@ -83,6 +85,7 @@ def test_zones_days_of_the_year_and_months(labels, cells, expected):
         (["23-May-20", "23-May-45"], ["1920-05-23", "1945-05-23"]),
         (["21-03-01", "21-03-31"], ["2021-03-01", "2021-03-31"]),
         (["01-03-21", "31-03-21"], ["2021-03-01", "2021-03-31"]),
+        (["98-Oct", "99-Jan"], ["1998-10-01", "1999-01-01"]),
         (["Oct-98", "Jan-01"], ["1998-10-01", "2001-01-01"]),
     ],
 )
@@ -104,6 +107,14 @@ def test_what_cannot_be_settled_is_refused_with_the_option(labels, cells, form, 
     with pytest.raises(ValueError, match="date_format="):
         labels(cells)
     assert labels(cells, date_format=form) == expected
+
+
+def test_a_short_year_that_may_come_first(labels):
+    cells = ["21/03/01", "21/03/31"]
+    with pytest.raises(ValueError, match="date_format=%y/%m/%d"):
+        labels(cells)
+    with pytest.warns(UserWarning, match="two-digit"):
+        assert labels(cells, date_format="%y/%m/%d") == ["2021-03-01", "2021-03-31"]
 
 
 def test_a_date_format_is_never_ignored(labels, saved):

@@ -58,6 +58,16 @@ def test_a_column_for_each_station(saved):
     assert read_observations(path, grid=stations).unplaced == 3
 
 
+def test_stations_whose_ids_are_numbers(saved):
+    path = saved(pd.DataFrame({"date": DAYS, 3804: VALUES[0], 3810: VALUES[1]}))
+    assert_long(read_observations(path, time="date", grid=saved(STATIONS.assign(id=[3804, 3810]), "b.csv")))
+
+
+def test_headings_that_are_a_spreadsheets_days(saved):
+    path = saved(STATIONS.join(pd.DataFrame(VALUES, columns=[43842, 43843, 43844])))
+    assert_long(read_observations(path, time="date", date_format="days since 1899-12-30"))
+
+
 def geojson(path, geometries, **more):
     features = [
         {"type": "Feature", "properties": {"v": at}, "geometry": each and each.__geo_interface__}

@@ -96,7 +96,7 @@ def _read(path: Path, model: Any, settings: Settings) -> tuple[Sites, Layers | N
     calendar = summary.get("calendar")
     columns = list(model.metadata.get("covariates", ()))
     # A model that was fitted on plain numbers is asked in them, however like dates they are.
-    plain = {"date_format": "number"} if "time" in named and calendar is None else {}
+    plain: Settings = {"date_format": "number"} if "time" in named and calendar is None else {}
     try:
         sites = sdk.data.read_sites(
             path, columns=columns, calendar=calendar, **named | plain | reader_options(settings)

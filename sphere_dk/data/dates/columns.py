@@ -50,6 +50,7 @@ def column_times(
     numbers = to_numbers(cells, options.missing, attrs.get("decimal"))
     numbers = clean_values(numbers, str(column.name), options.missing if strict else [])
     if not counts and " since " not in units:
+        numbers = numbers // 1 if units.startswith("month as %Y%m") else numbers  # CDO's
         return _from_numbers(pd.Series(numbers, cells.index, name=column.name), options, strict)[codes]
     times = from_elapsed(numbers, units, str(attrs.get("calendar", "")))
     if counts and form != "number" and not times.calendar:

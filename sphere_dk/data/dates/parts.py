@@ -45,7 +45,8 @@ def joined_times(columns: list[pd.Series], options: Options, attrs: Mapping[str,
             parts |= dict.fromkeys(("date", "year", "month"), column)
         parts[part] = column
         finer = next((key for key in list(_PARTS)[list(_PARTS).index(part) :] if key not in parts), part)
-    if "year" not in parts or len({id(column) for column in parts.values()}) < len(columns):
+    needed = {"year", "day"} if "hour" in parts else {"year"}
+    if not needed <= set(parts) or len({id(column) for column in parts.values()}) < len(columns):
         raise ValueError(
             f"{listing(column.name for column in columns)} make no date; give time=[year,month,day]."
         )

@@ -13,10 +13,10 @@ import numpy as np
 from sphere_dk.inference.times import from_text
 
 MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
-_FORMATS = {"dmy": "%d/%m/%Y", "mdy": "%m/%d/%Y", "ymd": "%Y/%m/%d"}
+_FORMATS = {"dmy": "%d/%m/%Y", "mdy": "%m/%d/%Y", "ymd": "%y/%m/%d"}
 _CLOCK = re.compile(
     r"(?<![\d:+-])(\d\d?)(?:[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?|(?= ?[ap]m\b)) ?(?:([ap])\.?m\.?)? ?"
-    r"(?:z|utc|gmt)? ?([+-]\d\d?:?(?:\d\d)?)?(?: \(.*\))?"
+    r"\(?(?:z|utc|gmt)? ?([+-]\d\d?:?(?:\d\d)?)?(?: \(.*\))?"
 )
 _FILLER = re.compile(
     r"t|z|m|utc|gmt|st|nd|rd|th|of|at|[年月日년월일]|(mon|tue?|wed|thu|fri|sat|sun)(s|rs)?|.+day"
@@ -59,7 +59,7 @@ def readings(cell: str, pattern: str | None = None) -> dict[str, str]:
             return dict.fromkeys(_FORMATS, text[2:] if "%y" in pattern else text)
         if pattern.startswith("%Y"):  # or a slip would be read as ISO
             return {}
-    text = cell.lower()
+    text = re.sub(r"(?<=\dt)\d{4,6}", lambda clock: ":".join(re.findall("..", clock[0])), cell.lower())
     if re.fullmatch(r"\d{4,}[.,]\d+", text):
         return {}
     if not (found := _CLOCK.search(text)):
@@ -80,7 +80,8 @@ def _day_readings(text: str) -> dict[str, str]:
     if len(words) < 2 or not re.fullmatch(r"(([01]\d|2[0-4])([0-5]\d){0,2})?", clock):
         return {}
     if len(words) == 2:
-        sure = _ordinal(*words) or _day(words[0] * (len(words[0]) == 4), words[1]) or _day(words[1], words[0])
+        year_first = len(words[0]) == 4 or (words[1].isalpha() and words[0] > "31")
+        sure = _ordinal(*words) or (year_first and _day(*words)) or _day(words[1], words[0])
         return dict.fromkeys(_FORMATS, sure) if sure else {}
     clock = "T" * bool(clock) + ":".join(re.findall("..", clock))
     found = {order: _day(*(words[order.index(part)] for part in "ymd")) for order in _FORMATS}
@@ -161,10 +162,11 @@ def _likeliest(ways: list[Spelling], doubtful: list[str], name: str) -> Spelling
         if min(others) < own or (min(others) == own and not dashed):
             ways = ways[:-1]
     if len(ways) > 1:
+        dates = " or ".join(dict.fromkeys(way.iso(cell) for way in ways))
         formats = " or ".join(f"date_format={_FORMATS[way.order]}" for way in ways)
         raise ValueError(
-            f"{name!r} holds {cell!r}, which could be {' or '.join(way.iso(cell) for way in ways)}, and no row "
-            f"shows if it is day or month first; give {formats}."
+            f"{name!r} holds {cell!r}, which could be {dates}, and no row shows whether it is year, "
+            f"day or month first; give {formats}."
         )
     return ways[0]
 

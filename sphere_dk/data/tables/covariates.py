@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sphere_dk.data.checks import clean_values
-from sphere_dk.data.dates.parts import date_columns, joined_times, month_numbers
+from sphere_dk.data.dates.parts import date_columns, joined_times
 from sphere_dk.data.formats import open_data
 from sphere_dk.data.names import as_list, find_name, listing, naming
 from sphere_dk.data.options import Options
@@ -125,9 +125,7 @@ def _one_row_a_month(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     """The table with names for a year and its parts if it has no header, and twelve months as twelve rows."""
     headless = list(frame.columns) == [str(at + 1) for at in range(frame.shape[1])]
     if headless and frame.shape[1] in (13, 14):
-        # Months headed 1 to 12 look like a row of data.
-        headed = month_numbers(frame.iloc[0, 1:13]).tolist() == list(range(1, 13))
-        frame = frame.iloc[int(headed) :, :13].set_axis(["0", *frame.columns[:12]], axis=1)
+        frame = frame.iloc[:, :13].set_axis(["0", *frame.columns[:12]], axis=1)
     first = frame.columns[0]
     years = pd.to_numeric(frame[first], errors="coerce").isin(range(*_YEARS)).all()
     if months := month_headers(frame) if "0" in frame or not headless else []:

@@ -12,6 +12,7 @@ from typing import Any
 
 import pandas as pd
 
+from sphere_dk.data.dates.spelling import readings
 from sphere_dk.data.names import AXES, best_named, matches, plane_named, stated_units
 from sphere_dk.data.options import Options
 from sphere_dk.data.tables.cells import MISSING_WORDS
@@ -286,7 +287,11 @@ def _unnamed_layout(lines: list[str]) -> _Layout:
         raise ValueError("it holds no table with columns split by commas, semicolons, tabs or spaces.")
     full = [(number, cells) for number, cells in rows if len(cells) == width]
     number, cells = next((row for row in full if _filled(row[1]) > 1), full[0])
-    if sum(map(_is_numeric, cells)) >= 2:  # no header: columns go by their numbers
+    # Headings may be numbers, such as stations' ids, if the first is a word above a number or a date.
+    below = next((row[0] for at, row in full if at > number), "")
+    headed = not _is_numeric(cells[0]) and not readings(cells[0]) and (_is_numeric(below) or readings(below))
+    if sum(map(_is_numeric, cells)) >= 2 and (not headed or cells[0].lower() in MISSING_WORDS - {""}):
+        # No header: columns go by their numbers.
         return _Layout(delimiter, [str(column + 1) for column in range(width)], {}, number)
     return _Layout(delimiter, cells, {}, number + 1)
 

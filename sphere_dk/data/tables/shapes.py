@@ -58,11 +58,11 @@ def month_headers(frame: pd.DataFrame) -> list[str]:
 
 
 def _dated_headers(frame: pd.DataFrame) -> dict[str, str]:
-    """The columns that are each a date or a year, with that. R, for one, puts an X before it."""
+    """The columns that are each a date, a year or a spreadsheet's day, with that. R, for one, puts an X before it."""
     dated: dict[str, dict[str, str]] = {}
     for name in frame.columns:
         prefix, date = ("", name) if readings(name) else re.split(r"(?=\d)|$", name, maxsplit=1)
-        if readings(date) or re.fullmatch(r"(1[5-9]|2[01])\d\d", date):
+        if readings(date) or re.fullmatch(r"(1[5-9]|2[01])\d\d|[2-6]\d{4}", date):
             dated.setdefault(prefix, {})[name] = date
     found = [headers for headers in dated.values() if len(headers) > 1]
     return found[0] if len(found) == 1 else {}
