@@ -130,6 +130,8 @@ def from_elapsed(numbers: np.ndarray, units: str, calendar: str = "") -> Times:
     word = unit.lower().removesuffix("s")
     # cftime drops in silence whatever it does not expect of an origin, such as an hour without minutes.
     year, month, day, seconds = _spelled(_padded(origin))
+    if re.match(r"\d+-\d+-\d{3}", origin):  # which it would read as far as the 20 of 2000
+        return Times(numbers)
     origin, seconds = (origin, 0) if np.isnan(year) else (f"{year}-{month}-{day}", seconds)
     unit = "microseconds" if word in _IN_MICROSECONDS else unit
     counts = numbers * _IN_MICROSECONDS.get(word, 1) * _IN_MONTHS.get(word, 1)

@@ -115,3 +115,22 @@ def test_an_outputs_times_equal_the_inputs(tmp_path):
     write_netcdf(tmp_path / "b.nc", data, {"mean": data.values})
     for name in ("a.nc", "b.nc"):
         np.testing.assert_array_equal(np.unique(xr.load_dataset(tmp_path / name).time), times)
+
+
+@pytest.mark.parametrize("origin", ["since 15-JAN-2000", "since 15-01-2000 00:00:00", "Since 2000-01-15"])
+def test_an_origin_as_people_write_it(origin):
+    data = observations_from_xarray(maps([0, 1], units=f"days {origin}"), time="time")
+    assert steps(data) == ["2000-01-15", "2000-01-16"]
+
+
+@pytest.mark.parametrize("origin", ["01-02-2000", "launch"])
+def test_an_origin_that_is_no_sure_date_is_announced(origin):
+    with pytest.warns(UserWarning, match="plain numbers.*date_format"):
+        data = observations_from_xarray(maps([0, 1], units=f"days since {origin}"), time="time")
+    assert data.time.calendar is None
+
+
+def test_a_lead_without_units_is_not_taken_for_days():
+    dataset = maps([0, 1], **START).assign_coords(step=((), 6, {"standard_name": "forecast_period"}))
+    with pytest.raises(ValueError, match="no units of time"):
+        observations_from_xarray(dataset, time="time")

@@ -225,3 +225,61 @@ def test_tables_are_dated_by_their_names(saved):
     paths = [saved(f"rain_{day}-02-2020.csv", a=["x"]) for day in ("01", "13")]
     with pytest.warns(UserWarning, match="dated by its name"):
         assert read_joined(paths, time="date").time.labels() == ["2020-02-01", "2020-02-13"]
+
+
+@pytest.mark.parametrize(
+    "cells", [["1.25", "2.50", "3.75"], ["1.2345", "2.5012", "4.0001"], ["-1.25", "-2.50", "-3.75"]]
+)
+def test_plain_times_with_decimals_are_no_months_and_years(saved, cells):
+    times = read_observations(saved(t=cells), time="t").time
+    assert times.calendar is None
+    assert times.values.tolist() == [float(cell) for cell in cells]
+
+
+@pytest.mark.parametrize(
+    ("cells", "form", "wanted"),
+    [
+        ([1022020, 15032020], "%d%m%Y", ["2020-02-01", "2020-03-15"]),
+        ([1122020, 11122020], "%m%d%Y", ["2020-01-12", "2020-11-12"]),
+        ([2020.09, 2020.10], "%Y.%m", ["2020-09-01", "2020-10-01"]),
+        (["2020.1", "2020.11"], "%Y.%m", ["2020-01-01", "2020-11-01"]),
+    ],
+)
+def test_dates_that_lost_a_zero_as_numbers(labels, cells, form, wanted):
+    assert labels(cells, date_format=form) == wanted
+
+
+def test_weeks_and_quarters_are_not_taken_for_months(saved, labels):
+    for name in ("week", "quarter", "season"):
+        with pytest.raises(ValueError, match="neither months nor days"):
+            read_observations(saved(year=[2000, 2000], **{name: [1, 4]}), time=["year", name])
+    with pytest.raises(ValueError, match="weekday"):
+        labels(["2020-10"], date_format="%Y-%W")
+    assert labels(["2020-10-1"], date_format="%Y-%W-%w") == ["2020-03-09"]
+
+
+def test_a_clock_of_six_digits(saved):
+    path = saved(date=["2020-01-01"] * 2, time=["000500", "001000"])
+    times = read_observations(path, time=["date", "time"]).time
+    assert times.labels() == ["2020-01-01T00:05", "2020-01-01T00:10"]
+
+
+def test_where_reads_each_column_of_dates_in_its_own_way(saved):
+    def kept(path, **options):
+        return read_observations(path, value="v", where="b >= '2020-02'", **options).values.tolist()
+
+    assert kept(saved(t=["13/01/2020", "14/01/2020"], b=["01/05/2020", "02/20/2020"]), time="t") == [1]
+    assert kept(saved(t=[1, 2], b=["2020-01-01", "2020-02-01"]), time="t", date_format="number") == [1]
+    with pytest.warns(UserWarning, match="two-digit years"):
+        assert kept(saved(b=[200112, 200220]), date_format="%d%m%y") == [1]
+
+
+def test_a_resolution_in_a_name_is_no_hour():
+    with pytest.warns(UserWarning, match="by its name"):
+        assert file_date("time", {}, "sst_20200101_12km.nc") == "20200101"
+
+
+def test_a_wide_table_of_two_variables(saved):
+    path = saved(temp_2000=[1], temp_2001=[2], rain_2000=[7])
+    assert read_observations(path, value="rain", time="year").values.tolist() == [7]
+    assert read_observations(path, value="temp", time="year").values.tolist() == [1, 2]

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 
 from sphere_dk.data.checks import clean_values
 from sphere_dk.data.dates.spelling import Spelling, readings, settled
-from sphere_dk.data.names import split_units
+from sphere_dk.data.names import matches, split_units
 from sphere_dk.data.options import Options
 from sphere_dk.data.tables.cells import as_text, cell_text, holds_numbers, is_missing, to_numbers
 from sphere_dk.inference.times import Times, as_times, dated, from_elapsed, from_text
@@ -20,6 +21,8 @@ DATE_NAME = re.compile(r"date|datum|fecha|stamp", re.IGNORECASE)
 # Enough cells to tell numbers from dates.
 _SAMPLE = 200
 _SERIAL = "days since 1899-12-30"
+# strptime passes over a week that has no weekday.
+_FORMAT = re.compile(r"^number$| since |^(?!.*%[UW]).*%[YyF]|^(?=.*%[aAuw]).*%[Yy]")
 
 
 def column_times(
@@ -36,25 +39,30 @@ def column_times(
     if cells.dtype.kind in "Mm" or (len(known) and hasattr(known.iloc[0], "strftime")):
         return as_times(column, options.calendar)
     form = options.date_format
-    if isinstance(form, str) and form != "number" and not re.search("%[YyF]| since ", form):
+    if isinstance(form, str) and not _FORMAT.search(form):
         raise ValueError(
-            f"date_format={form} is not known; give a pattern with a year, such as %d/%m/%Y, "
-            f"units such as '{_SERIAL}', or number."
+            f"date_format={form} is not known; give a pattern with a year, and a weekday beside any week, such as "
+            f"%d/%m/%Y, units such as '{_SERIAL}', or number."
         )
     attrs = attrs or {}
+    name = str(column.name)
     counts = form == "number" or " since " in str(form)
-    units = form if counts else str(attrs.get("units") or split_units(str(column.name))[1])
+    units = _with_iso_origin(form if counts else str(attrs.get("units") or split_units(name)[1]))
     worded = are_dates(known) or not holds_numbers(known[:_SAMPLE])
-    if not counts and (worded or (strict and isinstance(form, str))):
+    if not counts and (worded or (isinstance(form, str) and (strict or " since " not in units))):
         return _spelled(cells, options, strict)[codes]
-    numbers = to_numbers(cells, options.missing, attrs.get("decimal"))
-    numbers = clean_values(numbers, str(column.name), options.missing if strict else [])
+    remedy = "give times as plain numbers" if form == "number" else "check time= and date_format="
+    numbers = to_numbers(cells, options.missing, attrs.get("decimal"), remedy)
+    numbers = clean_values(numbers, name, options.missing if strict else [])
     if not counts and " since " not in units:
         numbers = numbers // 1 if units.startswith("month as %Y%m") else numbers  # CDO's
         return _from_numbers(pd.Series(numbers, cells.index, name=column.name), options, strict)[codes]
     times = from_elapsed(numbers, units, str(attrs.get("calendar", "")))
-    if counts and form != "number" and not times.calendar:
-        raise ValueError(f"date_format={form} gives no dates; write it as in '{_SERIAL}'.")
+    if not times.calendar and form != "number":
+        if counts:
+            raise ValueError(f"date_format={form} gives no dates; write it as in '{_SERIAL}'.")
+        if strict:
+            _warn_of_numbers(f"{name!r}, in {units},", _SERIAL)
     return as_times(times, options.calendar)[codes]
 
 
@@ -62,6 +70,11 @@ def iso_dates(
     column: pd.Series, options: Options, attrs: Mapping[str, Any] | None = None
 ) -> np.ndarray | None:
     """A column as ISO text to the second, empty where it has no date; None if it holds no dates at all."""
+    timed = options.time_names([column.name])
+    if timed and not any(matches(name, [str(column.name)]) for name in timed):
+        # Units, and the order that the cells of ``time`` showed, say nothing of another column.
+        form = getattr(options.date_format, "pattern", options.date_format)
+        options = replace(options, date_format=form if "%" in str(form) else None)
     times = column_times(column, options, attrs, strict=False)
     if times.calendar is None or np.isnan(times.values).all():
         return None
@@ -101,9 +114,44 @@ def are_doubtful(column: pd.Series) -> bool:
     return any(not cell[:4].isdigit() and readings(cell) for cell in cells)
 
 
+def clock_seconds(clock: Any) -> np.ndarray:
+    """Into the day, from numbers such as 63000 for 06:30:00; NaN for those that no clock shows."""
+    hour, minute, second = clock // 1e4, clock // 100 % 100, clock % 100
+    sound = (clock >= 0) & (clock <= 240_000) & (minute < 60) & (second < 60)
+    return np.where(sound, 3600 * hour + 60 * minute + second, np.nan)
+
+
+def _with_iso_origin(units: str) -> str:
+    """Units such as Ferret's ``days since 01-JAN-2000`` as CF has them, if their date has one reading."""
+    found = re.fullmatch(r"(.+) since +(.+)", units, re.IGNORECASE)
+    if not found:
+        return units
+    days = set() if re.match(r"-|\d{3}", found[2]) else set(readings(found[2]).values())
+    sure = len(days) == 1 and min(days)[:4].isdigit()
+    return f"{found[1]} since {min(days) if sure else found[2]}"
+
+
+def _with_zeros(text: np.ndarray, cells: pd.Series, form: Any) -> np.ndarray:
+    """Dates with the zero that they lost as numbers: 10220 was 010220, and 2020.1 beside 2020.09 is October."""
+    if form == "%Y.%m" and (cells.dtype.kind == "f" or any(".0" in cell for cell in text)):
+        return np.array([cell and cell.ljust(len("2020.10"), "0") for cell in text], object)
+    if re.fullmatch("%[dmyjH](%[dmyYjHMS])+", str(form)):
+        width = len(datetime(2000, 1, 1).strftime(form))
+        return np.array([cell.zfill(width) if len(cell) == width - 1 else cell for cell in text], object)
+    return text
+
+
+def _warn_of_numbers(name: str, example: str) -> None:
+    warnings.warn(
+        f"{name} is read as plain numbers; confirm it with date_format=number, or say what dates they are, "
+        f"as in 'date_format={example}'.",
+        stacklevel=3,
+    )
+
+
 def _spelled(cells: pd.Series, options: Options, strict: bool) -> Times:
-    text = date_text(cells, options.missing)
     form = options.date_format
+    text = _with_zeros(date_text(cells, options.missing), cells, form)
     form = form if isinstance(form, Spelling) or "%" in str(form) else None
     times = from_text(np.where(form is None, text, ""), options.calendar)
     if (rest := np.isnan(times.values) & (text != "")).any():
@@ -141,11 +189,7 @@ def _from_numbers(cells: pd.Series, options: Options, strict: bool) -> Times:
         raise ValueError(f"{name!r} could be decimal years or year.month; give date_format=number or %Y.%m.")
     if strict and (serial or middle > (1e4 if named else 1e8)):
         example = _SERIAL if serial else "seconds since 1970-01-01" if middle > 1e8 else "%y%m%d"
-        warnings.warn(
-            f"{name!r} is read as plain numbers; confirm it with date_format=number, or say what dates they are, "
-            f"as in 'date_format={example}'.",
-            stacklevel=2,
-        )
+        _warn_of_numbers(repr(name), example)
     return Times(cells.to_numpy())
 
 
@@ -158,10 +202,9 @@ def _compact_share(numbers: np.ndarray) -> float:
 def _from_compact(cells: pd.Series, options: Options, strict: bool) -> Times:
     """Each day is parsed once, and its hours, minutes and seconds are found by arithmetic."""
     scale = np.select([cells >= 1e13, cells >= 1e11, cells >= 1e9], [1e6, 1e4, 1e2], 1)
-    clock = np.where(scale > 1, cells % scale * (1e6 / scale), 0)
-    hour, minute, second = clock // 1e4, clock // 100 % 100, clock % 100
-    seconds = 3600 * hour + 60 * minute + second + np.round(cells.to_numpy() % 1 * 86_400)
-    days = (cells // scale).where((hour <= 24) & (minute < 60) & (second < 60), cells)
+    seconds = clock_seconds(np.where(scale > 1, cells % scale * (1e6 / scale), 0))
+    days = (cells // scale).where(~np.isnan(seconds), cells)
+    seconds += np.round(cells.to_numpy() % 1 * 86_400)
     found = _spelled(days.drop_duplicates(), Options(calendar=options.calendar), strict)
     return dated(
         found.values[pd.factorize(days, use_na_sentinel=False)[0]] + seconds / 86_400, str(found.calendar)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sphere_dk.data.checks import is_code
-from sphere_dk.data.dates.columns import DATE_NAME, are_dates, column_times, date_text
+from sphere_dk.data.dates.columns import DATE_NAME, are_dates, clock_seconds, column_times, date_text
 from sphere_dk.data.dates.spelling import MONTHS, last_year, readings
 from sphere_dk.data.names import listing, split_units
 from sphere_dk.data.options import Options
@@ -24,6 +24,8 @@ _PARTS = {
     "minute": "minute|minutes|min|mi|mm|mn",
     "second": "second|seconds|sec|ss",
 }
+# Their numbers would pass for those of months or of days.
+_NO_PARTS = re.compile(r"week|woche|semaine|semana|quart|trimest|de[ck]ad|pentad|^(wk|qtr|q)$", re.IGNORECASE)
 # A running season such as DJF is dated by its middle month.
 _SEASONS = tuple("djfmamjjasondj"[at : at + 3] for at in range(12))
 
@@ -39,6 +41,14 @@ def joined_times(columns: list[pd.Series], options: Options, attrs: Mapping[str,
     parts: dict[str, pd.Series] = {}
     finer = "year"
     for column in columns:
+        quarters = str(column.name).lower().startswith("seas") and set(_numbers(column.dropna())) <= {
+            1,
+            2,
+            3,
+            4,
+        }
+        if quarters or _NO_PARTS.search(str(column.name)):
+            raise ValueError(f"{column.name!r} counts neither months nor days; give time= a column of dates.")
         part = next((key for key in _PARTS if _is_part(column, key) and key not in parts), finer)
         if "day" not in parts and holds_dates(column):
             part = "day"
@@ -116,7 +126,7 @@ def _days(parts: dict[str, pd.Series], options: Options) -> Times:
 
 
 def _seconds(column: pd.Series, part: str) -> np.ndarray:
-    """Into the day. Hours may be written as 6, 0600, 06:00 or 6 AM, or be a spreadsheet's share of a day."""
+    """Into the day. Hours may be written as 6, 0600, 060000, 06:00 or 6 AM, or be a spreadsheet's share of a day."""
     numbers = _numbers(column)
     if part != "hour":
         return np.where((numbers >= 0) & (numbers <= 60), numbers * (60 if part == "minute" else 1), np.nan)
@@ -125,9 +135,10 @@ def _seconds(column: pd.Series, part: str) -> np.ndarray:
         # A spreadsheet may put a date of its own before the clock.
         texts = ("1970-01-01 " + re.sub(r"^\d{4}-\d\d-\d\d ", "", cell) for cell in cells)
         return 86_400 * from_text([readings(text).get("ymd", "") for text in texts]).values[codes]
-    if np.nanmax(numbers) >= 100 or any(re.fullmatch(r"\d{4}", cell) for cell in _head(column)):
-        numbers = np.where(numbers % 100 < 60, numbers // 100 + numbers % 100 / 60, np.nan)
-    elif np.nanmax(numbers) < 1:
+    digits = max((len(cell) for cell in _head(column) if cell.isdecimal()), default=0)
+    if np.nanmax(numbers) >= 100 or digits >= 4:
+        return clock_seconds(numbers * (1 if digits > 4 else 100))
+    if np.nanmax(numbers) < 1:
         numbers = 24 * numbers
     return np.where((numbers >= 0) & (numbers <= 24), np.round(3600 * numbers), np.nan)
 

@@ -23,6 +23,8 @@ _FILLER = re.compile(
 )
 # Digits alone are a date only within these years, and within fewer where they could be a count of seconds.
 _COMPACT = re.compile(r"(1[5-9]|2[0-4])\d{4}(\d\d)?|(1[89]|2[01])\d{5}(\d{3}(\d\d){0,2})?")
+# A number with decimals is no date, unless it is a month and a year of our times, as 10.1998 is.
+_DECIMAL = re.compile(r"(?!(0?[1-9]|1[0-2])\.(1[89]|2[01])\d\d$)[+−-]?\d*[.,]\d+")
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ def readings(cell: str, pattern: str | None = None) -> dict[str, str]:
         if pattern.startswith("%Y"):  # or a slip would be read as ISO
             return {}
     text = re.sub(r"(?<=\dt)\d{4,6}", lambda clock: ":".join(re.findall("..", clock[0])), cell.lower())
-    if re.fullmatch(r"\d{4,}[.,]\d+", text):
+    if _DECIMAL.fullmatch(text):
         return {}
     if not (found := _CLOCK.search(text)):
         return _day_readings(text)

@@ -65,6 +65,10 @@ def valid_time(dataset: xr.Dataset, name: str) -> tuple[xr.Dataset, str]:
     if valid is None and lead is not None:
         start, calendar = variable_times(dataset, [name], Options())
         ahead = as_times(xr.DataArray(lead.values, attrs={"units": f"{attribute(lead, 'units')} since 1970"}))
+        if not ahead.calendar and lead.dtype.kind != "m" and lead.values.any():
+            raise ValueError(
+                f"{known['forecast_period']!r} has no units of time; give it some, such as hours."
+            )
         valid = "valid_time"
         attrs = {"units": "days since 1970-01-01", "calendar": calendar}
         days = start + xr.Variable(lead.dims, ahead.values)

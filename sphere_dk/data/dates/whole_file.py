@@ -12,7 +12,7 @@ from sphere_dk.data.dates.spelling import readings
 GENERIC = re.compile(r"time|date|datetime|day", re.IGNORECASE)
 _ATTRIBUTES = ("timecoveragestart", "rangebeginningdate", "startdate", "starttime")
 _IN_NAME = (
-    r"\d{4}-?\d\d-?\d\d(?:[T-]?(?!\d{4}-\d\d-\d\d)\d\d(?:[:-]?\d\d){0,2})?",
+    r"\d{4}-?\d\d-?\d\d(?:[T-]?(?!\d{4}-\d\d-\d\d)\d\d(?:[:-]?\d\d){0,2}(?![ck]?m|deg|hPa))?",
     r"\d\d-\d\d-\d{4}",
     r"(?:1[89]|2[01])\d\d-?\d{2,3}",
 )

@@ -9,7 +9,7 @@ import pandas as pd
 from sphere_dk.data.dates.parts import date_columns, month_numbers
 from sphere_dk.data.dates.spelling import readings
 from sphere_dk.data.dates.whole_file import file_date
-from sphere_dk.data.names import Choice, listing, matches
+from sphere_dk.data.names import Choice, listing, matches, words_of
 from sphere_dk.data.options import Options
 from sphere_dk.data.tables.geometries import with_places
 
@@ -25,7 +25,11 @@ def long_table(frame: pd.DataFrame, options: Options, wide: bool = True) -> tupl
     lacking = [name for name in (*options.time_names(names), *options.select) if not matches(name, names)]
     named = options.value is not None and matches(options.value, names)
     months = month_headers(frame) if "1" not in names else []
-    dated = {} if named or not wide else dict(zip(months, months, strict=True)) or _dated_headers(frame)
+    dated = (
+        {}
+        if named or not wide
+        else dict(zip(months, months, strict=True)) or _dated_headers(frame, options.value)
+    )
     if dated and not lacking and options.value is None:
         raise Choice(
             f"it has a column for each date, {listing(dated, 4)}; add time=date, or choose one with value=.",
@@ -57,12 +61,16 @@ def month_headers(frame: pd.DataFrame) -> list[str]:
     return months if len(months) == len(set(numbers[numbers > 0])) == 12 else []
 
 
-def _dated_headers(frame: pd.DataFrame) -> dict[str, str]:
-    """The columns that are each a date, a year or a spreadsheet's day, with that. R, for one, puts an X before it."""
+def _dated_headers(frame: pd.DataFrame, value: str | None) -> dict[str, str]:
+    """The columns that are each a date, a year or a spreadsheet's day, with that. R, for one, puts an X before it.
+
+    Among ``temp_2000``, ``rain_2000`` and so on, they are those of ``value``.
+    """
     dated: dict[str, dict[str, str]] = {}
     for name in frame.columns:
         prefix, date = ("", name) if readings(name) else re.split(r"(?=\d)|$", name, maxsplit=1)
         if readings(date) or re.fullmatch(r"(1[5-9]|2[01])\d\d|[2-6]\d{4}", date):
             dated.setdefault(prefix, {})[name] = date
-    found = [headers for headers in dated.values() if len(headers) > 1]
+    found = [headers for prefix, headers in dated.items() if value and words_of(prefix) == words_of(value)]
+    found = found or [headers for headers in dated.values() if len(headers) > 1]
     return found[0] if len(found) == 1 else {}
