@@ -13,6 +13,7 @@ import numpy as np
 from omegaconf import DictConfig
 
 from sphere_dk.cli.settings import STATED, Settings, build, existing, names
+from sphere_dk.data.names import as_option
 from sphere_dk.data.records import Layers, Observations
 from sphere_dk.data.roles import Roles
 from sphere_dk.data.steps import asked_steps
@@ -67,7 +68,7 @@ def read_data(settings: Settings) -> tuple[Observations, Roles, Any]:
 def time_name(setting: Any) -> str | None:
     """The ``time`` setting as text, which is how a checkpoint keeps it: ``[year,month]`` for several parts."""
     parts = names(setting)
-    return f"[{','.join(parts)}]" if len(parts) > 1 else next(iter(parts), None)
+    return as_option(parts) if parts else None
 
 
 def family_of(settings: Settings) -> Any:

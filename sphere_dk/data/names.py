@@ -191,5 +191,10 @@ def as_list(option: Any) -> list[Any]:
     return list(option) if isinstance(option, Iterable) and not isinstance(option, str) else [option]
 
 
+def as_option(names: Sequence[str]) -> str:
+    """One name, or several in brackets, as ``time=`` takes them in text."""
+    return names[0] if len(names) == 1 else f"[{','.join(names)}]"
+
+
 def _fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

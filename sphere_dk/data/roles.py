@@ -131,9 +131,10 @@ class Roles:
         )
 
     def labels(self, data: Observations) -> dict[str, Any]:
-        """The name and units of a model's mean."""
+        """The name and units of a model's mean, and the name of any exposure."""
         mapped = self.as_mapped(data)
-        return {"name": mapped.name, "long_name": mapped.long_name, "units": mapped.units}
+        exposure = {"exposure": self.exposure} if self.exposure else {}
+        return {"name": mapped.name, "long_name": mapped.long_name, "units": mapped.units} | exposure
 
     def axis_metadata(self, data: Observations) -> dict[str, Any]:
         """The names of time and height, the usual step of the one and the median of the other."""

@@ -1,5 +1,6 @@
 """Tables and labelled arrays in, labelled grids out. pandas and xarray load only when they are used."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -36,9 +37,12 @@ def training_arrays(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, An
         raise ValueError(
             "With a table or a labelled array, give weights and covariates by their names in it."
         )
+    from sphere_dk.data.names import as_option
     from sphere_dk.data.roles import Roles, time_hint
 
     axes = {role: given[role] for role in ("time", "height") if given[role] is not None}
+    if _are_names(axes.get("time")):
+        axes["time"] = as_option(axes["time"])
     if not all(isinstance(name, str) for name in axes.values()):
         raise ValueError("With a table or a labelled array, give time and height by their names in it.")
     exposure = given["exposure"] if isinstance(given["exposure"], str) else None
@@ -73,27 +77,61 @@ def training_arrays(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, An
     return given | arrays, metadata
 
 
+def _are_names(value: Any) -> bool:
+    return isinstance(value, list | tuple) and bool(value) and all(isinstance(name, str) for name in value)
+
+
+def in_fitted_order(model: Any, covariates: Any) -> Any:
+    """A table of covariates, or a list of their names, in the order of the fit's names. Other names go by position."""
+    fitted = list(model.metadata.get("covariates", ()))
+    labels = getattr(covariates, "columns", covariates if _are_names(covariates) else ())
+    names = [str(name) for name in labels]
+    if fitted and set(fitted) <= set(names):
+        return (
+            covariates[[labels[names.index(name)] for name in fitted]] if labels is not covariates else fitted
+        )
+    if any(name in fitted and fitted.index(name) != at for at, name in enumerate(names)):
+        raise ValueError(
+            f"The covariates are {', '.join(names)}; give those of the fit, or others in the order {', '.join(fitted)}."
+        )
+    return covariates
+
+
+def own_exposure(model: Any, x: Any, exposure: Any) -> Any:
+    """That of new observations: as given, or else by the name that the fit had, if ``x`` holds it."""
+    name = model.metadata.get("exposure")
+    return name if exposure is None and name and is_labelled(x) and _holds(x, name) else exposure
+
+
+def _holds(source: Any, name: str) -> bool:
+    from sphere_dk.data.names import matches
+
+    held = (
+        source.columns if hasattr(source, "columns") else [*source.coords, *getattr(source, "data_vars", ())]
+    )
+    return bool(matches(name, [str(key) for key in held]))
+
+
 def site_arrays(
     model: Any, source: Any, time: Any, height: Any, covariates: Any, columns: Sequence[Any]
 ) -> list[Any]:
     """See ``Smoother._located``. Text names a column, unless it is a time and there is no such column."""
     fitted = Axes.of(model.summary())
-    held = {
-        str(name).lower() for name in (source.columns if hasattr(source, "columns") else _variables(source))
-    }
     axes = {"time": time, "height": height}
     named = {}
     for role in fitted.names:
         given = axes[role]
-        if given is None or (isinstance(given, str) and (role == "height" or given.lower() in held)):
+        names = [given] if isinstance(given, str) else given
+        if given is None or (_are_names(names) and (role == "height" or _holds(source, names[0]))):
             named[role] = given or model.metadata.get(role, {}).get("name", role)
+    # A model that was fitted on plain numbers is asked in them, however like dates they are.
+    plain = {"date_format": "number"} if "time" in named and fitted.calendar is None else {}
     names = list(model.metadata.get("covariates", ())) if covariates is None else covariates
     names = [names] if isinstance(names, str) else names
-    if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
-        names = []
+    names = names if _are_names(names) else []
     read = sphere_dk.data.sites_from_xarray if hasattr(source, "coords") else sphere_dk.data.sites_from_frame
     wanted = [*names, *(column for column in columns if isinstance(column, str))]
-    sites = read(source, columns=list(dict.fromkeys(wanted)), calendar=fitted.calendar, **named)
+    sites = read(source, columns=list(dict.fromkeys(wanted)), calendar=fitted.calendar, **named, **plain)
     grid = sites.grid
     stacks: dict[str, Any] = {}
     if sites.layers:
@@ -129,10 +167,6 @@ def site_arrays(
     ]
 
 
-def _variables(data: Any) -> list[Any]:
-    return [*data.coords, *getattr(data, "data_vars", ())]
-
-
 def gridded_prediction(
     model: Any, like: Any, lon: Any, lat: Any, covariates: Any, time: Any, height: Any
 ) -> Any:
@@ -143,15 +177,17 @@ def gridded_prediction(
         grid = None if lon is None or lat is None else sphere_dk.data.Grid.from_axes(lon=lon, lat=lat)
     if grid is None:
         raise ValueError("predict_grid needs a gridded xarray object, or both axes as lon= and lat=.")
+    from sphere_dk.data.grid import MAX_CELLS
     from sphere_dk.data.records import Layers
     from sphere_dk.data.write import layered_dataset
 
+    if (cells := math.prod(grid.shape)) > MAX_CELLS:
+        raise ValueError(
+            f"The grid has {cells:,} cells, more than {MAX_CELLS:,}; coarsen it, or take a part."
+        )
     east, north = grid.points()
     placed = np.isfinite(east) & np.isfinite(north)
-    given = as_float64(
-        list(model.metadata.get("covariates", {}).values()) if covariates is None else covariates
-    ).cpu()
-    rows = given.reshape(len(east), -1) if given.ndim > 1 else given.reshape(1, -1).expand(len(east), -1)
+    rows = _covariate_rows(model, covariates, grid)
     times = None if time is None else as_times(time, model.summary().get("calendar"))
     steps = None if times is None else Times(np.ravel(times.values), times.calendar)
     if steps is not None and not len(steps):
@@ -164,7 +200,7 @@ def gridded_prediction(
         heights = heights[placed]
     maps = []
     for step in [None] if steps is None else [steps[[at]] for at in range(len(steps))]:
-        parts = model.predict(x, rows.numpy()[placed], return_std=True, time=step, height=heights)
+        parts = model.predict(x, rows[placed], return_std=True, time=step, height=heights)
         if parts[0].ndim > 1:
             raise ValueError("predict_grid takes a fit of one map; for several, use predict.")
         fields = np.full((2, 1, len(east)), np.nan)
@@ -178,6 +214,29 @@ def gridded_prediction(
         return dataset
     dataset = dataset.assign_coords(time=_decoded(dataset["time"].variable))
     return dataset if np.ndim(times.values) else dataset.isel(time=0)
+
+
+def _covariate_rows(model: Any, covariates: Any, grid: Any) -> np.ndarray:
+    """``(cells, p)``, from one value of each covariate or a row for each cell; by default from their means."""
+    count, cells = model.summary()["covariates"], math.prod(grid.shape)
+    if covariates is None:
+        covariates = list(model.metadata.get("covariates", {}).values())
+        if len(covariates) != count:
+            raise ValueError(
+                "The fit's covariates were an array, whose means are not kept; "
+                "give covariates= one value of each, or a row for each cell."
+            )
+    elif hasattr(covariates, "to_frame") and len(covariates) == count:  # a pandas Series, such as their means
+        covariates = covariates.to_frame().T
+    elif set(getattr(covariates, "dims", ())) >= set(grid.dims):
+        covariates = covariates.transpose(*grid.dims, ...)
+    given = as_float64(in_fitted_order(model, covariates), "covariates").cpu().numpy()
+    if given.size not in (count, cells * count):
+        raise ValueError(
+            f"covariates has shape {given.shape}, and the fit had {count}; "
+            f"give one value of each, or a row for each cell, {grid.shape}."
+        )
+    return np.broadcast_to(given.reshape(1 if given.size == count else cells, count), (cells, count))
 
 
 def _per_cell(height: Any, grid: Any) -> np.ndarray:

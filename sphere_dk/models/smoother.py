@@ -23,7 +23,9 @@ from sphere_dk.models.expected import Expected
 from sphere_dk.models.labelled import (
     gridded_prediction,
     holds_sites,
+    in_fitted_order,
     is_labelled,
+    own_exposure,
     site_arrays,
     training_arrays,
 )
@@ -165,7 +167,8 @@ class Smoother(Questions, Scoring):
             covariates: As in :meth:`fit`.
             weights: The new observations' weights; by default the mean of those fitted.
             time: As in :meth:`predict`, and so is ``height``.
-            exposure: The new observations', by default 1. The field's bounds are multiplied by it.
+            exposure: The new observations': by default a table's own, named as in the fit, or else 1. The field's
+                bounds are multiplied by one that is given.
         """
         check_kind(kind)
         check_level(level)
@@ -176,6 +179,7 @@ class Smoother(Questions, Scoring):
             return [end * belief.exposure for end in self._family.field_interval(belief, level)]
 
         weights = weights if kind == "observation" else None
+        exposure = own_exposure(self, x, exposure) if kind == "observation" else exposure
         lower, upper = self._asked(bounds, *self._located(x, time, height, covariates, weights, exposure))
         return lower, upper
 
@@ -195,7 +199,7 @@ class Smoother(Questions, Scoring):
         It is a density's for continuous values, per degree for angles, and a mass's for counts and exact zeros or
         ones. Gaussian values have the normal law with their 95% interval. The other arguments are :meth:`interval`'s.
         """
-        where = self._located(x, time, height, covariates, weights, exposure, y)
+        where = self._located(x, time, height, covariates, weights, own_exposure(self, x, exposure), y)
         return self._asked(lambda *given: [self._family.log_prob(*given)], *where)[0]
 
     def summary(self) -> dict[str, Any]:
@@ -231,6 +235,7 @@ class Smoother(Questions, Scoring):
     def _located(self, x: Any, time: Any, height: Any, covariates: Any, *columns: Any) -> list[Any]:
         """The :meth:`_sites`, the covariates and further ``columns``, any of which a table may hold by name."""
         self._check_fitted()
+        covariates = in_fitted_order(self, covariates)
         if not holds_sites(x, self._points):
             return [self._sites(x, time, height), covariates, *columns]
         self._check_surface("a table of sites")
@@ -373,7 +378,9 @@ class Smoother(Questions, Scoring):
                 question(Belief(*part[:4])._replace(quantiles=self._quantiles), *part[4:])
                 for part in zip(*columns, strict=True)
             ]
-        joined = map(torch.cat, zip(*answers, strict=True))
+        joined = (
+            torch.cat(parts).masked_fill(effort.isnan(), torch.nan) for parts in zip(*answers, strict=True)
+        )
         return [part.view(*x.shape[:-1], part.shape[1]).squeeze(-1) for part in joined]
 
     def _flat(self, x: Tensor, covariates: Any) -> tuple[Tensor, Tensor]:

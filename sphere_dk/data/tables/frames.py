@@ -11,7 +11,7 @@ from sphere_dk.data.conditions import Column, Condition
 from sphere_dk.data.dates.columns import iso_dates, with_spelling
 from sphere_dk.data.dates.parts import date_columns, joined_times
 from sphere_dk.data.dates.spelling import date_prefix
-from sphere_dk.data.names import NothingFound, find_name, no_values, only_value, split_units
+from sphere_dk.data.names import NothingFound, as_option, find_name, no_values, only_value, split_units
 from sphere_dk.data.options import Options, reader
 from sphere_dk.data.plausible import plausible
 from sphere_dk.data.records import Observations, Sites
@@ -108,14 +108,17 @@ class _Table:
         """What ``time`` should be, if the table has dates and its sites repeat."""
         ways = date_columns(self.free.drop(columns=value, errors="ignore"), plain=True)
         varying = [way for way in ways if (self.frame[way].nunique() > 1).any()]
-        return _spelled(varying[0]) if varying and pd.Series(sites).duplicated().mean() >= _REPEATED else None
+        return (
+            as_option(varying[0]) if varying and pd.Series(sites).duplicated().mean() >= _REPEATED else None
+        )
 
     def _time(self) -> Times:
         for way in date_columns(self.frame.drop(columns=self.selected)):
             others = [name for name in way if name not in self.times]
             if set(self.times) < set(way) and (self.frame[others].nunique() > 1).any():
                 warnings.warn(
-                    f"time= leaves out {' and '.join(map(repr, others))}; for whole dates give 'time={_spelled(way)}'.",
+                    f"time= leaves out {' and '.join(map(repr, others))}; "
+                    f"for whole dates give 'time={as_option(way)}'.",
                     stacklevel=2,
                 )
         columns = [self.frame[name] for name in self.times]
@@ -157,7 +160,3 @@ class _Table:
 
     def _described(self, name: str) -> dict[str, Any]:
         return {"units": units_of(self.frame, name), "decimal": self._decimal(name)}
-
-
-def _spelled(names: list[str]) -> str:
-    return names[0] if len(names) == 1 else f"[{','.join(names)}]"
