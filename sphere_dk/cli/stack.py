@@ -15,9 +15,9 @@ from sphere_dk.cli.messages import say
 from sphere_dk.cli.run_folder import covering_grid, drawn_maps, held_note, labels_of
 from sphere_dk.cli.settings import Settings
 from sphere_dk.data.grid import Grid
-from sphere_dk.data.layered import Cells, GridCells, Source, cell_means, predict_layers, rows_at
+from sphere_dk.data.layered import GridCells, Source, cell_means, predict_layers, rows_at
 from sphere_dk.data.questions import Questions
-from sphere_dk.data.records import Layers, Observations
+from sphere_dk.data.records import Layers, Observations, Sites
 from sphere_dk.data.steps import steps_of, usual_step
 from sphere_dk.data.write import write_layers
 
@@ -59,7 +59,7 @@ def plan(data: Observations, settings: Settings) -> Plan:
     few = np.unique(data.lon + 1j * data.lat).size <= _FEW_PLACES
     most = max((_BUDGET if few else _DENSE_BUDGET) // math.prod(layers.shape), _FEWEST_CELLS)
     grid = covering_grid(data, most)
-    cells = Cells(*grid.points())
+    cells = Sites(*grid.points())
     return Plan(grid, layers, lambda *_: cells, coarse=cells.lon.size < covering_grid(data).points()[0].size)
 
 
@@ -151,7 +151,7 @@ class _Frames:
     def finer(self, model: Any, shown: list[int]) -> list[Any]:
         """A few frames, predicted anew on a grid that is fit to print."""
         grid = covering_grid(self.data, _SHOWN_CELLS)
-        cells = Cells(*grid.points())
+        cells = Sites(*grid.points())
         maps = (next(predict_layers(model, self._layer(at), lambda *_: cells)) for at in shown)
         return [
             self._frame(at, grid, *(fields[key] for key in self.keys))

@@ -6,8 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from itertools import pairwise
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -27,12 +26,7 @@ _OPERATORS = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
-_MIRRORED = {
-    operator.lt: operator.gt,
-    operator.le: operator.ge,
-    operator.gt: operator.lt,
-    operator.ge: operator.le,
-}
+_MIRRORED: dict[Any, Any] = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 # Far beyond any real condition, and within the depth to which Python recurses.
 _MAX_LENGTH = 2000
@@ -54,9 +48,8 @@ class Column:
     dates: Callable[[], np.ndarray | None]
 
 
-@dataclass(frozen=True)
-class _Name:
-    name: str
+# From the columns and the codes for missing: 1 where true, -1 where false and 0 where unknown.
+_Truth = Callable[[dict[str, Column], Any], np.ndarray]
 
 
 class Condition:
@@ -80,11 +73,11 @@ class Condition:
                 )
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise _refusal(where) from None
-        self._tree = self._parsed(tree.body, 0)
+        self._truth = self._parsed(tree.body, 0)
 
     def holds(self, column: Callable[[str], Column], missing: Any) -> np.ndarray:
         """Where it is true. A comparison with a missing value is neither true nor false, as in SQL."""
-        return _truth(self._tree, {name: column(name) for name in self.names}, missing) == 1
+        return self._truth({name: column(name) for name in self.names}, missing) == 1
 
     def _stand_in(self, found: re.Match[str]) -> str:
         if found[1]:
@@ -93,34 +86,35 @@ class Condition:
         self._quoted[key] = found[2]
         return f" {key} "
 
-    def _parsed(self, node: ast.expr, depth: int) -> tuple[Any, ...]:
+    def _parsed(self, node: ast.expr, depth: int) -> _Truth:
         if depth > _MAX_DEPTH:
             raise _refusal(self._where)
-        if isinstance(node, ast.BoolOp):
-            word = "and" if isinstance(node.op, ast.And) else "or"
-            return word, *(self._parsed(part, depth + 1) for part in node.values)
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
-            return "not", self._parsed(node.operand, depth + 1)
-        if not isinstance(node, ast.Compare) or not all(type(op) in _OPERATORS for op in node.ops):
+            denied = self._parsed(node.operand, depth + 1)
+            return lambda *given: -denied(*given)
+        if isinstance(node, ast.BoolOp):
+            parts = [self._parsed(part, depth + 1) for part in node.values]
+        elif isinstance(node, ast.Compare):
+            parts = list(map(self._comparison, node.ops, (node.left, *node.comparators), node.comparators))
+        else:
             raise _refusal(self._where)
-        comparisons = []
-        sides = pairwise(map(self._side, (node.left, *node.comparators)))
-        for op, (left, right) in zip(node.ops, sides, strict=True):
-            test = _OPERATORS[type(op)]
-            if isinstance(left, _Name):
-                comparisons.append((test, left, right))
-            elif isinstance(right, _Name):
-                comparisons.append((_MIRRORED.get(test, test), right, left))
-            else:
-                raise _refusal(self._where)
-        return "and", *comparisons
+        join = np.maximum if isinstance(node, ast.BoolOp) and isinstance(node.op, ast.Or) else np.minimum
+        return lambda *given: reduce(join, (part(*given) for part in parts))
 
-    def _side(self, node: ast.expr) -> _Name | float | str:
+    def _comparison(self, op: ast.cmpop, *sides: ast.expr) -> _Truth:
+        left, right = map(self._side, sides)
+        if type(op) in _OPERATORS and isinstance(left, ast.Name):
+            return partial(_compared, _OPERATORS[type(op)], left.id, right)
+        if type(op) in _OPERATORS and isinstance(right, ast.Name):
+            return partial(_compared, _OPERATORS[_MIRRORED.get(type(op), type(op))], right.id, left)
+        raise _refusal(self._where)
+
+    def _side(self, node: ast.expr) -> ast.Name | float | str:
         match node:
             case ast.Name(id=written):
                 name = find_name(self._quoted.get(written, written), self._known, "where")
                 self.names += [name] * (name not in self.names)
-                return _Name(name)
+                return ast.Name(name)
             case ast.Constant(value=str(text)):
                 return text
             case ast.Constant(value=int(number) | float(number)):
@@ -137,37 +131,30 @@ def _refusal(where: Any) -> ValueError:
     )
 
 
-def _truth(tree: tuple[Any, ...], columns: dict[str, Column], missing: Any) -> np.ndarray:
-    """1 where true, -1 where false and 0 where unknown."""
-    head, *parts = tree
-    if head == "not":
-        return -_truth(parts[0], columns, missing)
-    if head in ("and", "or"):
-        return reduce(
-            np.minimum if head == "and" else np.maximum, (_truth(part, columns, missing) for part in parts)
-        )
-    name = parts[0].name
+def _compared(test: Any, name: str, other: Any, columns: dict[str, Column], missing: Any) -> np.ndarray:
+    """The truth of a ``test`` between a column and another, a number or text."""
     column = columns[name]
-    other = parts[1]
     if not isinstance(other, str):
         left = _numbers(column, missing)
         # The float32 nearest to 0.1 is above it.
         with np.errstate(over="ignore"):
             right = (
-                _numbers(columns[other.name], missing) if isinstance(other, _Name) else left.dtype.type(other)
+                _numbers(columns[other.id], missing)
+                if isinstance(other, ast.Name)
+                else left.dtype.type(other)
             )
-        return _signs(head(left, right), np.isnan(left) | np.isnan(right))
+        return _signs(test(left, right), np.isnan(left) | np.isnan(right))
     if (period := date_prefix(other)) and (dates := column.dates()) is not None:
         order = compared(dates, period).reshape(column.cells.shape)
-        return _signs(head(order, 0), np.isnan(order))
-    if head not in (operator.eq, operator.ne):
+        return _signs(test(order, 0), np.isnan(order))
+    if test not in (operator.eq, operator.ne):
         raise ValueError(
             f"where= orders only numbers and dates, and {name!r} or {other!r} is neither; check them."
         )
     if column.cells.dtype.kind in "fiub" and not pd.isna(column.cells).all():
         raise ValueError(f"{name!r} holds numbers; in where=, compare it with one, without quotes.")
     text = as_text(column.cells)
-    return _signs(head(text, other.strip()), (text == "") & bool(other.strip()))
+    return _signs(test(text, other.strip()), (text == "") & bool(other.strip()))
 
 
 def _numbers(column: Column, missing: Any) -> np.ndarray:

@@ -17,6 +17,7 @@ import pandas as pd
 
 from sphere_dk._extras import require
 from sphere_dk.data.adapters.kinds import adapted, kind_of, kind_of_file
+from sphere_dk.data.adapters.origin import damage
 from sphere_dk.data.names import find_name, listing
 from sphere_dk.data.options import Options
 from sphere_dk.data.tables.delimited import decode, has_coordinates, parse_table
@@ -71,7 +72,7 @@ def is_seekable(path: Path) -> bool:
 
 
 def _unpack(raw: bytes) -> bytes:
-    try:
+    with damage(EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
         for magic, module in _COMPRESSED.items():
             if raw.startswith(magic):
                 return module.decompress(raw)
@@ -82,8 +83,6 @@ def _unpack(raw: bytes) -> bytes:
                     return archive.read(names[0])
                 if "xl/workbook.xml" not in names:
                     raise ValueError(f"it is an archive of {listing(names, 4)}; unpack it and name one file.")
-    except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise ValueError(f"it is damaged or cut short ({error}); copy or download it again.") from None
     return raw
 
 
@@ -119,12 +118,8 @@ def _netcdf(path: Path, raw: bytes | None) -> "xr.Dataset":
 
     from sphere_dk.data.arrays.groups import flattened, groups_of
 
-    try:
+    with damage(OSError):
         file = netCDF4.Dataset(str(path.absolute()), memory=raw)
-    except OSError as error:
-        raise ValueError(
-            f"it is damaged or cut short ({error.strerror}); copy or download it again."
-        ) from None
     try:
         # The library reads the lost end of a NetCDF 3 file as zeros.
         size = path.stat().st_size if raw is None else len(raw)

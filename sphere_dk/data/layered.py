@@ -1,14 +1,13 @@
 """A model's maps at several times and heights, predicted a few at a time."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sphere_dk.data.questions import NO_QUESTIONS, Questions
-from sphere_dk.data.records import Layers, Observations
+from sphere_dk.data.records import Layers, Observations, Sites
 from sphere_dk.data.roles import predict_fields
 from sphere_dk.inference.times import Times
 
@@ -16,22 +15,8 @@ from sphere_dk.inference.times import Times
 _BLOCK = 100_000
 # Likewise, drawn values.
 _DRAWN_BLOCK = 10_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Cells:
-    """Flat places, which of them to predict at, and the covariates, time and height that are their own."""
-
-    lon: np.ndarray
-    lat: np.ndarray
-    wanted: np.ndarray | bool = True
-    columns: dict[str, np.ndarray] = field(default_factory=dict)
-    time: Times | None = None
-    height: np.ndarray | None = None
-
-
-# The cells of the map at a time and a height, either of which is None if there is no such axis.
-Source = Callable[[float | None, float | None], Cells]
+# The sites of the map at a time and a height, either of which is None if there is no such axis.
+Source = Callable[[float | None, float | None], Sites]
 
 
 def predict_layers(
@@ -42,7 +27,7 @@ def predict_layers(
     times: list[Any] = [None] if layers.times is None else layers.times.values.tolist()
     heights = layers.levels
     calendar = layers.times.calendar if layers.times else None
-    pending: list[tuple[Cells, Any, Any]] = []
+    pending: list[tuple[Sites, Any, Any]] = []
     for number, time in enumerate(times, 1):
         pending += [(source(time, height), time, height) for height in heights]
         size = pending[0][0].lon.size
@@ -57,7 +42,7 @@ def predict_layers(
 
 
 def _predict(
-    model: Any, maps: list[tuple[Cells, Any, Any]], calendar: str | None, questions: Questions
+    model: Any, maps: list[tuple[Sites, Any, Any]], calendar: str | None, questions: Questions
 ) -> dict[str, np.ndarray]:
     first, time, height = maps[0]
 
@@ -71,9 +56,9 @@ def _predict(
         axes["time"] = Times(joined(first.time.values for _ in maps), first.time.calendar)
     if height is not None or first.height is not None:
         axes["height"] = joined(cells.height if at is None else at for cells, _, at in maps)
-    lon, lat, wanted = (joined(getattr(cells, key) for cells, *_ in maps) for key in ("lon", "lat", "wanted"))
+    lon, lat = (joined(getattr(cells, key) for cells, *_ in maps) for key in ("lon", "lat"))
     columns = {key: joined(cells.columns[key] for cells, *_ in maps) for key in first.columns}
-    return predict_fields(model, lon, lat, wanted, columns, questions=questions, **axes)
+    return predict_fields(model, lon, lat, True, columns, questions=questions, **axes)
 
 
 class GridCells:
@@ -92,13 +77,13 @@ class GridCells:
         own = data.height is not None and (data.layers is None or data.layers.heights is None)
         self.own: dict[Any, Any] = {**data.columns, None: data.height} if own else data.columns
 
-    def __call__(self, time: float | None, height: float | None) -> Cells:
+    def __call__(self, time: float | None, height: float | None) -> Sites:
         layers = self.data.layers or Layers()
         height = None if layers.heights is None else height
         held = (time is None or time in layers.times.values) and (height is None or height in layers.heights)  # type: ignore[union-attr, operator]
         wanted, own = self._described(rows_at(self.data, time, height)) if held else self._overall
         columns = {key: column for key, column in own.items() if key is not None}
-        return Cells(self.lon, self.lat, wanted, columns, height=own.get(None))
+        return Sites(np.where(wanted, self.lon, np.nan), self.lat, columns, height=own.get(None))
 
     @cached_property
     def _overall(self) -> tuple[np.ndarray, dict[Any, np.ndarray]]:

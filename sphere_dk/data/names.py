@@ -4,7 +4,7 @@ import os
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -166,6 +166,16 @@ def plane_named(names: Sequence[str], axis: str) -> list[str]:
     words = {name: set(words_of(split_units(name)[0])) - _PLANE_FILLER for name in names}
     alone = [name for name in names if len(words[name]) == 1 and words[name] <= _PLANE[axis]]
     return alone or [name for name in names if words[name] & {"easting" if axis == "lon" else "northing"}]
+
+
+def axis_names(
+    names: Sequence[str], lon: str | None, lat: str | None, guess: Callable[[str], list[str]]
+) -> list[list[str]]:
+    """For each axis, the names that its option matches, or without one those that ``guess`` gives for it."""
+    given = zip(AXES, (lon, lat), strict=True)
+    return [
+        guess(axis) if name is None else matches(stated_units(name, names)[0], names) for axis, name in given
+    ]
 
 
 def only_coordinate(found: Sequence[str], names: Sequence[str], axis: str) -> str:

@@ -88,6 +88,14 @@ def mapping_of(crs: "CRS") -> dict[str, Any]:
     return attrs
 
 
+def axis_attributes(crs: "CRS") -> list[dict[str, str]]:
+    """CF's attributes of an x and a y in the projection's own units."""
+    if crs.is_geographic:
+        return [{"standard_name": f"grid_{axis}", "units": "degrees"} for axis in ("longitude", "latitude")]
+    units = f"{crs.axis_info[0].unit_conversion_factor:.15g} m".removeprefix("1 ")
+    return [{"standard_name": f"projection_{axis}_coordinate", "units": units} for axis in "xy"]
+
+
 def is_plain(crs: "CRS") -> bool:
     """Whether x and y are longitude from Greenwich and latitude already, in degrees."""
     if not crs.is_geographic or crs.is_derived:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from sphere_dk.data.dates.parts import date_columns
-from sphere_dk.data.names import AXES, USUAL, best_named, listing, matches, plane_named, stated_units
+from sphere_dk.data.names import AXES, USUAL, axis_names, best_named, listing, plane_named
 from sphere_dk.data.options import Options
 from sphere_dk.data.tables.cells import holds_numbers, to_numbers
 from sphere_dk.data.tables.places import units_of
@@ -60,13 +60,8 @@ def _as_table(grid: "xr.Dataset") -> pd.DataFrame:
 
 def _coordinate_columns(table: pd.DataFrame, lon: str | None, lat: str | None) -> list[str]:
     names = [str(name) for name in table.columns]
-    found = []
-    for axis, given in zip(AXES, (lon, lat), strict=True):
-        if given is None:
-            found += [*best_named(names, axis), *plane_named(names, axis)]
-        else:
-            found += matches(stated_units(given, names)[0], names)
-    return list(dict.fromkeys(found))
+    found = axis_names(names, lon, lat, lambda axis: best_named(names, axis) + plane_named(names, axis))
+    return list(dict.fromkeys(chain(*found)))
 
 
 def _joined_table(data: pd.DataFrame, grid: pd.DataFrame, options: Options) -> pd.DataFrame:
@@ -122,16 +117,14 @@ def _joined_dataset(data: "xr.Dataset", grid: "xr.Dataset", lon: str | None, lat
     from sphere_dk.data.arrays.coordinates import candidates, mapping_name, plane_candidates
 
     def coordinates(dataset: "xr.Dataset", owners: list[str], plane: bool) -> list[str]:
-        names = [str(key) for key in dataset.variables]
-        found = []
-        for axis, given in zip(AXES, (lon, lat), strict=True):
-            if given is not None:
-                found += matches(stated_units(given, names)[0], names)
-                continue
-            for owner in (None, *owners):
-                true = candidates(dataset, axis, owner)
-                found += true or (plane_candidates(dataset, axis, owner) if plane else [])
-        return list(dict.fromkeys(found))
+        def guess(axis: str) -> list[str]:
+            found = (
+                candidates(dataset, axis, owner) or plane_candidates(dataset, axis, owner) * plane
+                for owner in (None, *owners)
+            )
+            return list(chain(*found))
+
+        return list(dict.fromkeys(chain(*axis_names(list(map(str, dataset.variables)), lon, lat, guess))))
 
     grid = grid.squeeze(drop=True)
     offered = coordinates(grid, [str(key) for key in grid.variables if grid[key].ndim], plane=True)

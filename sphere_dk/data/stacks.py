@@ -1,6 +1,6 @@
 """Several files as one set of observations: a day each, say."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from sphere_dk.data.checks import METRES
 from sphere_dk.data.names import AXES, NothingFound
 from sphere_dk.data.plausible import warn_of_lone_time
-from sphere_dk.data.read import read_observations, read_sites
+from sphere_dk.data.read import read_sites
 from sphere_dk.data.records import Layers, Observations
 from sphere_dk.data.streaming.parts import Part, spelled_alike
 from sphere_dk.inference.times import Times, as_times
@@ -19,29 +19,39 @@ _ROWS = ("lon", "lat", "values", "height", "groups", "cells")
 _PASCALS = {"pa": 1, "hpa": 100, "mb": 100, "mbar": 100, "millibar": 100, "millibars": 100, "kpa": 1000}
 
 
-def read_joined(
-    paths: Sequence[Path], check: Callable[[Observations, Path], object] | None = None, **options: Any
-) -> Observations:
-    """All the rows of the files, on their grid if they share one. ``check`` sees each; options are the reader's."""
-    parts: list[Observations] = []
-    steps = []
+Check = Callable[[Observations, str], object]
+
+
+def read_alike(
+    parts: Sequence[Part], options: dict[str, Any], check: Check | None
+) -> Iterator[Observations | None]:
+    """Each part's rows, made :func:`alike` and shown to ``check``; None for one without values, unless all are so."""
+    first = None
     empty = None
-    options = spelled_alike([Part(path) for path in paths], options)
-    for path in paths:
+    for part in parts:
         try:
-            part = read_observations(path, **options)
-        except NothingFound as error:
-            empty = empty or error
-            steps.append(_steps_of_empty(path, options))
+            data = part.read(**options)
+        except NothingFound as error:  # a band of land, or a file of other dates
+            empty = empty or str(error)
+            yield None
             continue
-        first = parts[0] if parts else part
-        part = alike(path, part, first)
+        first = first or data
+        data = alike(part.path, data, first)
         if check:
-            check(part, path)
-        parts.append(replace(part, grid=first.grid if _same_grid(part, first) else None))
-        steps.append(part.layers.times if part.layers else None)
-    if not parts:
-        raise ValueError(str(empty))
+            check(data, part.label)
+        yield replace(data, grid=first.grid if _same_grid(data, first) else None)
+    if first is None:
+        raise ValueError(empty or "The files hold no rows.")
+
+
+def read_joined(paths: Sequence[Path], check: Check | None = None, **options: Any) -> Observations:
+    """All the rows of the files, on their grid if they share one. ``check`` sees each; options are the reader's."""
+    files = [Part(path) for path in paths]
+    options = spelled_alike(files, options)
+    read = list(read_alike(files, options, check))
+    steps = [_steps(path, part, options) for path, part in zip(paths, read, strict=True)]
+    parts = [part for part in read if part]
+    first = parts[0]
     layers = [part.layers for part in parts]
     grid = first.grid if all(part.grid and part.layers for part in parts) else None
     levels = [each.heights for each in layers if each and each.heights is not None]
@@ -97,7 +107,7 @@ def as_one_map(data: Observations) -> Observations:
 
 
 def alike(path: Path, data: Observations, first: Observations) -> Observations:
-    """The data with heights in the units of the first. Another variable, unit or kind of time is refused."""
+    """The data in the first's calendar and units of height. Another variable, unit or kind of time is refused."""
     if (data.name, data.units) != (first.name, first.units):
         raise ValueError(
             f"{path} holds {data.name} in {data.units or 'no units'}, and an earlier file "
@@ -105,6 +115,7 @@ def alike(path: Path, data: Observations, first: Observations) -> Observations:
         )
     if data.time and first.time and (data.time.calendar is None) != (first.time.calendar is None):
         raise ValueError(f"Of {path} and an earlier file, only one has dates as its times; make them alike.")
+    data = replace(data, time=data.time and first.time and as_times(data.time, first.time.calendar))
     own, wanted = (str(each.height_units).lower() for each in (data, first))
     if own == wanted or data.height is None or None in (data.height_units, first.height_units):
         return data
@@ -119,11 +130,11 @@ def alike(path: Path, data: Observations, first: Observations) -> Observations:
     return replace(data, height=data.height * sizes[own] / sizes[wanted], layers=layers)
 
 
-def _steps_of_empty(path: Path, options: dict[str, Any]) -> Times | None:
-    """The dates of an image that is all cloud, which is still to be filled."""
+def _steps(path: Path, data: Observations | None, options: dict[str, Any]) -> Times | None:
+    """The dates of a file's maps, even of an image that is all cloud, which is still to be filled."""
+    keys = {"lon", "lat", "select", "time", "crs", "grid", "radians", "date_format"} & set(options)
     try:
-        keys = {"lon", "lat", "select", "time", "crs", "grid", "radians", "date_format"} & set(options)
-        layers = read_sites(path, **{key: options[key] for key in keys}).layers
+        layers = (data or read_sites(path, **{key: options[key] for key in keys})).layers
     except ValueError:
         return None
     return layers.times if layers else None

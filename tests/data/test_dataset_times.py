@@ -6,7 +6,10 @@ import pytest
 import xarray as xr
 
 from sphere_dk.data import observations_from_xarray, read_observations, read_series, write_netcdf
+from sphere_dk.data.roles import Roles
 from sphere_dk.data.stacks import read_joined
+from sphere_dk.data.streaming.parts import Part
+from sphere_dk.data.streaming.stream import open_stream
 from sphere_dk.data.write import write_layers
 
 PLACES = {"lat": [10.0, 20.0], "lon": [30.0, 40.0]}
@@ -93,6 +96,9 @@ def test_levels_of_several_files_are_in_one_unit(saved):
         for level, unit in ((850, "hPa"), (5e4, "Pa"), (3, "K"))
     ]
     found = read_joined(paths[:2], height="p")
+    sample, stream = open_stream([Part(path) for path in paths[:2]], Roles(height="p"))
+    assert sample.height.tolist() == found.height.tolist()
+    assert np.r_[stream.take(0)["height"], stream.take(1)["height"]].tolist() == found.height.tolist()
     assert found.layers.heights.tolist() == [850, 500] and set(found.height) == {850, 500}
     with pytest.raises(ValueError, match="convert them to one unit"):
         read_joined(paths, height="p")

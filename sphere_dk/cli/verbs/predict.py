@@ -17,7 +17,7 @@ from sphere_dk.cli.run_folder import labels_of, write_fields
 from sphere_dk.cli.settings import Settings, check_writable, destination, existing, resolve
 from sphere_dk.cli.trainer.devices import one_device
 from sphere_dk.cli.verbs.density import density_at
-from sphere_dk.data.layered import Cells, predict_layers
+from sphere_dk.data.layered import predict_layers
 from sphere_dk.data.questions import map_suffixes
 from sphere_dk.data.records import Layers, Sites
 from sphere_dk.data.roles import predict_fields
@@ -123,11 +123,10 @@ def _regular(model: Any, settings: Settings, out: Path) -> tuple[Sites, Layers |
 
 def _write_stack(out: Path, model: Any, sites: Sites, layers: Layers, figures: Figures) -> np.ndarray:
     """Predict and write every site at each time and height. Returns which sites have a prediction."""
-    cells = Cells(sites.lon, sites.lat, True, sites.columns, sites.time, sites.height)
     found = np.zeros(sites.lon.size, dtype=bool)
 
     def steps() -> Iterator[dict[str, np.ndarray]]:
-        predicted = predict_layers(model, layers, lambda *_: cells, questions=figures.questions)
+        predicted = predict_layers(model, layers, lambda *_: sites, questions=figures.questions)
         for fields in figures.passing(layers, predicted):
             found[~np.isnan(fields["mean"]).all(0)] = True
             yield fields

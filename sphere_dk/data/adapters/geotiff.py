@@ -21,7 +21,7 @@ from sphere_dk.data.adapters.origin import UNSTATED, Band, Origin, check_cells, 
 from sphere_dk.data.dates.spelling import date_prefix
 from sphere_dk.data.grid import CF_ATTRIBUTES, Grid
 from sphere_dk.data.names import Choice
-from sphere_dk.data.projections import crs_named, is_plain, mapping_of
+from sphere_dk.data.projections import axis_attributes, crs_named, is_plain, mapping_of
 
 # GDAL would open the files beside a raster with any driver, and some drivers follow paths and URLs.
 _ALONE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
@@ -188,18 +188,9 @@ def _places(raster: Raster, crs: pyproj.CRS | None) -> xr.Dataset:
         return xr.Dataset(
             coords={axis: (part.dims if turned else axis, part.values, cf) for (axis, cf), part in places}
         )
-    described = {} if crs is None else _axes(crs)
+    described = [{}, {}] if crs is None else axis_attributes(crs)
     names = ("easting", "northing") if turned else ("x", "y")
     coords = {
-        name: (part.dims, part.values, described.get(axis))
-        for name, axis, part in zip(names, "xy", parts, strict=True)
+        name: (part.dims, part.values, cf) for name, part, cf in zip(names, parts, described, strict=True)
     }
     return xr.Dataset({} if crs is None else {"crs": ((), 0, mapping_of(crs))}, coords)
-
-
-def _axes(crs: pyproj.CRS) -> dict[str, dict[str, str]]:
-    """CF's attributes of x and y, which are in the projection's own units."""
-    if crs.is_geographic:
-        return {"x": {"standard_name": "grid_longitude"}, "y": {"standard_name": "grid_latitude"}}
-    units = f"{crs.axis_info[0].unit_conversion_factor:.15g} m".removeprefix("1 ")
-    return {axis: {"standard_name": f"projection_{axis}_coordinate", "units": units} for axis in "xy"}

@@ -71,5 +71,7 @@ def damage(*errors: type[BaseException]) -> Iterator[None]:
     try:
         yield
     except errors as error:
-        cause = " ".join(str(error.__cause__ or error).split()).rstrip(".")[:200]
+        cause = " ".join(str(getattr(error, "strerror", None) or error.__cause__ or error).split()).rstrip(
+            "."
+        )[:200]
         raise ValueError(f"it is damaged or cut short ({cause}); copy or download it again.") from None

@@ -48,8 +48,10 @@ def observations_from_xarray(data: xr.Dataset | xr.DataArray, options: Options) 
         # A grid keeps its shape: a cell with no place is missing, and borrows a place so that all are finite.
         keep = placed if grid is None else slice(None)
         rows = {
-            "values": np.where(placed, _flat(dataset, name, dims, missing, screen), np.nan)[keep],
-            "columns": {key: _flat(dataset, column, dims, missing)[keep] for key, column in extra.items()},
+            "values": np.where(placed, flat_values(dataset, name, dims, missing, screen), np.nan)[keep],
+            "columns": {
+                key: flat_values(dataset, column, dims, missing)[keep] for key, column in extra.items()
+            },
         }
         east[~placed] = east[placed.argmax()]
         north[~placed] = north[placed.argmax()]
@@ -99,7 +101,7 @@ def sites_from_xarray(data: xr.Dataset | xr.DataArray, options: Options) -> Site
     if not placed.any():
         raise NothingFound("no cell meets where=; loosen it.")
     east[~placed] = north[~placed] = np.nan
-    extra = {key: _flat(dataset, name, dims, missing) for key, name in _extra(dataset, options).items()}
+    extra = {key: flat_values(dataset, name, dims, missing) for key, name in _extra(dataset, options).items()}
     layers = further.layers(dims) if further.names else None
     for role, axis in (("time", layers and layers.times), ("height", layers and layers.heights)):
         if axis is not None:
@@ -162,10 +164,10 @@ def _stacked(
         at = {dim: slice(start, start + step) for dim in along[:1]}
         part = dataset.isel(at)
         order = [*along, *dims]
-        values = _flat(part, name, order, missing, screen)
+        values = flat_values(part, name, order, missing, screen)
         kept = np.flatnonzero((bool(described) | ~np.isnan(values)).reshape(-1, placed.size) & placed)
         found: dict[Any, np.ndarray] = {
-            (key,): _flat(part, each, order, missing) for key, each in extra.items()
+            (key,): flat_values(part, each, order, missing) for key, each in extra.items()
         }
         found |= further.flat({dim: part.sizes[dim] for dim in order}, at) | {"values": values}
         for key, flat in found.items():
@@ -207,9 +209,10 @@ def _fields(dataset: xr.Dataset, lon: str | None, lat: str | None) -> list[str]:
     return [key for key in fields if dataset.variables[key].encoding.get("group", "/") == "/"] or fields
 
 
-def _flat(
+def flat_values(
     dataset: xr.Dataset, name: str, dims: list[str], missing: Any, screen: Screen | None = None
 ) -> np.ndarray:
+    """A variable's checked values in the order of ``dims``, NaN where missing or screened out."""
     variable = dataset.variables[name]
     others = [str(dim) for dim in variable.dims if dim not in (*dims, VERSIONS)]
     if varying := [dim for dim in others if variable.sizes[dim] != 1]:

@@ -19,6 +19,7 @@ from sphere_dk.data.grid import CF_ATTRIBUTES
 from sphere_dk.data.names import AXES, find_name, matches, only_coordinate, stated_units
 from sphere_dk.data.options import Options
 from sphere_dk.data.projections import (
+    axis_attributes,
     check_not_degrees,
     crs_named,
     crs_of_mapping,
@@ -30,8 +31,6 @@ from sphere_dk.data.projections import (
 
 if TYPE_CHECKING:
     from pyproj import CRS
-
-_PROJECTED = ("projection_x_coordinate", "projection_y_coordinate")
 
 
 def projection_of(dataset: xr.Dataset, axes: tuple[str, str], name: str | None) -> "CRS | None":
@@ -140,11 +139,8 @@ def _with_crs(
         warnings.warn(f"crs= replaces the file's own grid mapping, {own!r}.", stacklevel=2)
     mapping = own or next(key for key in ("crs", "crs_stated") if key not in dataset.variables)
     if not is_plain(crs):
-        standard = ("grid_longitude", "grid_latitude") if crs.is_geographic else _PROJECTED
-        length = f"{crs.axis_info[0].unit_conversion_factor:.12g} m".removeprefix("1 ")
-        for variable, label in zip((x, y), standard, strict=True):
-            variable.attrs["standard_name"] = label
-            variable.attrs.setdefault("units", "degrees" if crs.is_geographic else length)
+        for variable, cf in zip((x, y), axis_attributes(crs), strict=True):
+            variable.attrs = cf | variable.attrs | {"standard_name": cf["standard_name"]}
     elif attribute(x, "standard_name").startswith(("grid_", "projection_")):
         raise ValueError(f"{axes[0]!r} is projected, and {crs.name} is no projection; check crs=.")
     for field in dataset.data_vars.values():

@@ -5,22 +5,10 @@ from functools import reduce
 
 import numpy as np
 import xarray as xr
+from netCDF4 import default_fillvals
 
 VERSIONS = "expver"
-# What NetCDF leaves in cells never written, if the variable declares no fill value.
-_DEFAULT_FILLS = {
-    "f4": 9.969209968386869e36,
-    "f8": 9.969209968386869e36,
-    "i1": -127,
-    "i2": -32767,
-    "i4": -2147483647,
-    "i8": -9223372036854775806,
-    "u1": 255,
-    "u2": 65535,
-    "u4": 4294967295,
-    "u8": 18446744073709551614,
-}
-# Unless packing has put data there, these types hold their default fill for no other reason.
+# Unless packing has put data there, these types hold NetCDF's default fill for no other reason.
 _NEVER_DATA = ("f4", "f8", "i2", "i4")
 
 
@@ -55,14 +43,15 @@ def _types(variable: xr.Variable) -> tuple[np.dtype, np.dtype]:
 
 
 def _unwritten(variable: xr.Variable, decoded: np.ndarray, name: str) -> np.ndarray:
+    """Which cells hold what NetCDF leaves in those never written, if a variable declares no fill value."""
     encoding = variable.encoding
     stored, meant = _types(variable)
     code = stored.str[1:]
     packed = "scale_factor" in encoding or "add_offset" in encoding
     by_default = "dtype" in encoding and encoding.get("_FillValue") is None
-    if code not in _DEFAULT_FILLS or not (by_default or (code in _NEVER_DATA and not packed)):
+    if code not in default_fillvals or not (by_default or (code in _NEVER_DATA and not packed)):
         return np.zeros(decoded.shape, dtype=bool)
-    fill = np.array([_DEFAULT_FILLS[code]], dtype=stored).view(meant).astype(decoded.dtype)
+    fill = np.array([default_fillvals[code]], dtype=stored).view(meant).astype(decoded.dtype)
     if packed and decoded.dtype.kind == "f":
         # In xarray's own order and precision, so that equality is exact.
         fill *= np.ravel(encoding.get("scale_factor", 1))[0]

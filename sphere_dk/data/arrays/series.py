@@ -11,12 +11,11 @@ import xarray as xr
 
 from sphere_dk.data.arrays.choosing import apply_selection
 from sphere_dk.data.arrays.coordinates import attribute
-from sphere_dk.data.arrays.datasets import located
+from sphere_dk.data.arrays.datasets import flat_values, located
 from sphere_dk.data.arrays.layout import cell_layout, fixed_in_place
-from sphere_dk.data.arrays.packing import merged
 from sphere_dk.data.arrays.ragged import as_points
 from sphere_dk.data.arrays.times import positions_in, time_axis
-from sphere_dk.data.checks import check_places, clean_values
+from sphere_dk.data.checks import check_places
 from sphere_dk.data.dates.variables import with_dates
 from sphere_dk.data.formats import is_seekable
 from sphere_dk.data.grid import Grid
@@ -146,9 +145,8 @@ def read_series(path: str | os.PathLike[str], options: Options) -> Series:
         nonlocal warned
         run = (np.diff(wanted) == 1).all()  # the library reads a slice far faster than a list
         part = source.isel({time: slice(wanted[0], wanted[-1] + 1) if run else wanted})
-        values = merged(screen.values(part, name)).transpose(time, *dims, ...).values
+        values = flat_values(part, name, [time, *dims], missing, screen).reshape(len(wanted), -1)
         warned = warned or screen.warn(" in the maps read first")
-        values = clean_values(values.reshape(len(wanted), -1), name, missing)
         values[:, ~placed] = np.nan
         return values
 

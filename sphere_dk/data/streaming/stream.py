@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sphere_dk.data.names import NothingFound
 from sphere_dk.data.records import Observations
 from sphere_dk.data.roles import Roles, axis_columns
-from sphere_dk.data.stacks import alike
+from sphere_dk.data.stacks import alike, read_alike
 from sphere_dk.data.streaming.parts import Part, spelled_alike
 
 # Rows kept for the hold-out and the map: more than a map has pixels. Data within this is fitted in memory.
@@ -24,6 +23,7 @@ class Stream:
         counts: The usable rows of each part.
         places: ``(len(sample), 2)``: the part that each sampled row is from, and its row there.
         held: The same for the rows to leave out.
+        sample: Its calendar and units of height are those of all the rows.
     """
 
     parts: list[Part]
@@ -33,6 +33,7 @@ class Stream:
     missing: int
     places: np.ndarray
     held: np.ndarray
+    sample: Observations
 
     def holding_out(self, rows: np.ndarray) -> "Stream":
         """Without these rows of the sample."""
@@ -42,7 +43,7 @@ class Stream:
 
     def take(self, part: int) -> dict[str, Any]:
         """The arguments of a model's ``fit`` for one part."""
-        data = self.parts[part].read(**self.options)
+        data = alike(self.parts[part].path, self.parts[part].read(**self.options), self.sample)
         kept = ~np.isnan(self.roles.usable(data))
         kept[self.held[self.held[:, 0] == part, 1]] = False
         if kept.sum() != self.counts[part]:
@@ -62,23 +63,12 @@ def open_stream(
     missing = 0
     unplaced = 0
     first = None
-    empty = None
     kept = []
     limit = 1.0
-    for number, part in enumerate(parts):
-        try:
-            data = part.read(**options)
-        except NothingFound as error:  # a band of land, or a file of other dates
-            empty = empty or str(error)
+    for number, data in enumerate(read_alike(parts, options, roles.checked)):
+        if data is None:
             continue
         first = first or replace(data, grid=None, stamp=None, layers=None, cells=None, omitted=0, lines=None)
-        if alike(part.path, data, first) is not data:
-            raise ValueError(
-                f"{part.path} has heights in other units than an earlier file; drop stream=true."
-            )
-        roles.checked(data, part.label)
-        if data.time and first.time and data.time.calendar != first.time.calendar:
-            raise ValueError(f"{part.path} has another calendar than an earlier file; drop stream=true.")
         rows = np.flatnonzero(~np.isnan(roles.usable(data)))
         counts[number] = rows.size
         unplaced += data.unplaced
@@ -93,8 +83,7 @@ def open_stream(
             table = np.concatenate(kept, 1)
             limit = np.partition(table[0], most)[most]
             kept = [table[:, table[0] < limit]]
-    if first is None:
-        raise ValueError(empty or "The files hold no rows.")
+    assert first is not None
     used = {part.path for part, count in zip(parts, counts, strict=True) if count}
     if unused := sorted({part.path for part in parts} - used):
         warnings.warn(f"{len(unused)} of the files gave no values, such as {unused[0]}.", stacklevel=2)
@@ -106,4 +95,4 @@ def open_stream(
         axes["time"] = replace(first.time, values=axes["time"])
     sample = replace(first, lon=lon, lat=lat, values=values, columns=named, unplaced=unplaced, **axes)
     places = table[1:3].T.astype(np.int64)
-    return sample, Stream(parts, options, roles, counts, missing, places, places[:0])
+    return sample, Stream(parts, options, roles, counts, missing, places, places[:0], sample)

@@ -13,13 +13,13 @@ from sphere_dk.data.dates.parts import date_columns, joined_times
 from sphere_dk.data.formats import open_data
 from sphere_dk.data.names import as_list, find_name, listing, naming
 from sphere_dk.data.options import Options
-from sphere_dk.data.selection import date_parts, in_order
+from sphere_dk.data.selection import in_order
 from sphere_dk.data.tables.cells import holds_numbers, to_numbers
 from sphere_dk.data.tables.shapes import melted, month_headers
 from sphere_dk.inference.times import from_elapsed
 
-# How many parts of a date reach to its year, month, day, hour and second.
-_PRECISIONS = (1, 2, 3, 4, 6)
+# Where ISO text to the second is cut to leave its year, month, day, hour and second.
+_PRECISIONS = (-15, -12, -9, -6, None)
 # Without a name that says so, numbers in this range are taken for years.
 _YEARS = (1500, 2500)
 _HEADLESS = (("year", _YEARS[1]), ("month", 12), ("day", 31))
@@ -77,7 +77,7 @@ class Covariates:
         assert self.dates is not None
         names = listing(self.names)
         # A monthly map may be stamped on any day of its month: compare no finer than the maps differ.
-        depth = next((depth for depth in _PRECISIONS if len(set(_cut(dates, depth))) == len(dates)), 6)
+        depth = next((depth for depth in _PRECISIONS if len(set(_cut(dates, depth))) == len(dates)), None)
         dated = self.dates != ""
         keys = pd.Index(_cut(self.dates[dated], depth))
         if keys.has_duplicates:
@@ -157,9 +157,5 @@ def _row_dates(frame: pd.DataFrame, form: str | None) -> tuple[np.ndarray | None
     return None, []
 
 
-def _cut(dates: np.ndarray, depth: int) -> list[str]:
-    """ISO dates without the parts after the first ``depth``."""
-    return [
-        f"{year:04.0f}" + "".join(f"{mark}{part:02.0f}" for mark, part in zip("--T::", rest, strict=False))
-        for year, *rest in date_parts(dates)[:, :depth]
-    ]
+def _cut(dates: np.ndarray, depth: int | None) -> list[str]:
+    return [date[:depth] for date in dates.tolist()]

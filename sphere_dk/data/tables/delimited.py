@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from sphere_dk.data.dates.spelling import readings
-from sphere_dk.data.names import AXES, best_named, matches, plane_named, stated_units
+from sphere_dk.data.names import axis_names, best_named, matches, plane_named
 from sphere_dk.data.options import Options
 from sphere_dk.data.tables.cells import MISSING_WORDS
 from sphere_dk.data.tables.quotes import without_stray_quotes
@@ -220,12 +220,7 @@ def _is_row(cells: list[str], layout: _Layout) -> bool:
 
 
 def _coordinate_places(cells: list[str], lon: str | None, lat: str | None) -> list[int] | None:
-    found = [
-        best_named(cells, axis) or plane_named(cells, axis)
-        if given is None
-        else matches(stated_units(given, cells)[0], cells)
-        for axis, given in zip(AXES, (lon, lat), strict=True)
-    ]
+    found = axis_names(cells, lon, lat, lambda axis: best_named(cells, axis) or plane_named(cells, axis))
     if not all(found) or found[0][0] == found[1][0] or any(_is_numeric(names[0]) for names in found):
         return None
     return [cells.index(names[0]) for names in found]
