@@ -90,12 +90,14 @@ def _staging(path: str | os.PathLike[str], parent: Path, suffix: str = "") -> It
         partial.unlink()
     except OSError as error:
         raise ValueError(f"{path} cannot be written ({error.strerror}); choose another out=.") from None
+    stale = 0.0
     try:
         yield partial
+        stale = time.time() - _ABANDONED  # a run that failed leaves a slower one its work
     finally:
         for left in parent.glob(f"{prefix}*"):
             with suppress(OSError):
-                if left == partial or time.time() - left.stat().st_mtime > _ABANDONED:
+                if left == partial or left.stat().st_mtime < stale:
                     shutil.rmtree(left) if left.is_dir() else left.unlink()
         for folder in made:
             with suppress(OSError):  # not empty: the output is in it

@@ -79,3 +79,12 @@ def test_what_a_killed_run_left_is_cleared_by_the_next(tmp_path):
     with atomic_file(tmp_path / "a.csv") as again:
         again.write_text("second")
     assert [path.name for path in tmp_path.iterdir()] == ["a.csv"]
+
+
+def test_a_failed_run_leaves_a_long_one_its_work(tmp_path):
+    with atomic_folder(tmp_path / "run") as slow:
+        os.utime(slow, (1, 1))
+        with pytest.raises(KeyError), atomic_folder(tmp_path / "run"):
+            raise KeyError
+        (slow / "a.csv").write_text("done")
+    assert (tmp_path / "run" / "a.csv").read_text() == "done"

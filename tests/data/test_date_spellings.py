@@ -283,3 +283,7 @@ def test_a_wide_table_of_two_variables(saved):
     path = saved(temp_2000=[1], temp_2001=[2], rain_2000=[7])
     assert read_observations(path, value="rain", time="year").values.tolist() == [7]
     assert read_observations(path, value="temp", time="year").values.tolist() == [1, 2]
+
+
+def test_years_of_three_digits(labels):
+    assert labels(["850-01-01", "1001-02-03"]) == ["0850-01-01", "1001-02-03"]

@@ -62,6 +62,7 @@ def readings(cell: str, pattern: str | None = None) -> dict[str, str]:
         if pattern.startswith("%Y"):  # or a slip would be read as ISO
             return {}
     text = re.sub(r"(?<=\dt)\d{4,6}", lambda clock: ":".join(re.findall("..", clock[0])), cell.lower())
+    text = re.sub(r"^(?=\d{3}-\d\d?-\d)", "0", text)  # a year before 1000
     if _DECIMAL.fullmatch(text):
         return {}
     if not (found := _CLOCK.search(text)):
