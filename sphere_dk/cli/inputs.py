@@ -13,6 +13,7 @@ import numpy as np
 from omegaconf import DictConfig
 
 from sphere_dk.cli.settings import STATED, Settings, build, existing, names
+from sphere_dk.data.names import as_option
 from sphere_dk.data.records import Layers, Observations
 from sphere_dk.data.roles import Roles
 from sphere_dk.data.steps import asked_steps
@@ -26,9 +27,8 @@ _READER = "sphere_dk.data.read_observations"
 def read_data(settings: Settings) -> tuple[Observations, Roles, Any]:
     """All the rows that ``fit`` is given, their roles and None; or a sample, the roles and the stream of all."""
     single = {
-        key: next(iter(names(settings.get(key))), None)
-        for key in ("weights", "time", "height", "groups", "exposure")
-    }
+        key: next(iter(names(settings.get(key))), None) for key in ("weights", "height", "groups", "exposure")
+    } | {"time": time_name(settings.get("time"))}
     roles = Roles(
         names(settings["value"]), names(settings["covariates"]), family=family_of(settings), **single
     )
@@ -38,7 +38,7 @@ def read_data(settings: Settings) -> tuple[Observations, Roles, Any]:
         if roles.columns:
             raise ValueError("The simulated field has one variable; covariates and weights need a file.")
         return roles.checked(build(source), "The simulated field"), roles, None
-    paths = _files(source["path"])
+    paths = files_of(source["path"])
     wanted = settings["stream"]
     streamable = source["_target_"] == _READER
     if (len(paths) > 1 or wanted) and not streamable:
@@ -63,6 +63,12 @@ def read_data(settings: Settings) -> tuple[Observations, Roles, Any]:
             sample, stream = open_stream(parts, roles, seed=settings["seed"], most=most, **options)
             return sample, roles, stream
     return roles.checked(build(source | roles.options | {"path": str(paths[0])}), paths[0]), roles, None
+
+
+def time_name(setting: Any) -> str | None:
+    """The ``time`` setting as text, which is how a checkpoint keeps it: ``[year,month]`` for several parts."""
+    parts = names(setting)
+    return as_option(parts) if parts else None
 
 
 def family_of(settings: Settings) -> Any:
@@ -133,7 +139,7 @@ def simulated_series(config: DictConfig) -> Iterator[None]:
         yield
 
 
-def _files(setting: Any) -> list[Path]:
+def files_of(setting: Any) -> list[Path]:
     """The files of a path, a pattern or a list of them, each once."""
     found: dict[Path, Path] = {}
     for name in names(setting):

@@ -2,18 +2,22 @@
 
 import os
 import shutil
+import time
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _PARTIAL = ".partial-"
+# Seconds after which what another process began of the same output is taken to be abandoned.
+_ABANDONED = 600
 
 
 @contextmanager
 def atomic_file(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path with any suffix of ``path``, renamed to it if the block succeeds."""
-    target = Path(path).expanduser().resolve()
+    target = resolved(path)
     # torch.save refuses a name whose only dot comes first.
     with _staging(path, target.parent, target.suffix or ".tmp") as partial:
         if target.exists() and not target.is_file():
@@ -29,7 +33,7 @@ def atomic_folder(path: str | os.PathLike[str], overwrite: bool = False) -> Iter
     A folder that holds anything is refused, before the block runs, unless ``overwrite`` is set.
     Then only the files written in the block are replaced, and all others stay.
     """
-    target = Path(path).expanduser().resolve()
+    target = resolved(path)
     # An existing folder may be a mount point, or have a parent that is not ours to write in.
     with _staging(path, target if os.path.isdir(target) else target.parent) as partial:  # noqa: PTH112
         _check_free(path, target, overwrite)
@@ -52,6 +56,14 @@ def atomic_folder(path: str | os.PathLike[str], overwrite: bool = False) -> Iter
                 source.replace(destination)
 
 
+def resolved(path: str | os.PathLike[str]) -> Path:
+    """Where an output really goes, through any links."""
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    if any(map(os.path.islink, (target, *target.parents))):
+        raise ValueError(f"{path} is in a loop of links; choose another out=.")
+    return target
+
+
 def holds_output(folder: Path) -> bool:
     """Whether a folder holds anything but what a killed process left half written."""
     return any(not entry.name.startswith(_PARTIAL) for entry in folder.iterdir())
@@ -68,8 +80,9 @@ def _check_free(path: str | os.PathLike[str], target: Path, overwrite: bool) -> 
 
 @contextmanager
 def _staging(path: str | os.PathLike[str], parent: Path, suffix: str = "") -> Iterator[Path]:
-    """An unused name in ``parent``, cleared afterwards along with any folder made only for it."""
-    partial = parent / f"{_PARTIAL}{uuid.uuid4().hex[:12]}{suffix}"
+    """An unused name in ``parent``, cleared afterwards with any folder made for it and what a killed run left."""
+    prefix = f"{_PARTIAL}{zlib.crc32(os.fsencode(Path(path).name)):08x}-"
+    partial = parent / f"{prefix}{uuid.uuid4().hex[:8]}{suffix}"
     try:
         made = [folder for folder in (parent, *parent.parents) if not folder.exists()]
         parent.mkdir(parents=True, exist_ok=True)
@@ -77,13 +90,15 @@ def _staging(path: str | os.PathLike[str], parent: Path, suffix: str = "") -> It
         partial.unlink()
     except OSError as error:
         raise ValueError(f"{path} cannot be written ({error.strerror}); choose another out=.") from None
+    stale = 0.0
     try:
         yield partial
+        stale = time.time() - _ABANDONED  # a run that failed leaves a slower one its work
     finally:
-        if partial.is_dir():
-            shutil.rmtree(partial, ignore_errors=True)
-        else:
-            partial.unlink(missing_ok=True)
+        for left in parent.glob(f"{prefix}*"):
+            with suppress(OSError):
+                if left == partial or left.stat().st_mtime < stale:
+                    shutil.rmtree(left) if left.is_dir() else left.unlink()
         for folder in made:
             with suppress(OSError):  # not empty: the output is in it
                 folder.rmdir()

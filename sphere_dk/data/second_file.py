@@ -1,12 +1,18 @@
 """Values in one file, joined with their coordinates from another: the ``grid=`` option."""
 
 import re
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from sphere_dk.data.names import AXES, USUAL, best_named, listing, matches, plane_named, stated_units
+from sphere_dk.data.dates.parts import date_columns
+from sphere_dk.data.names import AXES, USUAL, axis_names, best_named, listing, plane_named
+from sphere_dk.data.options import Options
+from sphere_dk.data.tables.cells import holds_numbers, to_numbers
+from sphere_dk.data.tables.places import units_of
+from sphere_dk.data.tables.shapes import melted
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,14 +30,13 @@ def grid_path(grid: Any, path: Path) -> Path:
     return found
 
 
-def joined(data: Any, grid: Any, lon: str | None, lat: str | None) -> "pd.DataFrame | xr.Dataset":
+def joined(data: Any, grid: Any, options: Options) -> "pd.DataFrame | xr.Dataset":
     """A table or dataset with the coordinates of ``grid``, which is either too, in place of any of its own."""
+    lon, lat = options.lon, options.lat
     if isinstance(data, pd.DataFrame):
-        return _joined_table(data, grid if isinstance(grid, pd.DataFrame) else _as_table(grid), lon, lat)
+        return _joined_table(data, grid if isinstance(grid, pd.DataFrame) else _as_table(grid), options)
     if isinstance(grid, pd.DataFrame):
         import xarray as xr
-
-        from sphere_dk.data.tables.cells import to_numbers
 
         columns = _coordinate_columns(grid, lon, lat)
         grid = xr.Dataset({name: ("row", to_numbers(grid[name], None)) for name in columns})
@@ -55,24 +60,30 @@ def _as_table(grid: "xr.Dataset") -> pd.DataFrame:
 
 def _coordinate_columns(table: pd.DataFrame, lon: str | None, lat: str | None) -> list[str]:
     names = [str(name) for name in table.columns]
-    found = []
-    for axis, given in zip(AXES, (lon, lat), strict=True):
-        if given is None:
-            found += [*best_named(names, axis), *plane_named(names, axis)]
-        else:
-            found += matches(stated_units(given, names)[0], names)
-    return list(dict.fromkeys(found))
+    found = axis_names(names, lon, lat, lambda axis: best_named(names, axis) + plane_named(names, axis))
+    return list(dict.fromkeys(chain(*found)))
 
 
-def _joined_table(data: pd.DataFrame, grid: pd.DataFrame, lon: str | None, lat: str | None) -> pd.DataFrame:
+def _joined_table(data: pd.DataFrame, grid: pd.DataFrame, options: Options) -> pd.DataFrame:
     """Rows are matched by the columns that both tables have, such as a station's id, or else in order."""
-    columns = _coordinate_columns(grid, lon, lat)
-    if len(columns) < 2:
-        raise ValueError(
-            f"grid= has no coordinates among {listing(grid.columns)}; name them with lon= and lat=."
-        )
+    columns = _coordinate_columns(grid, options.lon, options.lat)
+    _check_offered(columns, grid.columns)
     own = [name for axis in AXES for name in best_named(list(data.columns), axis, USUAL)]
     data = data.drop(columns=[*own, *columns], errors="ignore")
+    ids = {key: set(grid[key].map(_key)) for key in grid.columns.difference(columns)}
+    stations = {key: [name for name in data.columns if _key(name) in held] for key, held in ids.items()}
+    key = max(stations, key=lambda key: len(stations[key]), default="")
+    if len(stations.get(key, ())) > 1 and not {*grid.columns, options.value} & set(data.columns):
+        # A column for each station. One that grid= lacks gives rows without a place, which are counted.
+        beside = {
+            *options.columns,
+            *options.time_names(),
+            options.height,
+            *chain(*date_columns(data, plain=True)),
+        }
+        headers = [name for name in data.columns if name not in beside and holds_numbers(data[name])]
+        data = melted(data, headers, key, options.value)
+        options.value = data.columns[-1]
     if keys := [name for name in data.columns if name in grid.columns]:
         wanted, held = (pd.MultiIndex.from_frame(table[keys].map(_key)) for table in (data, grid))
         if not held.is_unique:
@@ -88,8 +99,13 @@ def _joined_table(data: pd.DataFrame, grid: pd.DataFrame, lon: str | None, lat: 
         )
     places = grid[columns].reset_index(drop=True).reindex(rows).set_axis(data.index)
     table = pd.concat([data, places], axis=1)
-    table.attrs = data.attrs | {"units": data.attrs.get("units", {}) | grid.attrs.get("units", {})}
+    table.attrs = {"units": {name: units_of(part, name) for part in (data, grid) for name in part.columns}}
     return table
+
+
+def _check_offered(coordinates: list[str], names: Any) -> None:
+    if len(coordinates) < 2:
+        raise ValueError(f"grid= has no coordinates among {listing(names)}; name them with lon= and lat=.")
 
 
 def _key(cell: Any) -> Any:
@@ -101,23 +117,18 @@ def _joined_dataset(data: "xr.Dataset", grid: "xr.Dataset", lon: str | None, lat
     from sphere_dk.data.arrays.coordinates import candidates, mapping_name, plane_candidates
 
     def coordinates(dataset: "xr.Dataset", owners: list[str], plane: bool) -> list[str]:
-        names = [str(key) for key in dataset.variables]
-        found = []
-        for axis, given in zip(AXES, (lon, lat), strict=True):
-            if given is not None:
-                found += matches(stated_units(given, names)[0], names)
-                continue
-            for owner in (None, *owners):
-                true = candidates(dataset, axis, owner)
-                found += true or (plane_candidates(dataset, axis, owner) if plane else [])
-        return list(dict.fromkeys(found))
+        def guess(axis: str) -> list[str]:
+            found = (
+                candidates(dataset, axis, owner) or plane_candidates(dataset, axis, owner) * plane
+                for owner in (None, *owners)
+            )
+            return list(chain(*found))
+
+        return list(dict.fromkeys(chain(*axis_names(list(map(str, dataset.variables)), lon, lat, guess))))
 
     grid = grid.squeeze(drop=True)
     offered = coordinates(grid, [str(key) for key in grid.variables if grid[key].ndim], plane=True)
-    if len(offered) < 2:
-        raise ValueError(
-            f"grid= has no coordinates among {listing(grid.variables)}; name them with lon= and lat=."
-        )
+    _check_offered(offered, grid.variables)
     places = {}
     for key in offered:
         variable = grid.variables[key].to_base_variable().copy(deep=False)

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -61,3 +62,29 @@ def test_importing_loads_nothing_heavy():
         "import sys, sphere_dk.data.atomic; sys.exit(bool({'numpy', 'pandas', 'torch'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_loop_of_links_is_refused(tmp_path):
+    (tmp_path / "loop").symlink_to("loop")
+    for name in ("loop", "loop/run"):
+        with pytest.raises(ValueError, match="loop of links"), atomic_folder(tmp_path / name):
+            pass
+
+
+def test_what_a_killed_run_left_is_cleared_by_the_next(tmp_path):
+    with atomic_file(tmp_path / "a.csv") as partial:
+        partial.write_text("first")
+    partial.write_text("half")
+    os.utime(partial, (0, 0))
+    with atomic_file(tmp_path / "a.csv") as again:
+        again.write_text("second")
+    assert [path.name for path in tmp_path.iterdir()] == ["a.csv"]
+
+
+def test_a_failed_run_leaves_a_long_one_its_work(tmp_path):
+    with atomic_folder(tmp_path / "run") as slow:
+        os.utime(slow, (1, 1))
+        with pytest.raises(KeyError), atomic_folder(tmp_path / "run"):
+            raise KeyError
+        (slow / "a.csv").write_text("done")
+    assert (tmp_path / "run" / "a.csv").read_text() == "done"

@@ -45,6 +45,10 @@ class Origin:
         """The layout in the projection that the ``crs=`` option gives."""
         return self
 
+    def sidecar(self) -> str | None:
+        """The text of an ``.aux.xml`` that must lie beside such a file."""
+        return None
+
     def write(self, path: Path, bands: Iterable[Band], count: int, tags: Mapping[str, str]) -> None:
         """Write ``count`` maps of ``size`` values, and text about them all."""
         raise NotImplementedError
@@ -67,5 +71,7 @@ def damage(*errors: type[BaseException]) -> Iterator[None]:
     try:
         yield
     except errors as error:
-        cause = " ".join(str(error.__cause__ or error).split()).rstrip(".")[:200]
+        cause = " ".join(str(getattr(error, "strerror", None) or error.__cause__ or error).split()).rstrip(
+            "."
+        )[:200]
         raise ValueError(f"it is damaged or cut short ({cause}); copy or download it again.") from None

@@ -17,10 +17,13 @@ from sphere_dk.data.arrays.packing import unpacked
 from sphere_dk.data.checks import check_radians, clean_lengths
 from sphere_dk.data.grid import CF_ATTRIBUTES
 from sphere_dk.data.names import AXES, find_name, matches, only_coordinate, stated_units
+from sphere_dk.data.options import Options
 from sphere_dk.data.projections import (
+    axis_attributes,
     check_not_degrees,
     crs_named,
     crs_of_mapping,
+    in_units,
     is_plain,
     mapping_of,
     unprojected,
@@ -28,8 +31,6 @@ from sphere_dk.data.projections import (
 
 if TYPE_CHECKING:
     from pyproj import CRS
-
-_PROJECTED = ("projection_x_coordinate", "projection_y_coordinate")
 
 
 def projection_of(dataset: xr.Dataset, axes: tuple[str, str], name: str | None) -> "CRS | None":
@@ -81,10 +82,9 @@ def true_places(
     }
 
 
-def as_stated(
-    dataset: xr.Dataset, value: str | None, lon: str | None, lat: str | None, crs: Any, radians: bool
-) -> tuple[xr.Dataset, str | None, str | None]:
+def as_stated(dataset: xr.Dataset, options: Options) -> tuple[xr.Dataset, str | None, str | None]:
     """The dataset with the attributes that ``crs`` or ``radians`` stand in for, and its ``lon`` and ``lat``."""
+    value, lon, lat, crs, radians = options.value, options.lon, options.lat, options.crs, options.radians
     if crs is None and not radians:
         return dataset, lon, lat
     dataset = dataset.copy()
@@ -139,15 +139,12 @@ def _with_crs(
         warnings.warn(f"crs= replaces the file's own grid mapping, {own!r}.", stacklevel=2)
     mapping = own or next(key for key in ("crs", "crs_stated") if key not in dataset.variables)
     if not is_plain(crs):
-        standard = ("grid_longitude", "grid_latitude") if crs.is_geographic else _PROJECTED
-        length = f"{crs.axis_info[0].unit_conversion_factor:.12g} m".removeprefix("1 ")
-        for variable, label in zip((x, y), standard, strict=True):
-            variable.attrs["standard_name"] = label
-            variable.attrs.setdefault("units", "degrees" if crs.is_geographic else length)
+        for variable, cf in zip((x, y), axis_attributes(crs), strict=True):
+            variable.attrs = cf | variable.attrs | {"standard_name": cf["standard_name"]}
     elif attribute(x, "standard_name").startswith(("grid_", "projection_")):
         raise ValueError(f"{axes[0]!r} is projected, and {crs.name} is no projection; check crs=.")
     for field in dataset.data_vars.values():
         if {*x.dims, *y.dims} <= set(field.dims) and field.name not in axes:
             field.attrs["grid_mapping"] = mapping
-    dataset[mapping] = xr.Variable((), 0, mapping_of(crs))
+    dataset[mapping] = xr.Variable((), 0, mapping_of(in_units(crs, attribute(x, "units"))))
     return dataset, *axes

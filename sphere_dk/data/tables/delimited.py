@@ -12,7 +12,9 @@ from typing import Any
 
 import pandas as pd
 
-from sphere_dk.data.names import AXES, best_named, matches, plane_named, stated_units
+from sphere_dk.data.dates.spelling import readings
+from sphere_dk.data.names import axis_names, best_named, matches, plane_named
+from sphere_dk.data.options import Options
 from sphere_dk.data.tables.cells import MISSING_WORDS
 from sphere_dk.data.tables.quotes import without_stray_quotes
 from sphere_dk.data.tables.ruled import with_tabs
@@ -67,20 +69,21 @@ def has_coordinates(text: str, lon: str | None, lat: str | None) -> bool:
     return _named_layout(_sample(text), lon, lat) is not None
 
 
-def header_lines(text: str, lon: str | None, lat: str | None) -> int:
+def header_lines(text: str, options: Options) -> int:
     """How many lines lie above the first row of data."""
     lines = _sample(text)
-    return (_named_layout(lines, lon, lat) or _unnamed_layout(lines)).start
+    return (_named_layout(lines, options.lon, options.lat) or _unnamed_layout(lines)).start
 
 
-def parse_table(text: str, lon: str | None, lat: str | None, as_text: bool) -> pd.DataFrame:
+def parse_table(text: str, options: Options, as_text: bool) -> pd.DataFrame:
     """The table in ``text``, indexed by line number, with a row of units in ``attrs["units"]``.
 
-    Columns of plain numbers are parsed, unless ``as_text`` asks for every cell as it was written.
+    Columns of plain numbers are parsed, unless they are ids or times, or ``as_text`` asks for every cell as it
+    was written.
     """
     text = with_tabs(text)
     lines = _sample(text)
-    layout = _named_layout(lines, lon, lat) or _unnamed_layout(lines)
+    layout = _named_layout(lines, options.lon, options.lat) or _unnamed_layout(lines)
     delimiter = layout.delimiter
     names = layout.names
     body = text[sum(len(line) + 1 for line in lines[: layout.start]) :]
@@ -92,7 +95,18 @@ def parse_table(text: str, lon: str | None, lat: str | None, as_text: bool) -> p
     # Whole degrees beside a column of minutes may be -0, whose sign an integer loses.
     as_text = as_text or any(re.fullmatch("-0+", cell) for row in rows for cell in row)
     width = max([len(names), *map(len, rows)])
-    frame = _read(body, layout, width, as_text)
+    # The id 1.10 is not 1.1, and among words NA may be the North Atlantic.
+    spelled = {
+        name for wanted in (options.groups, *options.time_names(names)) for name in matches(wanted, names)
+    }
+    numeric = [
+        at
+        for at in range(width)
+        if not as_text
+        and spelled.isdisjoint(names[at : at + 1])
+        and any(_has_numbers(row, [at]) for row in rows)
+    ]
+    frame = _read(body, layout, width, numeric)
     frame.index += layout.start + 1
     empty = frame.isna()
     surplus = ~empty.iloc[:, len(names) :].all(axis=1)
@@ -107,12 +121,14 @@ def parse_table(text: str, lon: str | None, lat: str | None, as_text: bool) -> p
     return frame
 
 
-def _read(body: str, layout: _Layout, width: int, as_text: bool) -> pd.DataFrame:
+def _read(body: str, layout: _Layout, width: int, numeric: list[int]) -> pd.DataFrame:
     words = {form for word in MISSING_WORDS for form in (word, word.upper())} | {"NaN"}
     options: dict[str, Any] = {
         "sep": r"\s+" if layout.delimiter == " " else layout.delimiter,
-        "dtype": str if as_text else None,
-        "na_values": [""] if as_text or layout.delimiter == " " else words,
+        "dtype": dict.fromkeys(set(range(width)) - set(numeric), str),
+        "na_values": {
+            at: words if at in numeric and layout.delimiter != " " else [""] for at in range(width)
+        },
     }
     try:
         with warnings.catch_warnings():
@@ -204,12 +220,7 @@ def _is_row(cells: list[str], layout: _Layout) -> bool:
 
 
 def _coordinate_places(cells: list[str], lon: str | None, lat: str | None) -> list[int] | None:
-    found = [
-        best_named(cells, axis) or plane_named(cells, axis)
-        if given is None
-        else matches(stated_units(given, cells)[0], cells)
-        for axis, given in zip(AXES, (lon, lat), strict=True)
-    ]
+    found = axis_names(cells, lon, lat, lambda axis: best_named(cells, axis) or plane_named(cells, axis))
     if not all(found) or found[0][0] == found[1][0] or any(_is_numeric(names[0]) for names in found):
         return None
     return [cells.index(names[0]) for names in found]
@@ -271,7 +282,11 @@ def _unnamed_layout(lines: list[str]) -> _Layout:
         raise ValueError("it holds no table with columns split by commas, semicolons, tabs or spaces.")
     full = [(number, cells) for number, cells in rows if len(cells) == width]
     number, cells = next((row for row in full if _filled(row[1]) > 1), full[0])
-    if sum(map(_is_numeric, cells)) >= 2:  # no header: columns go by their numbers
+    # Headings may be numbers, such as stations' ids, if the first is a word above a number or a date.
+    below = next((row[0] for at, row in full if at > number), "")
+    headed = not _is_numeric(cells[0]) and not readings(cells[0]) and (_is_numeric(below) or readings(below))
+    if sum(map(_is_numeric, cells)) >= 2 and (not headed or cells[0].lower() in MISSING_WORDS - {""}):
+        # No header: columns go by their numbers.
         return _Layout(delimiter, [str(column + 1) for column in range(width)], {}, number)
     return _Layout(delimiter, cells, {}, number + 1)
 
