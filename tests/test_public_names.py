@@ -12,8 +12,9 @@ import sphere_dk as sdk
 NAMES = {
     "sphere_dk": (
         "AutoSmoother BayesSmoother DeepKriging Density FunctionalGLS Kriging ManifoldSpline MeanCorridor "
-        "Mesh SplineSmoother histospline load nn to_lonlat to_xyz"
+        "Mesh SplineSmoother histospline kernels load nn to_lonlat to_xyz"
     ),
+    "sphere_dk.kernels": ("Factor Group Kernel Linear Matern Periodic Term"),
     "sphere_dk.nn": (
         "Harmonics KrigingHead LongMemoryGLS MRTS ProductBasis RotationHarmonics SmoothingHead "
         "SphereHarmonics SplineBasis SplineField SplinePyramid surface_gradient surface_laplacian"
@@ -35,7 +36,7 @@ ARGUMENTS = {
         "batch_size validation published seed family encoder network kriging warm_start"
     ),
     "FunctionalGLS": ("degree memory link horizon period trend lags"),
-    "Kriging": ("neighbours smoothness scale nugget loss seed family"),
+    "Kriging": ("neighbours smoothness scale nugget loss seed family kernel"),
     "ManifoldSpline": ("order degree strength manifold"),
     "MeanCorridor": ("mesh domain method period planar seed"),
     "Mesh": ("vertices triangles"),
@@ -47,6 +48,10 @@ ARGUMENTS = {
     "load": ("path arguments"),
     "to_lonlat": ("x"),
     "to_xyz": ("lon lat"),
+    "Matern": ("on smoothness scale variance dims anisotropy advection"),
+    "Periodic": ("on period scale variance"),
+    "Linear": ("on variance"),
+    "Group": ("on variance"),
     "Harmonics": ("degree"),
     "KrigingHead": ("neighbours smoothness scale nugget"),
     "LongMemoryGLS": ("memory"),
@@ -72,7 +77,7 @@ def test_exported_names(name):
 
 @pytest.mark.parametrize("name", ARGUMENTS)
 def test_arguments(name):
-    target = getattr(sdk if name in sdk.__all__ else sdk.nn, name)
+    target = next(getattr(home, name) for home in (sdk, sdk.nn, sdk.kernels) if name in home.__all__)
     assert list(inspect.signature(target).parameters) == ARGUMENTS[name].split()
 
 

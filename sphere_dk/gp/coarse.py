@@ -53,10 +53,10 @@ class Coarse(NamedTuple):
         best = cls.none(noise)
         for term in dict.fromkeys(span.loading for span in reversed(table.layout)):
             trial = cls([*best.terms, term], *best[1:])
-            if found := _knots(trial.split(pool)[1], float(_LEFT / precision)):
-                trial = cls(trial.terms, pool.values[found[0]], found[1])
-                if trial(others)[1].mean() * precision < 2 * _LEFT * len(trial.knots):
-                    best = trial
+            chosen, inverse = _knots(trial.split(pool)[1], float(_LEFT / 30 / precision))
+            trial = cls(trial.terms, pool.values[chosen], inverse)
+            if trial(others)[1].mean() * precision < _LEFT * len(chosen):
+                best = trial
         return best
 
     def split(self, table: Table) -> tuple[Table, Table]:
@@ -83,8 +83,8 @@ class Coarse(NamedTuple):
         )
 
 
-def _knots(pool: Table, tolerance: float) -> tuple[list[int], Tensor] | None:
-    """By a pivoted Cholesky factorisation, until the variance left is ``tolerance`` for each knot."""
+def _knots(pool: Table, tolerance: float) -> tuple[list[int], Tensor]:
+    """By a pivoted Cholesky factorisation, until the variance left is ``tolerance`` for each knot, if it gets there."""
     matrix = covariance(pool, pool)
     left = matrix.diagonal().clone()
     favour = 1 - 1e-5 * torch.linspace(0, 1, len(left), dtype=left.dtype, device=left.device)
@@ -94,7 +94,6 @@ def _knots(pool: Table, tolerance: float) -> tuple[list[int], Tensor] | None:
         upper[count - 1] = (matrix[at] - upper[: count - 1, at] @ upper[: count - 1]) / left[at].sqrt()
         left -= upper[count - 1] ** 2
         if float(left.mean()) <= max(tolerance * count, 1e-10 * float(matrix[0, 0])):
-            return chosen, torch.linalg.solve_triangular(
-                upper[:count, chosen].triu(), left.new_ones(count).diag(), upper=True
-            )
-    return None
+            break
+    upper = upper[: len(chosen), chosen].triu()
+    return chosen, torch.linalg.solve_triangular(upper, left.new_ones(len(chosen)).diag(), upper=True)

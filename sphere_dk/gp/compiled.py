@@ -23,8 +23,9 @@ def _compiled(function: Callable[..., Any]) -> Any:
 
 
 # Without reference counts, which would cost more than these small functions do.
-_inlined = njit(forceinline=True, error_model="numpy", _nrt=False)
-_called = njit(error_model="numpy", _nrt=False)
+_plain: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_inlined = njit(forceinline=True, **_plain)
+_called = njit(**_plain)
 
 
 @_inlined

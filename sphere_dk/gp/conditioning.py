@@ -75,7 +75,7 @@ def _whitened(
     process: Process, coarse: Coarse, rows: Rows, neighbours: Neighbours, sizes: Sizes
 ) -> list[Tensor]:
     """Of all the rows' innovations: the Gram matrix, the log determinant, and for a rough process those themselves."""
-    levels = neighbours.levels(sizes.near if sizes.near >= len(rows) else 2 * sizes.near // 3)
+    levels = neighbours.levels(sizes.near)
     step = PART * 64 // (64 + len(coarse.knots))
     parts = [part for level in levels for part in level.split(len(level.own) // step + 1)]
     kept = rows.y.new_empty(

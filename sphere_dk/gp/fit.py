@@ -121,21 +121,17 @@ class Fitter:
         self.progress = progress
         self.belief: float | None = None
 
-    def chosen(self, processes: Sequence[Process], own: bool) -> Fitted:
-        """The best by Akaike's criterion, each with its likeliest smoothness. Kernels of our ``own`` may be rough."""
-        fits = []
-        for process in processes:
-            if own and process.scale_free:
-                if self.belief is None:
-                    process.belief = _BELIEF
-                    self.belief = self.sample.likeliest_belief(
-                        self.fitted(process, self.probe, rounds=1).process
-                    )
-                process.belief = self.belief
-            fits.append(self._scored(self._smoothest(self.fitted(process, self.probe)).process))
-            if process.belief < math.inf:  # only the first has terms enough to vary
-                break
-        return min(fits, key=criterion)
+    def tried(self, process: Process, own: bool) -> Fitted:
+        """Roughly fitted, with its likeliest smoothness, and scored on the full sample.
+
+        A kernel of our ``own`` may be a Student process, with the belief that suits the first one tried.
+        """
+        if own and process.scale_free:
+            if self.belief is None:
+                process.belief = _BELIEF
+                self.belief = self.sample.likeliest_belief(self.fitted(process, self.probe, rounds=1).process)
+            process.belief = self.belief
+        return self._scored(self._smoothest(self.fitted(process, self.probe)).process)
 
     def enriched(self, process: Process, own: bool) -> Fitted:
         """With whichever optional parameters the data calls for.

@@ -17,7 +17,9 @@ from sphere_dk.gp.rows import Rows
 from sphere_dk.kernels.terms import paired
 
 # The field's variance within a cell is at most this share of the noise in the cell's mean.
+# Fewer rows than so many afford finer cells, in proportion.
 _BLUR = 0.05
+_MANY = 30_000
 # Rows that one thread takes at a time.
 _PART = 2**15
 
@@ -57,14 +59,14 @@ def merged(process: Process, rows: Rows, neighbours: Neighbours) -> Merged:
 
 def _cells(process: Process, rows: Rows, numbers: Tensor) -> tuple[Tensor, ...]:
     """For rows in the order of a balanced tree: each cell's first row; its columns and noise; and the two sums."""
-    own = rows[numbers]
+    own, limit = rows[numbers], _BLUR * min(len(rows) / _MANY, 1)
     table, noise, values = process.known(own)
     width, columns = table.values.shape[1], values.shape[1]
     packed = torch.cat([table.values, *own.columns.values(), values], 1)
     blur, place = torch.zeros_like(noise), torch.arange(len(noise), device=noise.device)
     gram, determinant = noise.new_zeros(columns, columns), noise.new_zeros(())
     for left, right in ((place.new_tensor(a), place.new_tensor(b)) for a, b in _siblings(len(noise))):
-        if not len(keep := (blur[left] + blur[right] < _BLUR).nonzero()[:, 0]):
+        if not len(keep := (blur[left] + blur[right] < limit).nonzero()[:, 0]):
             blur[left] = torch.inf
             continue
         a, b = packed[left[keep]], packed[right[keep]]
@@ -78,7 +80,7 @@ def _cells(process: Process, rows: Rows, numbers: Tensor) -> tuple[Tensor, ...]:
             (keep,), blur[left[keep]] + blur[right[keep]] + apart
         )
         blur[left] = total
-        joined = total[keep] < _BLUR
+        joined = total[keep] < limit
         a, b, both, apart, left, right = (
             each[joined] for each in (a, b, both, apart, left[keep], right[keep])
         )

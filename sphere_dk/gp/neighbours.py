@@ -15,6 +15,8 @@ from sphere_dk.gp.chart import Chart, distinct
 from sphere_dk.gp.operation import Blocks
 from sphere_dk.kernels.base import Columns
 
+# The most rows in a block of the likelihood. In a larger one, too many would lie on the rim.
+_LARGEST = 40
 _BUILDING = Lock()
 
 
@@ -66,11 +68,11 @@ class Neighbours:
     def levels(self, size: int, most: int | None = None) -> Iterator[Blocks]:
         """The blocks of the likelihood (Vecchia 1988; Guinness 2018), from coarse to fine.
 
-        Each level doubles the rows. Its blocks have up to ``size``, and are conditioned on as many of earlier levels.
+        Each level doubles the rows. Its blocks are conditioned on the earlier ones of ``size`` rows around them.
         Of each level, blocks with about ``most`` rows are taken, evenly spread.
         """
-        count = len(self.points)
-        start = count if size >= count else min(2 * size, count)
+        count, own = len(self.points), min(size, _LARGEST)
+        start = min(size if size > own else 2 * size, count)
         yield self.blocks(np.full((1, 1), -1), np.arange(start), np.array([start]))
         while start < count:
             stop = count if 2.5 * start > count else 2 * start
@@ -78,18 +80,16 @@ class Neighbours:
             search = (self.chart.round + round(math.log2(count / stop))) % min(
                 len(self.chart.searches), 2 + len(self.chart.knots)
             )
-            yield self._grouped(start, stop, size, most, search)
+            yield self._grouped(start, stop, own, own + size, most, search, np.less)
             start = stop
 
     def surrounded(self, size: int, most: int | None = None) -> Blocks:
         """Blocks of all the rows, or of about ``most``, each with a set of about ``size`` others around it."""
         if size >= len(self.points):
             return next(self.levels(size))
-        blocks = self._grouped(0, len(self.points), size // 3 + 1, most, self.chart.round, 4 * size // 3)
-        block = torch.full((len(self.points) + 1,), -1, device=self.device)
-        block[blocks.own] = torch.repeat_interleave(blocks.ends.diff())
-        inside = block[blocks.given] == torch.arange(len(blocks.given), device=self.device)[:, None]
-        return blocks._replace(given=blocks.given.masked_fill(inside, -1))
+        return self._grouped(
+            0, len(self.points), size // 3 + 1, 4 * size // 3, most, self.chart.round, np.not_equal
+        )
 
     def blocks(self, given: np.ndarray, own: np.ndarray, sizes: np.ndarray) -> Blocks:
         """On the rows' device."""
@@ -98,18 +98,22 @@ class Neighbours:
         )
 
     def _grouped(
-        self, start: int, stop: int, size: int, most: int | None, search: int, around: int | None = None
+        self, start: int, stop: int, size: int, around: int, most: int | None, search: int, allowed: np.ufunc
     ) -> Blocks:
+        """Blocks of some rows, with those of the rows ``around`` each whose block's number is ``allowed`` beside its own."""
         order, sizes = groups(self.chart.image(self.points[start:stop], search), size)
+        numbers, block = np.arange(len(sizes)), np.full(stop + 1, -1)
+        block[start + order] = numbers.repeat(sizes)
         if most is not None and most < len(order):
             chosen = (
                 np.diff(np.floor(np.arange(len(sizes) + 1) * max(most / len(order), 1 / len(sizes)) + 0.5))
                 > 0
             )
-            order, sizes = order[chosen.repeat(sizes)], sizes[chosen]
+            order, sizes, numbers = order[chosen.repeat(sizes)], sizes[chosen], numbers[chosen]
         centres = np.add.reduceat(self.points[start + order], sizes.cumsum() - sizes) / sizes[:, None]
         centres[:, 3:] = (centres[:, 3:] + 1e-6).round()
-        return self.blocks(self.around(centres, around or size, start or stop), start + order, sizes)
+        given = self.around(centres, around, stop)
+        return self.blocks(np.where(allowed(block[given], numbers[:, None]), given, -1), start + order, sizes)
 
     def _tree(self, search: int, among: int) -> cKDTree:
         with _BUILDING:

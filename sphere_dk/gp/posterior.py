@@ -22,6 +22,8 @@ from sphere_dk.gp.rows import Rows
 from sphere_dk.kernels.base import Columns
 from sphere_dk.kernels.terms import paired
 
+# The usual number of neighbours. With fewer, small data too is taken in blocks.
+NEIGHBOURS = 30
 # Targets that one thread takes at a time.
 PART = 16_384
 FAILED = "A covariance matrix could not be factorised; give a larger nugget, or leave it to be fitted."
@@ -44,7 +46,7 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, neighbours: int, count: int, axes: bool) -> "Sizes":
         """For each of a cell's targets to have about so many ``neighbours``. Fewer rows afford larger sets."""
-        if count <= max(EXACT, neighbours):
+        if count <= max(EXACT * (neighbours >= NEIGHBOURS), neighbours):
             return cls(count, 0, count)
         near = min(2.2 * neighbours * max(100_000 / count, 1) ** 0.25, max(EXACT / 2, neighbours))
         return cls(round(near), min(neighbours, 100), round(min(neighbours * (0.8 if axes else 1.7), near)))

@@ -119,9 +119,9 @@ class Unknown(nn.Module):
     def forward(self) -> Tensor:
         return torch.addcmul(self.centre, self.spread, self.standard)
 
-    def fix(self, value: Tensor | float) -> None:
+    def fix(self, value: float) -> None:
         """Hold them at a value."""
-        self.centre.copy_(value)
+        self.centre.fill_(value)
         self.spread.zero_()
         self.standard.requires_grad_(False)
 

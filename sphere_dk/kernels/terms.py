@@ -8,7 +8,7 @@ the work on pairs is the same for every kernel.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -62,7 +62,7 @@ class Table(NamedTuple):
     def of(cls, terms: Sequence[Term], metric: Tensor | None = None) -> "Table":
         """From terms and, for local anisotropy, the entries ``(6, n)`` of each row's positive definite matrix Σ."""
         columns = [] if metric is None else [metric / 2]
-        root = None if metric is None else _adjugate(*metric)[1] ** 0.25
+        root = 1.0 if metric is None else _adjugate(*metric)[1] ** 0.25
         at = 6 * len(columns)
         layout = []
         for loading, factors in terms:
@@ -71,7 +71,7 @@ class Table(NamedTuple):
             at += 1
             positions = []
             for number, (position, smoothness, local) in enumerate(factors, 1):
-                local = local and root is not None
+                local = local and metric is not None
                 loading = loading * root if local else loading
                 positions.append(
                     position.movedim(-1, 0) * (math.sqrt(2 * smoothness) if smoothness < math.inf else 1)
@@ -106,7 +106,7 @@ def paired(layout: Sequence[Span], a: Tensor, b: Tensor) -> Tensor:
     product: Tensor | float = 1.0
     for span in layout:
         offsets = [a_[at] - b_[at] for at in range(span.start, span.stop)]
-        squares = sum(each * each for each in offsets[3 * span.local :])
+        squares: Any = sum(each * each for each in offsets[3 * span.local :])
         if span.local:
             x, y, z = offsets[:3]
             form = x * (xx * x + 2 * (xy * y + xz * z)) + y * (yy * y + 2 * yz * z) + zz * z * z

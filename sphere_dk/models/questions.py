@@ -12,6 +12,7 @@ from sphere_dk.inference.axes import one_for_each
 from sphere_dk.inference.draws import Chance, Simulator, check_request
 from sphere_dk.inference.families.family import Belief, check_kind
 from sphere_dk.models.averages import averaged
+from sphere_dk.models.labelled import own_exposure
 
 # Draws made at a time, by a model of few observations and by one of many.
 _BLOCKS = (512, 64)
@@ -102,6 +103,7 @@ class Questions:
         check_kind(kind)
         if self._family.cyclic:
             raise ValueError("No direction is above another; use sample() to find the chance of a sector.")
+        exposure = own_exposure(self, x, exposure) if kind == "observation" else exposure
         sites, covariates, weights, exposure = self._located(x, time, height, covariates, weights, exposure)
         threshold = one_for_each(above, sites, "above").reshape(-1, 1)
 

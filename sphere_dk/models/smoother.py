@@ -13,7 +13,7 @@ from sphere_dk._float64 import full_precision
 from sphere_dk._threads import serial
 from sphere_dk.geometry.points import as_points
 from sphere_dk.inference.axes import Axes, one_for_each
-from sphere_dk.inference.batch import Batch, per_point
+from sphere_dk.inference.batch import Batch, per_point, varies
 from sphere_dk.inference.calibration import check_level
 from sphere_dk.inference.families import family_named
 from sphere_dk.inference.families.family import Belief, Family, Gaussian, check_kind
@@ -292,6 +292,11 @@ class Smoother(Questions, Scoring):
     def _fit_survey(self, survey: Survey) -> None:
         sample = survey.sample
         sample.check_enough(survey.tally["missing"] + survey.tally["outside"])
+        if (rounded := (sample.covariates != sample.covariates[0]).any(0) & ~varies(sample.covariates)).any():
+            raise ValueError(
+                f"Covariates are constant or collinear: column {int(rounded.byte().argmax())} is one number, "
+                "rounded in two ways. Drop it; an intercept is fitted anyway."
+            )
         if outside := survey.tally["outside"]:
             warnings.warn(f"{outside:,} observations lie outside the domain and are left out.", stacklevel=3)
         with torch.no_grad(), full_precision(sample.x), serial(unless=self._has_large_kernels(survey)):

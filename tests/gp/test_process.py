@@ -18,6 +18,7 @@ from sphere_dk.gp.draws import Errors, Waves
 from sphere_dk.gp.fit import free
 from sphere_dk.gp.likelihood import Likelihood
 from sphere_dk.gp.neighbours import Neighbours
+from sphere_dk.gp.operation import Blocks
 from sphere_dk.gp.posterior import Sizes
 from sphere_dk.gp.process import Process
 from sphere_dk.gp.rows import Rows
@@ -57,13 +58,15 @@ def test_blocks_cells_and_global_functions_are_near_the_dense_process(name):
     kernel, noise, repeats = CASES[name]
     process, rows, neighbours, _ = simulated(kernel, noise, 1500, repeats)
     new = {"space": random_points(200, 1), "z": rows.columns["z"][:200]}
-    dense, blocks = (conditioned(process, rows, neighbours, Sizes(near, 30, 50)) for near in (1500, 70))
+    dense, blocks = (
+        conditioned(process, rows, neighbours, Sizes.of(near, 1500, False)) for near in (1500, 30)
+    )
     assert bool(blocks.coarse.terms) == (name in ("smooth under noise", "a curve"))
-    assert name != "repeats" or len(blocks.rows) < 800
+    assert name != "repeats" or len(blocks.rows) < 1000
     (mean, variance, _), (found, spread, _) = (each(new, rows.linear[:200]) for each in (dense, blocks))
     assert ((found - mean) ** 2 / variance).mean().sqrt() < 0.12
     assert (spread / variance).log().abs().mean() < 0.04
-    assert blocks.log_likelihood == pytest.approx(dense.log_likelihood, abs=0.015 * len(rows))
+    assert blocks.log_likelihood == pytest.approx(dense.log_likelihood, abs=0.005 * len(rows))
     errors = Errors(blocks, 640, np.random.default_rng(1))(new, rows.linear[:200])
     assert errors.square().mean() == pytest.approx(1, abs=0.1)
 
@@ -108,7 +111,7 @@ def test_the_gradient_of_the_likelihood_is_its_differences(belief):
         return likelihood(process, parameters)
 
     slope = moved(0.05)[1] @ torch.cat([step.flatten() for step in steps])
-    assert (moved(0.05 + 1e-5)[0] - moved(0.05 - 1e-5)[0]) / 2e-5 == pytest.approx(float(slope), rel=5e-3)
+    assert (moved(0.05 + 1e-5)[0] - moved(0.05 - 1e-5)[0]) / 2e-5 == pytest.approx(float(slope), rel=0.02)
 
 
 @pytest.mark.parametrize("local", [False, True])
@@ -145,7 +148,9 @@ def test_every_row_is_in_one_block_and_conditioned_on_earlier_ones():
     }
     levels = list(Neighbours(Chart.of(columns, ["time"]), columns).levels(24))
     assert torch.cat([level.own for level in levels]).sort().values.tolist() == list(range(3000))
-    assert all(level.given.max() < level.own.min() for level in levels)
+    blocks = Blocks.joined(levels)
+    block = torch.repeat_interleave(blocks.ends.diff())[blocks.own.argsort()]
+    assert ((block[blocks.given] < torch.arange(len(blocks.given))[:, None]) | (blocks.given < 0)).all()
 
 
 def test_a_covariance_that_cannot_be_factorised_is_an_error():

@@ -93,8 +93,7 @@ def holed():
 def test_two_scales_are_found_and_fill_a_gap_better_than_one(holed):
     model, x, y, hole = holed
     found = model.summary()
-    ranges = [part["range_km"] for part in found["components"]]
-    assert ranges[0] < 1000 and ranges[-1] > 3000
+    assert found["directions"][0]["across_km"] < 1000 and found["components"][-1]["range_km"] > 3000
     single = sdk.Kriging(kernel=sdk.kernels.Matern()).fit(x[~hole], y[~hole])
     errors = [(fit.predict(x[hole]) - y[hole]).square().mean() for fit in (model, single)]
     assert errors[0] < errors[1]

@@ -50,7 +50,8 @@ def test_errors_follow_the_local_roughness(varied):
     lower, upper = (end.numpy() for end in model.interval(x, kind="observation"))
     calm, rough = x[:, 2] < -0.4, x[:, 2] > 0.4
     assert (upper - lower)[rough].mean() > 2 * (upper - lower)[calm].mean()
-    assert all(0.92 < ((lower < y) & (y < upper))[part].mean() < 0.98 for part in (calm, rough))
+    covered = (lower < y) & (y < upper)
+    assert 0.935 < covered.mean() < 0.97 and all(0.92 < covered[part].mean() < 0.99 for part in (calm, rough))
 
 
 @pytest.mark.parametrize("name", ["kriging", "spline"])
@@ -89,7 +90,7 @@ def test_conditioning_keeps_the_parameters_and_takes_the_new_data(family):
         "parameters"
     ) == model.summary().get("parameters")
     assert other.summary()["members"]["kriging"]["scale"] == model.summary()["members"]["kriging"]["scale"]
-    assert other.predict(x).mean() == pytest.approx(2 * before[0].mean(), rel=0.1)
+    assert other.predict(x).mean() == pytest.approx(2 * float(before[0].mean()), rel=0.1)
     torch.testing.assert_close(model.predict(x, return_std=True), before)
     with pytest.raises(ValueError, match="condition needs the time"):
         model.condition(x, y, time=np.arange(500))

@@ -17,16 +17,21 @@ _IN_TIME = ((0.5, 0.4, None), (1.5, 1.0, None), (0.5, 0.15, 0.7), (0.5, 0.6, 0.2
 _CYCLE = (1.5, 1.0, None)
 
 
-def candidates(
-    rows: Rows, chart: Chart, axes: Sequence[str], periods: Sequence[float], smoothness: float | None
-) -> list[Kernel]:
-    """Prepared kernels on space and these axes: several terms, and one Matérn of any smoothness."""
+def several(
+    rows: Rows,
+    chart: Chart,
+    axes: Sequence[str],
+    periods: Sequence[float],
+    smoothness: float | None,
+    smooth: float = 1.5,
+) -> Kernel:
+    """Prepared terms at several scales on space and these axes: all of any ``smoothness``, or else rough or ``smooth``."""
     columns = rows[:2000].columns
     reach = extent(columns["space"])
 
     def term(nu: float, across: float, along: float | None) -> Kernel:
         on = ["space", *(name for name in axes if name != "time" or along is not None)]
-        kernel = Matern(on, smoothness or nu, anisotropy=True, advection="time" in on)
+        kernel = Matern(on, smoothness or (smooth if nu > 1 else nu), anisotropy=True, advection="time" in on)
         kernel.prepare(columns, 1.0)
         kernel.log_scale[0].centre.fill_(_between(chart.spacing, reach, across))
         kernel.log_scale[0].spread.fill_(0.8)  # so that the terms keep to their own scales
@@ -39,9 +44,14 @@ def candidates(
     for period in periods if "time" in axes else ():
         (cycle := Periodic("time", period)).prepare(columns, None)
         terms.append(term(*_CYCLE) * cycle)
-    single = Matern(["space", *axes], smoothness, anisotropy=True, advection="time" in axes)
-    single.prepare(columns, 1.0)
-    return [Sum(*terms), *([] if "time" in chart.knots else [single])]
+    return Sum(*terms)
+
+
+def single(rows: Rows, axes: Sequence[str], smoothness: float | None) -> Kernel:
+    """One prepared Matérn."""
+    kernel = Matern(["space", *axes], smoothness, anisotropy=True, advection="time" in axes)
+    kernel.prepare(rows[:2000].columns, 1.0)
+    return kernel
 
 
 def _between(step: float, size: float, place: float) -> float:

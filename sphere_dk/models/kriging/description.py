@@ -43,6 +43,9 @@ def described(fit: Fit, rows: Rows, neighbours: Neighbours) -> dict[str, Any]:
         for each in materns:
             for name, size in zip(each.on, each.scales.tolist(), strict=False):
                 entry |= {"range_km": EARTH_RADIUS_KM * size} if name == "space" else {f"range_{name}": size}
+        if materns and materns[0].metric is not None:
+            ranges = _directions(materns[0], site)
+            entry["range_km"] = math.sqrt(ranges["along_km"] * ranges["across_km"])
         for cycle in (each for each in part.modules() if isinstance(each, Periodic)):
             entry["period"] = cycle.period
         found.append((entry, variance, next((each for each in materns if each.on[0] == "space"), None)))

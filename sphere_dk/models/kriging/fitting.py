@@ -1,9 +1,13 @@
 """From observations to a posterior. Families and Huber's loss are loops round the same Gaussian fit."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
+
+import torch
 
 import torch
 
@@ -13,7 +17,7 @@ from sphere_dk.gp.fit import Fitted, Fitter, criterion
 from sphere_dk.gp.likelihood import EVIDENCE, EXACT
 from sphere_dk.gp.merging import merged
 from sphere_dk.gp.neighbours import Neighbours
-from sphere_dk.gp.posterior import Posterior, Sizes
+from sphere_dk.gp.posterior import NEIGHBOURS, Posterior, Sizes
 from sphere_dk.gp.process import Process
 from sphere_dk.inference.batch import Batch, varies
 from sphere_dk.inference.families.linked import Linked
@@ -39,13 +43,18 @@ class Settings:
     If ``robust`` is None, the data decides.
     """
 
-    neighbours: int = 30
+    neighbours: int = NEIGHBOURS
     smoothness: float | None = None
     scale: float | None = None
     nugget: float | None = None
     robust: bool | None = False
     kernel: Kernel | None = None
     earlier: Fit | None = None
+
+
+def _own_gradients(method: Any) -> Any:
+    """Whatever the caller's mode, gradients are off but where the likelihood asks for them."""
+    return torch.inference_mode(False)(torch.no_grad()(method))
 
 
 class Fitting:
@@ -56,6 +65,7 @@ class Fitting:
         best: The process so far.
     """
 
+    @_own_gradients
     def __init__(
         self,
         data: Batch,
@@ -93,10 +103,11 @@ class Fitting:
         neighbours = self.neighbours if rows is self.rows else Neighbours(self.neighbours.chart, rows.columns)
         return Fitter(rows, neighbours, self.progress, weak=bool(self.family))
 
+    @_own_gradients
     def gaussian(self) -> Fit:
         """Choose the kernel, and then let it vary. With Huber's loss, outliers are found anew after each."""
         if self.settings.earlier or not self.rows.y.any():
-            self.best = self.best or Fitted(self._processes(self.axes)[-1], 0, True)
+            self.best = self.best or Fitted(self._single(), 0, True)
             for _ in range(3 * self.robust):
                 self._screen()
             return self._finished(self._posterior())
@@ -113,6 +124,7 @@ class Fitting:
             self._screen()
         return self._finished(self._posterior())
 
+    @_own_gradients
     def holds_outliers(self) -> bool:
         """Choose a kernel, and see whether discounting the values farthest from it helps to predict the others."""
         self._choose()
@@ -120,6 +132,7 @@ class Fitting:
         fit, scales, _ = self.fitter.probe.regression(self.best.process)
         return Screen(self.neighbours, _TRIED).pays(self.best.process, self.rows, fit.slopes, scales)
 
+    @_own_gradients
     def linked(self) -> tuple[Fit, Linked]:
         """The posterior on the link's scale, and the family with its parameters."""
         assert self.family
@@ -130,8 +143,8 @@ class Fitting:
     def _step(self, working: Working) -> Field:
         self.progress(f"step {working.step + 1}")
         self._take(working.sample)
-        if self.best is None:
-            self.best = Fitted(self._processes(self.axes)[-1], 0, False)
+        if self.best is None:  # from a rough field, or its finest detail would pass for dispersion
+            self.best = Fitted(self._several(self.axes, 0.5) if self.own else self._single(), 0, False)
         elif working.step == _CHOOSING and not self.settings.earlier:
             self._choose()
             self._enrich()
@@ -160,45 +173,53 @@ class Fitting:
         self.neighbours = Neighbours(chart.with_cycles(self.cycles), columns)
         vars(self).pop("fitter", None)
 
-    def _processes(self, axes: list[str]) -> list[Process]:
+    def _process(self, kernel: Kernel) -> Process:
+        process = Process(kernel, self.settings.nugget, bool(self.family)).to(self.rows.y.device)
+        if not self.family:
+            process.log_noise.centre += self.rows.weights.median().log() / 2
+        return process
+
+    def _several(self, axes: list[str], smooth: float = 1.5) -> Process:
+        chart, smoothness = self.neighbours.chart, self.settings.smoothness
+        return self._process(default.several(self.rows, chart, axes, self.cycles, smoothness, smooth))
+
+    def _single(self) -> Process:
+        """The user's kernel, or else one Matérn."""
         settings = self.settings
         if self.own:
-            kernels = default.candidates(
-                self.rows, self.neighbours.chart, axes, self.cycles, settings.smoothness
-            )
-        else:
-            scales = [settings.scale, *[None] * len(axes)]
-            kernels = [
-                copy.deepcopy(settings.kernel) or Matern(["space", *axes], settings.smoothness, scales)
-            ]
-            kernels[0].to(self.rows.y.device, torch.float64).prepare(
-                self.rows[:2000].columns, float(self.design.scale[-1])
-            )
-        processes = [
-            Process(kernel, settings.nugget, bool(self.family)).to(self.rows.y.device) for kernel in kernels
-        ]
-        for process in processes if not self.family else ():
-            process.log_noise.centre += self.rows.weights.median().log() / 2
-        return processes
+            return self._process(default.single(self.rows, self.axes, settings.smoothness))
+        scales = [settings.scale, *[None] * len(self.axes)]
+        kernel = copy.deepcopy(settings.kernel) or Matern(["space", *self.axes], settings.smoothness, scales)
+        kernel.to(self.rows.y.device, torch.float64).prepare(
+            self.rows[:2000].columns, float(self.design.scale[-1])
+        )
+        return self._process(kernel)
 
     def _choose(self) -> None:
-        """The best kernel; and if one without an axis is as good, the best of those."""
-        self.best = self.fitter.chosen(self._processes(self.axes), self.own)
-        for name in self.axes if self.own else ():
+        """The best kernel by Akaike's criterion. An axis must earn its place."""
+        if not self.own:
+            self.best = self.fitter.tried(self._single(), False)
+            return
+        fits = [self.fitter.tried(self._several(self.axes), True)]
+        for name in self.axes:
             others = [other for other in self.axes if other != name]
-            if (
-                criterion(self.fitter.chosen(self._processes(others)[:1], True))
-                < criterion(self.best) + EVIDENCE
-            ):
+            if criterion(self.fitter.tried(self._several(others), True)) < criterion(fits[0]) + EVIDENCE:
                 self._look_along(others)
                 self._choose()
                 return
-        if _cycles(self.best.process.kernel) != self.cycles:
-            self._look_along(self.axes, _cycles(self.best.process.kernel))
+        single = self.fitter.tried(self._single(), True)
+        smoothness: Any = single.process.kernel.smoothness
+        if smoothness > 1.5 and not self.settings.smoothness and criterion(single) < criterion(fits[0]):
+            fits += [single, self.fitter.tried(self._several(self.axes, smoothness), True)]
+        elif single.process.belief == math.inf:  # one broad term could not vary
+            fits.append(single)
+        self.best = min(fits, key=criterion)
 
     def _enrich(self) -> None:
         assert self.best
         self.best = self.fitter.enriched(self.best.process, self.own)
+        if (cycles := _cycles(self.best.process.kernel)) != self.cycles:
+            self._look_along(self.axes, cycles)
 
     def _refit(self, rough: bool) -> None:
         assert self.best
@@ -232,6 +253,7 @@ class Fitting:
 
     def _finished(self, posterior: Posterior) -> Fit:
         assert self.best
+        posterior.process.requires_grad_(False).variation = None
         if self.settings.earlier:
             return replace(self.settings.earlier, posterior=posterior)
         return Fit(self.design, posterior, self.best.converged, self.best.uncertainty)

@@ -39,7 +39,7 @@ class Kriging(Smoother):
 
     Args:
         neighbours: How many near rows a prediction rests on. Near points share a set of twice as many or more.
-            With all of them it is the exact process at any size.
+            With all of them it is the exact process at any size, and with fewer than 30 at none.
         smoothness: The Matérn ν of every component: 0.5, 1.5, 2.5 or infinity. Fitted unless given.
         scale: The range ρ in the correlation's argument √(2ν) · chord / ρ, on the unit sphere. If it is
             given, the covariance is that one stationary, isotropic Matérn.

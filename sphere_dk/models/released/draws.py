@@ -46,7 +46,11 @@ def errors(stored: Any, chance: draws.Chance) -> draws.Errors:
     linear, y = stored.columns.tensor_split([len(stored.slopes)], 1)
     rows = Rows(named(stored.x), linear, y, stored.weights, stored.excess / variance.mean())
     neighbours = Neighbours(Chart.of(rows.columns, axes), rows.columns)
-    process = Process(_Stored(covariance, stored.x[:1]), float(covariance.nugget)).to(stored.x.device)
+    process = (
+        Process(_Stored(covariance, stored.x[:1]), float(covariance.nugget))
+        .to(stored.x.device)
+        .requires_grad_(False)
+    )
     with torch.no_grad():
         posterior = conditioned(process, rows, neighbours, Sizes.of(stored.neighbours, len(rows), bool(axes)))
         drawn = Errors(posterior, chance.count, chance.generator())
