@@ -1,8 +1,6 @@
 """``python -m sphere_dk`` is the ``sphere-dk`` command."""
 
-import sys
-
-from sphere_dk.cli import main
+from sphere_dk.cli.entry import command
 
 if __name__ == "__main__":
-    sys.exit(main())
+    command()

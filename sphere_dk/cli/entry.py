@@ -1,5 +1,6 @@
 """Choosing the verb and running it through Hydra."""
 
+import gc
 import os
 import signal
 import sys
@@ -30,6 +31,18 @@ def _tidy_on_termination() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, earlier or signal.SIG_DFL)
+
+
+def command() -> None:
+    """The process of the ``sphere-dk`` command.
+
+    Importing torch and Lightning makes a million objects that live to the end. The collector would walk them again and
+    again, and once more on the way out.
+    """
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 @spelling_out()

@@ -202,6 +202,28 @@ def covariance(layout: Any, a: Any, b: Any) -> Any:
 
 
 @_compiled
+def bumps(points: Any, knots: Any, reaches: Any, heights: Any) -> Any:
+    """``(fields, n)``: the sums of bumps (1 − d² / reach²)⁴ whose ``heights`` are ``(fields, knots)``."""
+    count, rows = len(knots), np.arange(len(points))
+    eight, panel, columns = np.zeros(24), np.zeros(8 * count), np.zeros((len(heights) + 8) * count)
+    results, inverses = np.empty((len(heights) + 4, len(points) + 8)), 1 / reaches**2
+    _gather(heights, np.arange(len(heights)), 0, len(heights), columns)
+    for first in range(0, len(points), 8):
+        _gather(points, rows, first, min(len(points) - first, 8), eight)
+        for p in range(count):
+            x = load(eight, 0) - entry(knots, 3 * p)
+            y, z = load(eight, 8) - entry(knots, 3 * p + 1), load(eight, 16) - entry(knots, 3 * p + 2)
+            bump = 1.0 - at_most((x * x + y * y + z * z) * entry(inverses, p), 1.0)
+            bump *= bump
+            store(panel, 8 * p, bump * bump)
+        for field in range(0, len(heights), 4):
+            sums = _products(panel, 0, columns, _at(count, 0, field), 0, count)
+            for r in range(4):
+                store(results, (field + r) * results.shape[1] + first, sums[r])
+    return results[: len(heights), : len(points)]
+
+
+@_compiled
 def predicted(data: Any, given: Any, own: Any, ends: Any, targets: Any) -> Any:
     """The conditional means at the rows ``own`` of ``targets``, and the variances that are explained."""
     layout, table, _, values = data

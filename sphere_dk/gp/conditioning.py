@@ -35,10 +35,10 @@ def conditioned(
     The ``optional`` linear terms get a slope of 0 unless the data shows one. Any ``scales`` are kept as they are.
     """
     count, q = rows.linear.shape
-    data, coarse = Merged(rows, rows.y.new_zeros(()), rows.y.new_zeros(())), Coarse.none(rows.y)
+    data, coarse = Merged(rows), Coarse.none(rows.y)
     if sizes.near < count:
         data = merged(process, rows, neighbours)
-        neighbours = Neighbours(neighbours.chart, data.rows.columns)
+        neighbours = neighbours if data.rows is rows else Neighbours(neighbours.chart, data.rows.columns)
         coarse = Coarse.of(process, data.rows)
     gram, determinant, errors = _whitened(process, coarse, data.rows, neighbours, sizes)
     terms = q + len(coarse.knots)
@@ -75,7 +75,7 @@ def _whitened(
     process: Process, coarse: Coarse, rows: Rows, neighbours: Neighbours, sizes: Sizes
 ) -> list[Tensor]:
     """Of all the rows' innovations: the Gram matrix, the log determinant, and for a rough process those themselves."""
-    levels = neighbours.levels(sizes.near)
+    levels = neighbours.levels(sizes.near if sizes.near >= len(rows) else 2 * sizes.near // 3)
     step = PART * 64 // (64 + len(coarse.knots))
     parts = [part for level in levels for part in level.split(len(level.own) // step + 1)]
     kept = rows.y.new_empty(

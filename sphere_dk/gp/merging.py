@@ -4,6 +4,7 @@ Repeats of a site would crowd out all other neighbours, and under heavy noise, o
 rows hold little. Two rows are the same as their weighted mean and their difference, which is all but pure noise.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +15,14 @@ from sphere_dk._threads import each
 from sphere_dk.gp.neighbours import Neighbours, groups
 from sphere_dk.gp.process import Process
 from sphere_dk.gp.rows import Rows
-from sphere_dk.kernels.terms import paired
+from sphere_dk.kernels.terms import Span, paired
 
 # The field's variance within a cell is at most this share of the noise in the cell's mean.
 # Fewer rows than so many afford finer cells, in proportion.
 _BLUR = 0.05
 _MANY = 30_000
+# The share of rows that must be that near their neighbour, or none is merged.
+_WORTH = 0.1
 # Rows that one thread takes at a time.
 _PART = 2**15
 
@@ -33,17 +36,24 @@ class Merged(NamedTuple):
     """
 
     rows: Rows
-    gram: Tensor
-    log_determinant: Tensor
+    gram: Tensor | float = 0.0
+    log_determinant: Tensor | float = 0.0
 
 
 def merged(process: Process, rows: Rows, neighbours: Neighbours) -> Merged:
     """Near rows are joined in pairs, and then those pairs, for as long as the field hardly varies within them."""
+    limit = _BLUR * min(len(rows) / _MANY, 1)
+    pairs = torch.from_numpy(neighbours.nearest(neighbours.points[:1000], 2, neighbours.chart.round)[1]).to(
+        rows.y.device
+    )
+    (first, noise, _), (second, other, _) = (process.known(rows[part]) for part in pairs.T)
+    if (_apart(first.layout, first.values, second.values) < limit * (noise + other)).double().mean() < _WORTH:
+        return Merged(rows)
     order, sizes = groups(neighbours.chart.image(neighbours.points, 0), _PART)
 
     def part(own: np.ndarray) -> tuple[Tensor, ...]:
         inner = groups(neighbours.chart.image(neighbours.points[own], 0), 2)
-        return _cells(process, rows, torch.from_numpy(own[inner[0]]).to(rows.y.device))
+        return _cells(process, rows, torch.from_numpy(own[inner[0]]).to(rows.y.device), limit)
 
     parts = list(each(part, np.split(order, sizes.cumsum()[:-1]), rows.y))
     gram, determinant = (torch.stack([each[at] for each in parts]).sum(0) for at in (2, 3))
@@ -57,9 +67,9 @@ def merged(process: Process, rows: Rows, neighbours: Neighbours) -> Merged:
     return Merged(cells, gram, determinant)
 
 
-def _cells(process: Process, rows: Rows, numbers: Tensor) -> tuple[Tensor, ...]:
+def _cells(process: Process, rows: Rows, numbers: Tensor, limit: float) -> tuple[Tensor, ...]:
     """For rows in the order of a balanced tree: each cell's first row; its columns and noise; and the two sums."""
-    own, limit = rows[numbers], _BLUR * min(len(rows) / _MANY, 1)
+    own = rows[numbers]
     table, noise, values = process.known(own)
     width, columns = table.values.shape[1], values.shape[1]
     packed = torch.cat([table.values, *own.columns.values(), values], 1)
@@ -71,11 +81,7 @@ def _cells(process: Process, rows: Rows, numbers: Tensor) -> tuple[Tensor, ...]:
             continue
         a, b = packed[left[keep]], packed[right[keep]]
         both = noise[left[keep]] + noise[right[keep]]
-        first, second = a[:, :width], b[:, :width]
-        variance = paired(
-            table.layout, torch.stack([first, second, first]), torch.stack([first, second, second])
-        )
-        apart = (variance[0] + variance[1] - 2 * variance[2]).clamp(min=0) / both
+        apart = _apart(table.layout, a[:, :width], b[:, :width]) / both
         total = torch.full_like(blur[left], torch.inf).index_put_(
             (keep,), blur[left[keep]] + blur[right[keep]] + apart
         )
@@ -97,6 +103,12 @@ def _cells(process: Process, rows: Rows, numbers: Tensor) -> tuple[Tensor, ...]:
         gram,
         determinant,
     )
+
+
+def _apart(layout: Sequence[Span], a: Tensor, b: Tensor) -> Tensor:
+    """The variance of the field's difference between rows of a table."""
+    parts = paired(layout, torch.stack([a, b, a]), torch.stack([a, b, b]))
+    return (parts[0] + parts[1] - 2 * parts[2]).clamp(min=0)
 
 
 def _siblings(count: int) -> list[tuple[np.ndarray, np.ndarray]]:

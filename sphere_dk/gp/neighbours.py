@@ -1,23 +1,23 @@
 """Blocks of near rows, and the sets that they are conditioned on. The searches run on the host."""
 
 import math
-from collections.abc import Iterator
 from functools import cached_property
-from threading import Lock
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
 from scipy.spatial import cKDTree
 
-from sphere_dk._threads import budget
+from sphere_dk._threads import budget, each
 from sphere_dk.gp.chart import Chart, distinct
 from sphere_dk.gp.operation import Blocks
 from sphere_dk.kernels.base import Columns
 
 # The most rows in a block of the likelihood. In a larger one, too many would lie on the rim.
-_LARGEST = 40
-_BUILDING = Lock()
+_LARGEST = 32
+# Rows or centres that are worth sharing among threads.
+_MANY = 2000
 
 
 class Neighbours:
@@ -28,6 +28,7 @@ class Neighbours:
         self.points = chart.coordinates(columns)
         self.device = columns["space"].device
         self._trees: dict[tuple[int, int], cKDTree] = {}
+        self._groups: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
 
     @cached_property
     def places(self) -> cKDTree:
@@ -39,7 +40,7 @@ class Neighbours:
         tree = self._tree(search, len(self.points) if among is None else among)
         ranks = range(1, min(count, tree.n) + 1)
         return tree.query(
-            self.chart.image(centres, search), ranks, workers=budget() if len(centres) > 500 else 1
+            self.chart.image(centres, search), ranks, workers=budget() if len(centres) > _MANY else 1
         )
 
     def around(self, centres: np.ndarray, size: int, among: int | None = None, coarse: int = 0) -> np.ndarray:
@@ -65,30 +66,32 @@ class Neighbours:
             among, start, multiple = among // 4, 0, 1
         return found[0] if len(found) == 1 else _without_repeats(np.concatenate(found, 1))
 
-    def levels(self, size: int, most: int | None = None) -> Iterator[Blocks]:
+    def levels(self, size: int, most: int | None = None) -> list[Blocks]:
         """The blocks of the likelihood (Vecchia 1988; Guinness 2018), from coarse to fine.
 
         Each level doubles the rows. Its blocks are conditioned on the earlier ones of ``size`` rows around them.
         Of each level, blocks with about ``most`` rows are taken, evenly spread.
         """
         count, own = len(self.points), min(size, _LARGEST)
-        start = min(size if size > own else 2 * size, count)
-        yield self.blocks(np.full((1, 1), -1), np.arange(start), np.array([start]))
-        while start < count:
-            stop = count if 2.5 * start > count else 2 * start
+        ends = [min(size if size > own else 2 * size, count)]
+        while ends[-1] < count:
+            ends.append(count if 2.5 * ends[-1] > count else 2 * ends[-1])
+
+        def level(span: tuple[int, int]) -> Blocks:
             # Blocks take their shapes in turn from the metrics, so that some span each kind of lag.
-            search = (self.chart.round + round(math.log2(count / stop))) % min(
-                len(self.chart.searches), 2 + len(self.chart.knots)
-            )
-            yield self._grouped(start, stop, own, own + size, most, search, np.less)
-            start = stop
+            search = self.chart.round + round(math.log2(count / span[1]))
+            search %= min(len(self.chart.searches), 2 + len(self.chart.knots))
+            return self._grouped(*span, own, own + size, most, search, np.less)
+
+        first = self.blocks(np.full((1, 1), -1), np.arange(ends[0]), np.array(ends[:1]))
+        return [first, *list(each(level, list(pairwise(ends))[::-1], first.own, count > _MANY))[::-1]]
 
     def surrounded(self, size: int, most: int | None = None) -> Blocks:
         """Blocks of all the rows, or of about ``most``, each with a set of about ``size`` others around it."""
         if size >= len(self.points):
-            return next(self.levels(size))
+            return self.levels(size)[0]
         return self._grouped(
-            0, len(self.points), size // 3 + 1, 4 * size // 3, most, self.chart.round, np.not_equal
+            0, len(self.points), _LARGEST // 2, size + _LARGEST // 2, most, self.chart.round, np.not_equal
         )
 
     def blocks(self, given: np.ndarray, own: np.ndarray, sizes: np.ndarray) -> Blocks:
@@ -101,7 +104,9 @@ class Neighbours:
         self, start: int, stop: int, size: int, around: int, most: int | None, search: int, allowed: np.ufunc
     ) -> Blocks:
         """Blocks of some rows, with those of the rows ``around`` each whose block's number is ``allowed`` beside its own."""
-        order, sizes = groups(self.chart.image(self.points[start:stop], search), size)
+        if (key := (start, stop, size, search)) not in self._groups:
+            self._groups[key] = groups(self.chart.image(self.points[start:stop], search), size)
+        order, sizes = self._groups[key]
         numbers, block = np.arange(len(sizes)), np.full(stop + 1, -1)
         block[start + order] = numbers.repeat(sizes)
         if most is not None and most < len(order):
@@ -116,10 +121,9 @@ class Neighbours:
         return self.blocks(np.where(allowed(block[given], numbers[:, None]), given, -1), start + order, sizes)
 
     def _tree(self, search: int, among: int) -> cKDTree:
-        with _BUILDING:
-            if (search, among) not in self._trees:
-                self._trees[search, among] = _tree(self.chart.image(self.points[:among], search))
-            return self._trees[search, among]
+        if (search, among) not in self._trees:
+            self._trees[search, among] = _tree(self.chart.image(self.points[:among], search))
+        return self._trees[search, among]
 
 
 def groups(points: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -89,8 +89,8 @@ class Known(NamedTuple):
 
 def covariance(a: Table, b: Table, compiled: bool = True) -> Tensor:
     """``(n, m)``: between two tables' rows."""
-    if compiled and _on_host(a.values) and not a.values.requires_grad:
-        return torch.from_numpy(_twin().covariance(_layout(a), _array(a.values), _array(b.values))).T
+    if compiled and on_host(a.values) and not a.values.requires_grad:
+        return torch.from_numpy(twin().covariance(_layout(a), as_array(a.values), as_array(b.values))).T
     return torch.cat(
         [Table(part, a.layout).against(b) for part in a.values.split(_ENTRIES // len(b.values) + 1)]
     )
@@ -98,8 +98,8 @@ def covariance(a: Table, b: Table, compiled: bool = True) -> Tensor:
 
 def predicted(known: Known, blocks: Blocks, targets: Table, compiled: bool = True) -> tuple[Tensor, Tensor]:
     """At the own rows, of ``targets``: the conditional means ``(T, c)``, and the variances ``(T,)`` explained."""
-    if compiled and _on_host(targets.values) and not targets.values.requires_grad:
-        results = torch.from_numpy(_twin().predicted(*_arrays(known, blocks), _array(targets.values)))
+    if compiled and on_host(targets.values) and not targets.values.requires_grad:
+        results = torch.from_numpy(twin().predicted(*_arrays(known, blocks), as_array(targets.values)))
         return results[1:].T, results[0]
     parts = []
     for given, own in _padded(blocks):
@@ -116,8 +116,8 @@ def innovations(known: Known, blocks: Blocks, compiled: bool = True) -> tuple[Te
 
     Both are NaN where a factorisation failed.
     """
-    if compiled and _on_host(known.noise):
-        return _unpacked(_twin().whitened(*_arrays(known, blocks), *_room(known, blocks, False)))
+    if compiled and on_host(known.noise):
+        return _unpacked(twin().whitened(*_arrays(known, blocks), *_room(known, blocks, False)))
     parts = []
     for given, own in _padded(blocks):
         lower, white = _factorised(known, torch.cat([given, _rows(blocks, own)], 1))
@@ -133,18 +133,18 @@ def sums(known: Known, blocks: Blocks, compiled: bool = True) -> tuple[Tensor, T
     Returns:
         Each block's Gram matrix of them ``(B, c, c)``, and the logarithm of the covariance's determinant.
     """
-    if compiled and _on_host(known.noise) and torch.is_grad_enabled():
+    if compiled and on_host(known.noise) and torch.is_grad_enabled():
         return _Sums.apply(known.table.values, known.noise, known, blocks)
     return _summed(blocks, *innovations(known, blocks, compiled))
 
 
 def left_out(known: Known, blocks: Blocks, compiled: bool = True) -> tuple[Tensor, Tensor]:
     """Each own row given its set and the rest of its block: the errors ``(T, c)``, and their variance ``(T,)``."""
-    if compiled and _on_host(known.noise):
+    if compiled and on_host(known.noise):
         data, given, own, ends = _arrays(known, blocks)
         inverses = _room(known, blocks)
-        _twin().whitened(data, given, own, ends, *inverses)
-        results = torch.from_numpy(_twin().left_out(given, ends, *inverses, known.values.shape[1]))
+        twin().whitened(data, given, own, ends, *inverses)
+        results = torch.from_numpy(twin().left_out(given, ends, *inverses, known.values.shape[1]))
         return results[:, :-1], results[:, -1]
     parts = []
     for given, own in _padded(blocks):
@@ -163,13 +163,13 @@ class _Sums(torch.autograd.Function):
         context: Any, table: Tensor, noise: Tensor, known: Known, blocks: Blocks
     ) -> tuple[Tensor, Tensor]:
         context.arrays = *_arrays(known, blocks), *_room(known, blocks)
-        return _summed(blocks, *_unpacked(_twin().whitened(*context.arrays)))
+        return _summed(blocks, *_unpacked(twin().whitened(*context.arrays)))
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         grams, determinant = gradients
         results = torch.from_numpy(
-            _twin().gradient(*context.arrays, _array((grams + grams.mT) / 2), float(determinant))
+            twin().gradient(*context.arrays, as_array((grams + grams.mT) / 2), float(determinant))
         )
         return results.T.contiguous()[:-1].T, results[:, -1], None, None
 
@@ -184,20 +184,23 @@ def _summed(blocks: Blocks, errors: Tensor, deviation: Tensor) -> tuple[Tensor, 
     return padded.mT @ padded, 2 * deviation.log().sum()
 
 
-def _twin() -> Any:
+def twin() -> Any:
+    """The compiled functions."""
     return import_module("sphere_dk.gp.compiled")  # Numba takes a moment to load
 
 
-def _on_host(tensor: Tensor) -> bool:
+def on_host(tensor: Tensor) -> bool:
+    """Whether those can read it."""
     return tensor.device.type == "cpu" and type(tensor) is Tensor and not torch.compiler.is_compiling()
 
 
-def _array(tensor: Tensor) -> np.ndarray:
+def as_array(tensor: Tensor) -> np.ndarray:
+    """As they take it."""
     return tensor.detach().contiguous().numpy()
 
 
 def _arrays(known: Known, blocks: Blocks) -> tuple[Any, ...]:
-    return (_layout(known.table), *map(_array, (known.table.values, *known[1:]))), *map(_array, blocks)
+    return (_layout(known.table), *map(as_array, (known.table.values, *known[1:]))), *map(as_array, blocks)
 
 
 def _layout(table: Table) -> np.ndarray:
@@ -208,7 +211,7 @@ def _room(known: Known, blocks: Blocks, wanted: bool = True) -> tuple[np.ndarray
     """For the twin's ``inverses`` and ``places``."""
     sizes = blocks.ends.diff()
     entries = ((blocks.given >= 0).sum(1) + sizes + 7) // 8 * 8 * (sizes + 2 * known.values.shape[1])
-    return np.empty(int(entries.sum()) * wanted), _array(entries.cumsum(0) - entries)
+    return np.empty(int(entries.sum()) * wanted), as_array(entries.cumsum(0) - entries)
 
 
 def _padded(blocks: Blocks) -> Iterator[tuple[Tensor, Tensor]]:

@@ -109,6 +109,8 @@ class Posterior:
         size = min(PART, max(len(space) // 2 + 1, 500), 2_000_000 // (len(self.slopes) + width))
         order, sizes = groups(self.chart.image(self.chart.coordinates(columns), 0), size)
         numbers = torch.from_numpy(order).to(space.device)
+        if self.sizes.near < len(self.rows):
+            _ = self.neighbours.places  # once, before the threads want it
         with serial():
             found = torch.cat(list(each(compute, numbers.split(sizes.tolist()), space)))
         if found.isnan().any():

@@ -20,7 +20,7 @@ from sphere_dk.kernels.base import Columns
 
 # The rows in an average, of which about four are its knots; and the knots that are blended at a point.
 _AVERAGED = 24
-_BLENDED = 8
+_BLENDED = 6
 # The rows' worth of belief in the wider average that are tried.
 _BELIEFS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 256.0)
 # The mean size of a standard normal number.

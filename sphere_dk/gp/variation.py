@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from sphere_dk.gp.operation import as_array, on_host, twin
 from sphere_dk.kernels.library import Matern, traceless
 from sphere_dk.linalg.segment import segment_sum
 
@@ -54,13 +55,17 @@ class Fields(NamedTuple):
     heights: Tensor
     turning: Sequence[bool]
 
-    def __call__(self, space: Tensor) -> Local:
+    def __call__(self, space: Tensor, compiled: bool = True) -> Local:
         """At some points. Only the bumps that reach them are evaluated."""
         knots, widths, heights = (part.to(space.device) for part in self[:3])
         centre = space.detach().mean(0)
         near = (knots - centre).norm(dim=1) < (space.detach() - centre).norm(dim=1).max() + 8**0.5 * widths
-        heights, parts = heights[:, :-1][:, near], _bumps(space, knots[near], widths[near])
-        return self.local(torch.cat([heights @ part for part in parts], 1))
+        knots, widths, heights = knots[near], widths[near], heights[:, :-1][:, near]
+        if compiled and on_host(space) and not (space.requires_grad or heights.requires_grad):
+            return self.local(
+                torch.from_numpy(twin().bumps(*map(as_array, (space, knots, 8**0.5 * widths, heights))))
+            )
+        return self.local(torch.cat([heights @ part for part in _bumps(space, knots, widths)], 1))
 
     def local(self, sums: Tensor) -> Local:
         """From the sums ``(fields, n)`` of the bumps."""

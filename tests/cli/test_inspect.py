@@ -1,6 +1,7 @@
 import json
 import shlex
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -40,12 +41,6 @@ def test_the_sky_has_no_coastlines_unless_asked(command, words, drawn):
     assert sdk.load("run/model.ckpt").metadata["coastlines"] is drawn
 
 
-def test_the_bar_moves_with_each_step_and_stays_within_its_phase():
-    with Progress(phases=2) as progress, progress.phase("fit"):
-        places = [progress.step("more") or progress._bar.n for _ in range(30)]
-    assert (np.diff(places) > 0).all() and 0.9 < places[-1] < 1 == progress._bar.n
-
-
 def test_ids_and_the_parts_of_a_date_are_not_proposed(command):
     rows = (
         f"{code},{at}.5,50,2020,1,{day},{day + at}\n"
@@ -68,3 +63,13 @@ def test_geojson_is_listed_by_its_properties(command):
     listed, described = command("inspect", "in.json")[1].split("\n\n")
     assert [line.split()[0] for line in listed.splitlines()] == ["name", "lon", "lat", "id", "v"]
     assert "3 of v" in described
+
+
+def test_the_bar_moves_with_the_clock_and_stays_within_its_phase(monkeypatch):
+    now, places = [0], []
+    monkeypatch.setattr("sphere_dk.cli.progress.time", SimpleNamespace(perf_counter=lambda: now[0]))
+    with Progress(phases=2) as progress, progress.phase("fit", 6, 2):
+        for now[0] in range(30):
+            places.append(progress.step("more") or progress._bar.n)
+    steps = np.diff(places)
+    assert (steps > 0).all() and steps[2] > 0.7 * steps[0] and 0.74 < places[-1] < 0.75

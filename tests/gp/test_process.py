@@ -22,7 +22,7 @@ from sphere_dk.gp.operation import Blocks
 from sphere_dk.gp.posterior import Sizes
 from sphere_dk.gp.process import Process
 from sphere_dk.gp.rows import Rows
-from sphere_dk.gp.variation import Variation
+from sphere_dk.gp.variation import Fields, Variation
 from sphere_dk.kernels.terms import SMOOTHNESS, Table
 
 
@@ -66,7 +66,7 @@ def test_blocks_cells_and_global_functions_are_near_the_dense_process(name):
     (mean, variance, _), (found, spread, _) = (each(new, rows.linear[:200]) for each in (dense, blocks))
     assert ((found - mean) ** 2 / variance).mean().sqrt() < 0.12
     assert (spread / variance).log().abs().mean() < 0.04
-    assert blocks.log_likelihood == pytest.approx(dense.log_likelihood, abs=0.005 * len(rows))
+    assert blocks.log_likelihood == pytest.approx(dense.log_likelihood, abs=0.015 * len(rows))
     errors = Errors(blocks, 640, np.random.default_rng(1))(new, rows.linear[:200])
     assert errors.square().mean() == pytest.approx(1, abs=0.1)
 
@@ -157,3 +157,10 @@ def test_a_covariance_that_cannot_be_factorised_is_an_error():
     process, rows, neighbours, _ = simulated(k.Matern("space"), 0.3, 50)
     with pytest.raises(ValueError, match="could not be factorised"), torch.no_grad():
         conditioned(process, replace(rows, excess=rows.excess - 9), neighbours, Sizes(50, 0, 50))
+
+
+def test_compiled_fields_equal_torchs():
+    x = random_points(203)
+    fields = Fields(x[:21], 0.05 + x[:21, 0].abs() / 9, x[:198, 1].view(9, 22), [True] * 3)
+    torch.testing.assert_close(fields(x)[:2], fields(x, compiled=False)[:2])
+    torch.testing.assert_close(fields(x[:1]).factors, fields(x).factors[:, :1])

@@ -31,6 +31,11 @@ from sphere_dk.inference.scores import assessed
 
 def run(config: DictConfig) -> float | None:
     """Fit, score and write. Returns the held-out RMSE, or else any of the validation, for Hydra's sweepers."""
+    with Progress(phases=3) as progress:
+        return _run(config, progress)
+
+
+def _run(config: DictConfig, progress: Progress) -> float | None:
     settings = resolve(config)
     out = job_path(settings["out"], folder=True)
     if (
@@ -47,6 +52,7 @@ def run(config: DictConfig) -> float | None:
     _check_combination(settings)
     questions = answers.questions_of(settings)
     answers.check_family(questions, family_of(settings))
+    progress.begin("read", 2, 10)
     inputs = unfinished.digest_of(settings)
     data, roles, stream = read_data(settings)
     if data.undated and not helping:
@@ -93,8 +99,11 @@ def run(config: DictConfig) -> float | None:
     source = (
         stream.holding_out(np.union1d(held, validated)) if stream and sampled else roles.take(data, train)
     )
-    with Progress(phases=3) as progress, unfinished.workspace(out, clear=not helping) as work:
-        with progress.phase("fit"):
+    # Rough seconds for loading the model and fitting it, for predicting and for drawing, which pace the bar.
+    cells = math.prod(plan.grid.shape) * math.prod(plan.layers.shape) if plan else data.values.size
+    expected = 4 + min(total, 40_000) / 8000 + total / 80_000, 0.5 + cells / 80_000, 2
+    with unfinished.workspace(out, clear=not helping) as work:
+        with progress.phase("fit", *expected):
             model = _model(settings, domain, roles.family)
             if questions.samples and (reason := getattr(model, "_no_draws", None)):
                 raise ValueError(reason)
@@ -114,7 +123,10 @@ def run(config: DictConfig) -> float | None:
         with run_folder.new_run(out, settings) as folder:
             scored = roles.take(data, held)
             sites = {key: scored[key] for key in ("x", "covariates", "time", "height") if key in scored}
-            with progress.phase("predict"), model._expecting(**sites) if held.size else nullcontext():
+            with (
+                progress.phase("predict", *expected[1:]),
+                model._expecting(**sites) if held.size else nullcontext(),
+            ):
                 model.metadata.update(roles.metadata(data, train), coastlines=wants_coasts(settings, data))
                 model.save(folder / "model.ckpt")
                 if plan:
@@ -139,7 +151,7 @@ def run(config: DictConfig) -> float | None:
                         model, **scored, others=roles.values[1:], seed=settings["seed"]
                     )
                     metrics |= figures
-            with progress.phase("map"):
+            with progress.phase("map", expected[2]):
                 mapped = roles.as_mapped(data)
                 if plan:
                     stack.write_figures(folder, model, mapped, plan, animate=bool(settings.get("animate")))
@@ -154,6 +166,7 @@ def run(config: DictConfig) -> float | None:
             metrics |= {"model": model.summary(), "seconds": progress.seconds}
             run_folder.write_record(folder, settings, metrics, logger)
             unfinished.move_logs(logs, folder)
+    progress.close()
     if "family" not in metrics["model"] and "path" in settings["data"] and (hint := family_hint(data, means)):
         say("note", hint)
     print(fit_summary(data, roles, metrics, out))

@@ -9,8 +9,6 @@ from typing import Any
 
 import torch
 
-import torch
-
 from sphere_dk.gp.chart import Chart
 from sphere_dk.gp.conditioning import conditioned
 from sphere_dk.gp.fit import Fitted, Fitter, criterion
