@@ -4,7 +4,7 @@
 
 Fits one day of NOAA OISST v2.1 from the command line, files and map included. The peer is SciPy's local
 RBFInterpolator on the same split; it predicts the same cells, but gives no intervals and writes nothing. The
-default's RMSE should be at or below the peer's, in 0.6 of its time.
+default's RMSE should be at or below the peer's, in 0.4 of its time.
 
 Each runs in its own process, whose wall time and peak resident memory are reported. Linux and macOS.
 """
@@ -20,7 +20,7 @@ from tempfile import TemporaryDirectory
 
 HOLDOUT, SEED = 0.1, 0
 SPLINE_RMSE = 0.15
-TIME_RATIO = 0.6
+TIME_RATIO = 0.4
 TARGETS = {"coverage95": (0.93, 0.97), "peak_gb": (0, 2)}
 
 

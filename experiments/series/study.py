@@ -68,10 +68,12 @@ def each_station() -> None:
     for names in ({"time": "t"}, {"time": "t", "height": "altitude"}):
         axes = {key: torch.tensor(rows[name].to_numpy(float)) for key, name in names.items()}
         model = sdk.Kriging().fit(x, rows.y.to_numpy(), **axes)
-        sites = torch.column_stack([x, *axes.values()])
         ends = np.empty((2, len(x)))
         for own in rows.groupby("station").indices.values():
-            others = model._knowing_only(sites[np.setdiff1d(np.arange(len(x)), own)])
+            kept = np.setdiff1d(np.arange(len(x)), own)
+            others = model.condition(
+                x[kept], rows.y.to_numpy()[kept], **{key: axes[key][kept] for key in axes}
+            )
             ends[:, own] = others.interval(
                 x[own], kind="observation", **{key: axes[key][own] for key in axes}
             )

@@ -5,6 +5,7 @@ in a gap. The data alone fixes them, and only those that hold a target are ever 
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,14 +37,17 @@ class Cover(NamedTuple):
     weight: Tensor
 
 
-def cover(neighbours: Neighbours, columns: Columns, places: int, overlap: float, clearance: float) -> Cover:
+def cover(
+    neighbours: Neighbours, columns: Columns, places: int, overlap: Sequence[float], clearance: float
+) -> Cover:
     """The cells of some targets.
 
     Args:
         neighbours: Of the data.
         columns: Of the targets.
         places: A cell's radius is at most the distance to so many, less the share ``clearance`` of that to the first.
-        overlap: Cells fade into each other over this share of their half-width, on either side of an edge.
+        overlap: Cells fade into each other over this share of their half-width, on either side of an edge: the
+            first amid the data, and up to the second in a gap, where they are large enough to be seen.
         clearance: See ``places``.
     """
     points = neighbours.chart.coordinates(columns)
@@ -52,11 +56,11 @@ def cover(neighbours: Neighbours, columns: Columns, places: int, overlap: float,
     frames = space.new_tensor(_FACES) @ neighbours.chart.rotation.to(space.device).T
     box = space.new_tensor(boxes[cell])
     local = (frames[box[:, 0].long()] * space[torch.from_numpy(target).to(space.device), None]).sum(2)
-    offsets = (torch.atan(local[:, 1:] / local[:, :1]) * (4 / math.pi) - box[:, 1:3]) / box[:, 3:]
-    weight = torch.mul(*_fade(offsets, overlap).unbind(1))
+    offsets = (torch.atan(local[:, 1:] / local[:, :1]) * (4 / math.pi) - box[:, 1:3]) / box[:, 3:5]
+    weight = torch.mul(*_fade(offsets, box[:, 5:]).unbind(1))
     for steps in points[:, 3:].T:  # along a further axis there is a cell at each step
         lowest = np.floor(steps[target])
-        shares = _fade(space.new_tensor(2 * (steps[target] - lowest)[:, None] - [0, 2]), overlap)
+        shares = _fade(space.new_tensor(2 * (steps[target] - lowest)[:, None] - [0, 2]), overlap[0])
         pair, side = shares.cpu().numpy().nonzero()
         numbers, step = np.unique(lowest[pair] + side, return_inverse=True)
         keys, cell = np.unique(cell[pair] * len(numbers) + step, return_inverse=True)
@@ -70,18 +74,18 @@ def cover(neighbours: Neighbours, columns: Columns, places: int, overlap: float,
     return Cover(centres[sizes > 0], sizes[sizes > 0], target, weight)
 
 
-def _fade(offsets: Tensor, overlap: float) -> Tensor:
+def _fade(offsets: Tensor, overlap: Tensor | float) -> Tensor:
     share = ((1 + overlap - offsets.abs()) / (2 * overlap)).clamp(0, 1)
     return share * share * (3 - 2 * share)
 
 
 def _leaves(
-    neighbours: Neighbours, points: np.ndarray, places: int, overlap: float, clearance: float
+    neighbours: Neighbours, points: np.ndarray, places: int, overlap: Sequence[float], clearance: float
 ) -> list[np.ndarray]:
-    """The cells' centres; their faces, middles and half-widths; and the cell and the target of each pair."""
+    """The cells' centres; their faces, middles, half-widths and overlaps; and the cell and the target of each pair."""
     local = (points @ _FACES.reshape(-1, 3).T).reshape(-1, 6, 3)
     target, cell = (
-        local[..., 0] * math.tan((1 + overlap) * math.pi / 4) > np.abs(local[..., 1:]).max(2)
+        local[..., 0] * math.tan((1 + overlap[1]) * math.pi / 4) > np.abs(local[..., 1:]).max(2)
     ).nonzero()
     local = local[target, cell]
     # Within its face a position runs from -1 to 1, and so does a target's offset within its cell.
@@ -97,14 +101,17 @@ def _leaves(
         first, reach = neighbours.places.query(centres, ranks)[0].T
         leaf = (np.hypot(*half) * math.pi / 4 <= reach - clearance * first) | (depth == _DEEPEST)
         done = leaf[cell]
-        boxes = np.c_[face, middle, np.broadcast_to(half, middle.shape)]
-        found.append((centres[leaf], boxes[leaf], (made + leaf.cumsum() - 1)[cell[done]], target[done]))
+        own = overlap[0] + (overlap[1] - overlap[0]) * (first / (reach + 1e-300)) ** 2
+        boxes = np.c_[face, middle, np.broadcast_to(half, middle.shape), own]
+        ended = np.flatnonzero(done)
+        ended = ended[np.maximum(*(np.abs(each[ended]) for each in offsets)) < 1 + own[cell[ended]]]
+        found.append((centres[leaf], boxes[leaf], (made + leaf.cumsum() - 1)[cell[ended]], target[ended]))
         made += leaf.sum()
         axis = depth % 2
         half[axis] /= 2
         sides = [
             np.flatnonzero(
-                ~done & (sign * offsets[axis] > -overlap / 2) & (sign * offsets[axis] < 1 + overlap / 2)
+                ~done & (sign * offsets[axis] > -overlap[1] / 2) & (sign * offsets[axis] < 1 + overlap[1] / 2)
             )
             for sign in (-1, 1)
         ]

@@ -1,6 +1,6 @@
 """A process conditioned on data, and its predictions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -40,7 +40,7 @@ class Sizes(NamedTuple):
     near: int
     coarse: int
     places: int
-    overlap: float = 0.35
+    overlap: Sequence[float] = (0.3, 0.8)
     clearance: float = 0.6
 
     @classmethod
@@ -68,7 +68,7 @@ class Posterior:
     chart: Chart
     sizes: Sizes
     coarse: Coarse
-    levels: list[Tensor]
+    levels: list[tuple[Tensor, int]]
     rows: Rows
     slopes: Tensor
     covariance: Tensor

@@ -18,9 +18,8 @@ from sphere_dk.gp.chart import Chart
 from sphere_dk.gp.neighbours import Neighbours
 from sphere_dk.kernels.base import Columns
 
-# The rows in an average, of which about four are its knots; and the knots that are blended at a point.
+# The rows in an average, of which about four are its knots.
 _AVERAGED = 24
-_BLENDED = 6
 # The rows' worth of belief in the wider average that are tried.
 _BELIEFS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 256.0)
 # The mean size of a standard normal number.
@@ -31,10 +30,13 @@ _FADE = (0.5, 1.2)
 
 @dataclass
 class Roughness:
-    """For each of ever thinner samples, a table of knots: their place, their radius, and the log of a factor."""
+    """For each of ever thinner samples, a table of knots, and how many of them are blended at a point.
+
+    A knot has its place, its radius, and the logarithm of a factor.
+    """
 
     chart: Chart
-    levels: list[Tensor]
+    levels: list[tuple[Tensor, int]]
 
     @classmethod
     def of(
@@ -80,7 +82,7 @@ class Roughness:
                 table = torch.column_stack(
                     [image, *map(torch.from_numpy, (distances[:, -1], np.log(factors)))]
                 )
-                found = cls(chart, [table, *found.levels])
+                found = cls(chart, [(table, round(1.5 * _AVERAGED * len(knots) / among)), *found.levels])
         return found
 
     def __call__(self, columns: Columns) -> Tensor:
@@ -100,14 +102,15 @@ class Roughness:
 
     @cached_property
     def _trees(self) -> list[cKDTree]:
-        return [cKDTree(table[:, :-2].cpu().numpy(), balanced_tree=False) for table in self.levels]
+        return [cKDTree(table[:, :-2].cpu().numpy(), balanced_tree=False) for table, _ in self.levels]
 
     def _logs(self, image: Tensor, level: int) -> Tensor:
         """By Shepard's interpolation, which gives way to the next level at a distance from the knots."""
         if level == len(self.levels) or not len(image):
             return torch.zeros_like(image[:, 0])
-        distances, near = self._trees[level].query(image.detach().cpu().numpy(), _BLENDED + 1)
-        table, near = self.levels[level].to(image), torch.from_numpy(near).to(image.device)
+        table, blended = self.levels[level]
+        distances, near = self._trees[level].query(image.detach().cpu().numpy(), blended + 1)
+        table, near = table.to(image), torch.from_numpy(near).to(image.device)
         squares = (
             (table[near, :-2] - image[:, None]).square().sum(2)
             if image.requires_grad
@@ -115,7 +118,10 @@ class Roughness:
         )
         weights = (1 - squares / (squares[:, -1:] * (1 + 1e-6) + 1e-300)) ** 2
         weights = weights / weights.sum(1, keepdim=True)
-        radius, logs = ((weights * table[:, at][near]).sum(1) for at in (-2, -1))
+        radius, logs = (
+            1 / (weights / (table[:, -2][near] + 1e-300)).sum(1),
+            (weights * table[:, -1][near]).sum(1),
+        )
         beyond = (
             ((squares[:, 0] + 1e-300).sqrt() / (radius + 1e-300) - _FADE[0]) / (_FADE[1] - _FADE[0])
         ).clamp(0, 1)
