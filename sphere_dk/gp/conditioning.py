@@ -61,13 +61,23 @@ def conditioned(
     fit, found = regression([at for at in optional if scores[at] < _CLEAR**2])
     determinant = determinant + data.log_determinant + gram[q:terms, q:terms].logdet()
     total = -float((determinant + count * (2 * math.pi * found).log() + fit.squares / found).sum()) / 2
-    posterior = Posterior(process, neighbours.chart, sizes, coarse, [], data.rows, *fit[:2], found, total)
+    posterior = Posterior(
+        process,
+        neighbours.chart,
+        sizes,
+        coarse,
+        Roughness(neighbours.chart, []),
+        data.rows,
+        *fit[:2],
+        found,
+        total,
+    )
     vars(posterior)["neighbours"] = neighbours
     if process.belief < math.inf:
         errors = (errors @ fit.residuals.float()).abs().double()
         if scales is None:  # a mean square would be that of the few roughest places
             posterior.scales = (errors.mean(0) / NORMAL_SIZE) ** 2 + 1e-100
-        posterior.levels = _roughness(posterior, fit, (errors / posterior.scales.sqrt()).mean(1)).levels
+        posterior.roughness = _roughness(posterior, fit, (errors / posterior.scales.sqrt()).mean(1))
     return posterior
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from sphere_dk.gp.likelihood import EVIDENCE, EXACT, Likelihood
+from sphere_dk.gp.likelihood import BELIEFS, EVIDENCE, EXACT, Likelihood
 from sphere_dk.gp.neighbours import Neighbours
 from sphere_dk.gp.process import Process
 from sphere_dk.gp.rows import Rows
@@ -23,7 +23,6 @@ from sphere_dk.kernels.terms import SMOOTHNESS
 _PROBE = 2500
 _SAMPLE = 40_000
 _BLOCK = 32
-_BELIEF = 8.0
 # Steps from one information matrix to the next, and how often that is renewed.
 _STEPS = 20
 _ROUNDS = 3
@@ -128,7 +127,7 @@ class Fitter:
         """
         if own and process.scale_free:
             if self.belief is None:
-                process.belief = _BELIEF
+                process.belief = BELIEFS[-1]
                 self.belief = self.sample.likeliest_belief(self.fitted(process, self.probe, rounds=1).process)
             process.belief = self.belief
         return self._scored(self._smoothest(self.fitted(process, self.probe)).process)
@@ -205,7 +204,8 @@ class Fitter:
         """The parameters' share of a prediction's variance (Kackar and Harville 1984), averaged over the rows."""
         in_means, in_deviations = curvature.degrees()
         count = self.sample.count * self.sample.rows.y.shape[1]
-        noise = math.exp(in_deviations / count)
+        # Student's 95% quantile, squared, is the normal one's times 1 + 2.4 / ν.
+        noise = math.exp(2.4 * (in_deviations + curvature.process.scale_free) / count)
         field = 1 + 2 * in_means / max(count * self.probe.signal(curvature.process), 1)
         return Uncertainty(curvature.of_free(curvature.total), noise * field, noise)
 

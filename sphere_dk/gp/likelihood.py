@@ -21,8 +21,9 @@ EXACT = 1000
 _PART = 8000
 # The log Bayes factor that anything optional must have.
 EVIDENCE = 3.0
-# The beliefs that are tried, and the rounds in which the blocks' own scales settle.
-_BELIEFS = (64.0, 32.0, 16.0, 8.0, 4.0, 2.0)
+# The beliefs that are tried; with less, a block with an outlier would pass for a rough place and be interpolated.
+# And the rounds in which the blocks' own scales settle.
+BELIEFS = (64.0, 32.0, 16.0)
 _REWEIGHTINGS = 6
 
 
@@ -139,7 +140,7 @@ class Likelihood:
     def likeliest_belief(self, process: Process) -> float:
         """Of the ``belief``. Student's law must be clearly likelier than the normal one."""
         grams = torch.cat([grams for grams, _ in self._each(sums, process)])
-        losses = {belief: float(self._misfit(process, grams, belief)[0]) for belief in (math.inf, *_BELIEFS)}
+        losses = {belief: float(self._misfit(process, grams, belief)[0]) for belief in (math.inf, *BELIEFS)}
         losses[math.inf] -= EVIDENCE
         return min(losses, key=losses.__getitem__)
 

@@ -57,7 +57,6 @@ class Posterior:
     """Everything that predictions depend on.
 
     Attributes:
-        levels: Of the :attr:`roughness`.
         rows: The data, with any near rows merged.
         slopes: ``(q + r, m)``: of the linear terms and the global functions, with the ``covariance`` for unit scale.
         scales: ``(m,)``: the factor on each map's covariance.
@@ -68,7 +67,7 @@ class Posterior:
     chart: Chart
     sizes: Sizes
     coarse: Coarse
-    levels: list[tuple[Tensor, int]]
+    roughness: Roughness
     rows: Rows
     slopes: Tensor
     covariance: Tensor
@@ -79,11 +78,6 @@ class Posterior:
     def neighbours(self) -> Neighbours:
         """Of its rows."""
         return Neighbours(self.chart, self.rows.columns)
-
-    @cached_property
-    def roughness(self) -> Roughness:
-        """The local scale of its errors."""
-        return Roughness(self.chart, self.levels)
 
     def __call__(self, columns: Columns, linear: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean ``(n, m)``, its variance, and that of noise of weight 1."""
@@ -159,7 +153,7 @@ class Posterior:
             "chart": asdict(self.chart),
             "sizes": self.sizes._asdict(),
             "coarse": self.coarse._asdict(),
-            "levels": self.levels,
+            "roughness": [self.roughness.levels, self.roughness.fade],
             "rows": dict(vars(self.rows)),
         }
 
@@ -169,10 +163,10 @@ class Posterior:
         terms, *tensors = Coarse(**state["coarse"])
         return cls(
             process.to(device),
-            Chart(**state["chart"]),
+            chart := Chart(**state["chart"]),
             Sizes(**state["sizes"]),
             Coarse(terms, *(each.to(device) for each in tensors)),
-            state["levels"],
+            Roughness(chart, *state["roughness"]),
             Rows(**state["rows"]).mapped(lambda part: part.to(device)),
             **{name: state[name].to(device) for name in ("slopes", "covariance", "scales")},
             log_likelihood=state["log_likelihood"],

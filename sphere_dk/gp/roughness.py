@@ -5,7 +5,7 @@ errors are multiplied by one continuous field: a moving average of the innovatio
 much as predicts other rows best. Deep in a gap it comes from thinner samples, whose innovations span such distances.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,19 +24,19 @@ _AVERAGED = 24
 _BELIEFS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 256.0)
 # The mean size of a standard normal number.
 NORMAL_SIZE = (2 / np.pi) ** 0.5
-# A level gives way to the next between these multiples of its radius from the nearest knot.
-_FADE = (0.5, 1.2)
 
 
 @dataclass
 class Roughness:
     """For each of ever thinner samples, a table of knots, and how many of them are blended at a point.
 
-    A knot has its place, its radius, and the logarithm of a factor.
+    A knot has its place, its radius, and the logarithm of a factor. A level gives way to the next where the nearest
+    knot is between the multiples ``fade`` of that radius away.
     """
 
     chart: Chart
     levels: list[tuple[Tensor, int]]
+    fade: Sequence[float] = (0.5, 1.2)
 
     @classmethod
     def of(
@@ -123,7 +123,8 @@ class Roughness:
             (weights * table[:, -1][near]).sum(1),
         )
         beyond = (
-            ((squares[:, 0] + 1e-300).sqrt() / (radius + 1e-300) - _FADE[0]) / (_FADE[1] - _FADE[0])
+            ((squares[:, 0] + 1e-300).sqrt() / (radius + 1e-300) - self.fade[0])
+            / (self.fade[1] - self.fade[0])
         ).clamp(0, 1)
         far = beyond.nonzero()[:, 0]
         share = beyond[far] ** 2 * (3 - 2 * beyond[far])

@@ -15,8 +15,6 @@ from sphere_dk.linalg.segment import segment_sum
 _BUMPS = 768
 _ROWS_PER_BUMP = 16
 _PLACES_PER_BUMP = 4
-# The logarithm of a factor levels off here. In a patch of equal values the likelihood would take it to any depth.
-_LIMIT = 2.0
 # A term's variance changes freely over this multiple of its range.
 _SLOW = 1.4
 # A term follows the local metric if its variance may change at least this share as freely as any other's.
@@ -48,12 +46,14 @@ class Fields(NamedTuple):
         knots: ``(bumps, 3)``, and ``widths (bumps,)``.
         heights: ``(fields, bumps + 1)``; the last column is a constant.
         turning: For each term, whether it follows the metric.
+        limit: Where a field levels off. In a patch of equal values the likelihood would take it to any depth.
     """
 
     knots: Tensor
     widths: Tensor
     heights: Tensor
     turning: Sequence[bool]
+    limit: float = 2.0
 
     def __call__(self, space: Tensor, compiled: bool = True) -> Local:
         """At some points. Only the bumps that reach them are evaluated."""
@@ -69,7 +69,7 @@ class Fields(NamedTuple):
 
     def local(self, sums: Tensor) -> Local:
         """From the sums ``(fields, n)`` of the bumps."""
-        fields = ((sums + self.heights[:, -1:].to(sums.device)) / _LIMIT).tanh() * _LIMIT
+        fields = ((sums + self.heights[:, -1:].to(sums.device)) / self.limit).tanh() * self.limit
         return Local(fields[:-5].exp(), _metric(fields[-5:]) if any(self.turning) else None, self.turning)
 
 
