@@ -1,3 +1,3 @@
-# Tries kriging and the spline on held-out values and in holes, and blends the best.
+# Kriging, or with a domain the spline; with Huber's loss if the data holds outliers.
 _target_: sphere_dk.AutoSmoother
 seed: ${seed}

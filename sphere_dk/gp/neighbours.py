@@ -103,7 +103,7 @@ class Neighbours:
     def _grouped(
         self, start: int, stop: int, size: int, around: int, most: int | None, search: int, allowed: np.ufunc
     ) -> Blocks:
-        """Blocks of some rows, with those of the rows ``around`` each whose block's number is ``allowed`` beside its own."""
+        """Blocks of some rows, each given those ``around`` it whose block's number is ``allowed`` beside its own."""
         if (key := (start, stop, size, search)) not in self._groups:
             self._groups[key] = groups(self.chart.image(self.points[start:stop], search), size)
         order, sizes = self._groups[key]

@@ -1,6 +1,5 @@
 """Time and height: further coordinates of a site, kept as columns after those of its point."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,14 +62,6 @@ def with_axes(x: Tensor, time: Any, height: Any, calendar: str | None = None) ->
     given = {name: value for name, value in (("time", time), ("height", height)) if value is not None}
     columns = [one_for_each(value, x, name) for name, value in given.items()]
     return torch.cat([x, *columns], -1) if columns else x, Axes(tuple(given), calendar)
-
-
-def warn_of_unused(names: list[str]) -> None:
-    """Say so, if a fit found no use for some axes."""
-    if names:
-        warnings.warn(
-            f"The values show no change with {' or '.join(names)}, so neither will the map.", stacklevel=6
-        )
 
 
 def one_for_each(values: Any, x: Tensor, name: str) -> Tensor:

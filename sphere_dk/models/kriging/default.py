@@ -25,7 +25,7 @@ def several(
     smoothness: float | None,
     smooth: float = 1.5,
 ) -> Kernel:
-    """Prepared terms at several scales on space and these axes: all of any ``smoothness``, or else rough or ``smooth``."""
+    """Prepared terms on space and these axes: all of any ``smoothness``, or else rough or ``smooth``."""
     columns = rows[:2000].columns
     reach = extent(columns["space"])
 

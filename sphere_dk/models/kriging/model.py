@@ -1,13 +1,15 @@
 """Universal kriging."""
 
 import copy
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
 from torch import Tensor
 
-from sphere_dk.inference.axes import Axes, warn_of_unused
+from sphere_dk.gp.chart import distinct
+from sphere_dk.inference.axes import Axes
 from sphere_dk.inference.batch import Batch
 from sphere_dk.inference.calibration import error_quantiles
 from sphere_dk.inference.draws import Simulator
@@ -146,7 +148,10 @@ class Kriging(Smoother):
         ]
         if ignored := [name for name in data.axes.names if name not in (*fitting.axes, *trends)]:
             report["ignored"] = ignored
-            warn_of_unused(ignored)
+            cause = "The kernel has" if self._settings.kernel else "The values show"
+            warnings.warn(
+                f"{cause} no change with {' or '.join(ignored)}, so neither will the map.", stacklevel=5
+            )
         scale = fit.design.scale[[*range(1 + p), *range(-data.y.shape[1], 0)]]
         report |= effects_report(
             posterior.slopes[: 1 + p], posterior.covariance[: 1 + p, : 1 + p], posterior.scales, scale
@@ -162,7 +167,8 @@ class Kriging(Smoother):
         return self._fitted.to(x.device).errors
 
     def _anchors(self) -> Tensor:
-        return self._fitted.places.unique(dim=0)
+        places = self._fitted.places
+        return places.new_tensor(distinct(places.cpu().numpy()))
 
     def _state(self) -> dict[str, Any]:
         return self._fitted.state()
