@@ -37,7 +37,7 @@ class Uncertainty(NamedTuple):
     """What is not known of a covariance's own parameters.
 
     Attributes:
-        information: Fisher's in the free parameters, each over its prior's deviation, with that of the priors.
+        information: Fisher's in the free parameters, each over its prior's deviation; the priors add the identity.
         field: The factor by which it widens the variance of the field's error, and ``noise`` that of the noise.
     """
 
@@ -61,7 +61,7 @@ class Fitted(NamedTuple):
 
 
 class Curvature:
-    """The information in the parameters, with that of their priors.
+    """Fisher's information in the parameters.
 
     A field's bumps are spread over the data as its rows are, so their information is that of a constant in the field,
     times the spectrum of the bumps.
@@ -73,9 +73,8 @@ class Curvature:
         ends = list(accumulate((entry.numel() for entry in entries), initial=0))
         self.places = {id(entry): range(*span) for entry, span in zip(entries, pairwise(ends), strict=True)}
         self.size = ends[-1]
-        self.shift, self.widen = probe.information(
-            process, entries + [process.variation.offset for _ in [0] if process.variation], sample
-        )
+        offsets = [process.variation.offset] if process.variation else []
+        self.shift, self.widen = probe.information(process, entries + offsets, sample)
         self.total = self.shift + self.widen
 
     def of_free(self, part: Tensor, entries: Sequence[Tensor] | None = None) -> Tensor:
@@ -111,11 +110,10 @@ class Fitter:
         self, rows: Rows, neighbours: Neighbours, progress: Callable[[str], None], weak: bool = False
     ) -> None:
         # Fewer rows afford larger blocks, and weak ones need them.
-        size = max(min(int(_BLOCK * (_SAMPLE / 2 / len(rows)) ** 0.4), len(rows) // 12), _BLOCK) * (
-            1 + 2 * weak
-        )
-        self.probe = Likelihood(rows, neighbours, _BLOCK * (1 + 2 * weak), _PROBE)
-        self.sample = Likelihood(rows, neighbours, size, _SAMPLE // (1 + 2 * weak))
+        size = max(min(int(_BLOCK * (_SAMPLE / 2 / len(rows)) ** 0.4), len(rows) // 12), _BLOCK)
+        times = 3 if weak else 1
+        self.probe = Likelihood(rows, neighbours, _BLOCK * times, _PROBE)
+        self.sample = Likelihood(rows, neighbours, size * times, _SAMPLE // times)
         self.exact = Likelihood(rows, neighbours, len(rows), EXACT) if len(rows) <= EXACT else self.sample
         self.progress = progress
         self.belief: float | None = None
@@ -211,40 +209,30 @@ class Fitter:
 
     def _smoothest(self, best: Fitted) -> Fitted:
         """Each ν that is not given is moved up, or else down, for as long as that is likelier."""
-        parts = best.process.named_modules()
-        for name in [
-            name for name, part in parts if isinstance(part, Matern) and "smoothness" not in part.arguments
-        ]:
-            for step in (-1, 1):
-                start = best
-                while (
-                    0
-                    <= (at := SMOOTHNESS.index(best.process.get_submodule(name).smoothness) + step)
-                    < len(SMOOTHNESS)
-                ):
-                    trial = copy.deepcopy(best.process)
-                    part: Any = trial.get_submodule(name)
-                    part.smoothness = SMOOTHNESS[at]
-                    for (
-                        unknown
-                    ) in part.log_scale:  # a smoother field has the same variogram at a shorter range
-                        unknown.standard.data -= 0.25 * step
-                    if (
-                        not (found := self.fitted(trial, self.probe)).loss + step < best.loss
-                    ):  # a rougher field has the safer errors
-                        break
-                    best = found
-                if best is not start:
-                    break
+        for name, kernel in list(best.process.named_modules()):
+            if isinstance(kernel, Matern) and "smoothness" not in kernel.arguments:
+                rougher = self._stepped(best, name, -1)
+                best = self._stepped(best, name, 1) if rougher is best else rougher
         return best
+
+    def _stepped(self, best: Fitted, name: str, step: int) -> Fitted:
+        """With a named Matérn's ν moved along its choices in one direction, while the fit improves."""
+        trial = copy.deepcopy(best.process)
+        kernel: Any = trial.get_submodule(name)
+        if not 0 <= (at := SMOOTHNESS.index(kernel.smoothness) + step) < len(SMOOTHNESS):
+            return best
+        kernel.smoothness = SMOOTHNESS[at]
+        # A smoother field has the same variogram at a shorter range.
+        for unknown in kernel.log_scale:
+            unknown.standard.data -= 0.25 * step
+        found = self.fitted(trial, self.probe)
+        # A rougher field has the safer errors, so it wins a near tie.
+        return self._stepped(found, name, step) if found.loss + step < best.loss else best
 
     def _scored(self, process: Process) -> Fitted:
         """As it is, on the full sample."""
-        return Fitted(
-            process,
-            self.sample(process)[0] + sum(float(each.square().sum()) for each in free(process)) / 2,
-            False,
-        )
+        prior = sum(float(each.square().sum()) for each in free(process)) / 2
+        return Fitted(process, self.sample(process)[0] + prior, False)
 
     def _pruned(self, process: Process) -> Process:
         """Without each term whose removal, all else being as it is, improves Akaike's criterion."""
@@ -261,9 +249,7 @@ class Fitter:
     def _support(self, process: Process, optional: list[Unknown], curvature: Curvature) -> None:
         """Set the priors' spreads of parameters that are still 0, by the evidence that their score gives for each."""
         variation = process.variation
-        parameters = [unknown.standard for unknown in optional] + [
-            variation.standard for _ in [0] if variation
-        ]
+        parameters = [unknown.standard for unknown in optional] + ([variation.standard] if variation else [])
         score = self.sample(process, parameters)[1]
         assert score is not None
         scores = score.split([each.numel() for each in parameters])
