@@ -203,7 +203,7 @@ class Fitter:
         in_means, in_deviations = curvature.degrees()
         count = self.sample.count * self.sample.rows.y.shape[1]
         # Student's 95% quantile, squared, is the normal one's times 1 + 2.4 / ν.
-        noise = math.exp(2.4 * (in_deviations + curvature.process.scale_free) / count)
+        noise = math.exp(2.4 * in_deviations / count)
         field = 1 + 2 * in_means / max(count * self.probe.signal(curvature.process), 1)
         return Uncertainty(curvature.of_free(curvature.total), noise * field, noise)
 

@@ -186,9 +186,8 @@ class Likelihood:
             ((shift + base[:, None, 1:] * widen) * shares.sqrt()[:, None, None]).transpose(0, 1).flatten(1)
         )
         widen = widen[..., 0]
-        if (
-            process.scale_free
-        ):  # the scale takes up a change at all rows alike, which a field's bumps do not make
+        # The scale takes up a change at all rows alike, which a field's bumps do not make.
+        if process.scale_free:
             common = widen[:, : sum(each.numel() for each in entries if isinstance(each, torch.nn.Parameter))]
             common -= shares @ common / shares.sum()
         taken = (1 - (1 + self.sizes * len(scales) / process.belief) ** -0.5) / self.sizes

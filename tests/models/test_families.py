@@ -46,7 +46,8 @@ def test_kriging_agrees_with_a_dense_laplace_fit(family):
     std = (prior - gain @ prior[:80]).diagonal().sqrt()
     mean, variance, _ = model._evaluate(torch.tensor(x), z, True)
     assert ((mean - mode) / std).abs().max() < (0.6 if family == "fraction" else 0.35)  # censoring is skew
-    torch.testing.assert_close(variance.sqrt(), std, rtol=0.15, atol=0)
+    plug_in = variance / model._fitted.uncertainty.field
+    torch.testing.assert_close(plug_in.sqrt(), std, rtol=0.15, atol=0)
 
 
 def test_dispersion_and_effects_are_found_and_stored(tmp_path):

@@ -89,7 +89,11 @@ def test_conditioning_keeps_the_parameters_and_takes_the_new_data(family):
     assert other.summary()["observations"] == 200 and other.summary().get(
         "parameters"
     ) == model.summary().get("parameters")
-    assert other.summary()["members"]["kriging"]["scale"] == model.summary()["members"]["kriging"]["scale"]
+    ranges = [
+        [part["range_km"] for part in each.summary()["members"]["kriging"]["components"]]
+        for each in (model, other)
+    ]
+    assert ranges[0] == ranges[1]
     assert other.predict(x).mean() == pytest.approx(2 * float(before[0].mean()), rel=0.1)
     torch.testing.assert_close(model.predict(x, return_std=True), before)
     with pytest.raises(ValueError, match="condition needs the time"):

@@ -106,7 +106,7 @@ def test_observation_intervals_follow_the_local_noise():
 def test_a_checkpoint_holds_its_version_and_metadata(fitted, tmp_path):
     fitted.metadata = {"units": "°C"}
     fitted.save(tmp_path / "model.ckpt")
-    assert torch.load(tmp_path / "model.ckpt", weights_only=True)["sphere_dk"]["format_version"] == 3
+    assert torch.load(tmp_path / "model.ckpt", weights_only=True)["sphere_dk"]["format_version"] == 4
     assert sdk.load(tmp_path / "model.ckpt").metadata == {"units": "°C"}
 
 
