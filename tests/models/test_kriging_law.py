@@ -86,14 +86,11 @@ def test_conditioning_keeps_the_parameters_and_takes_the_new_data(family):
         model.condition(x[:300], y[:300]).predict(x, return_std=True), before, rtol=0.02, atol=0
     )
     other = model.condition(x[300:], 2 * y[300:])
-    assert other.summary()["observations"] == 200 and other.summary().get(
-        "parameters"
-    ) == model.summary().get("parameters")
-    ranges = [
-        [part["range_km"] for part in each.summary()["members"]["kriging"]["components"]]
-        for each in (model, other)
-    ]
-    assert ranges[0] == ranges[1]
+    assert other.summary()["observations"] == 200
+    assert other.summary().get("parameters") == model.summary().get("parameters")
+    torch.testing.assert_close(
+        *(each._members[0]._fitted.posterior.process.state_dict() for each in (model, other)), rtol=0, atol=0
+    )
     assert other.predict(x).mean() == pytest.approx(2 * float(before[0].mean()), rel=0.1)
     torch.testing.assert_close(model.predict(x, return_std=True), before)
     with pytest.raises(ValueError, match="condition needs the time"):

@@ -89,9 +89,8 @@ class Windows:
         for axis, knots in enumerate(self.frame.knots, 3):
             knots = knots.to(x.device)
             values = x[:, axis]
-            if (
-                axis > 3 or not self.frame.periods or self.exact
-            ):  # beyond the data, the neighbours stay the same
+            # Beyond the data, the neighbours stay the same.
+            if axis > 3 or not self.frame.periods or self.exact:
                 values = values.clamp(
                     self._ends.min[axis], self._ends.min[axis] if self.exact else self._ends.max[axis]
                 )
