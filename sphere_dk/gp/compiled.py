@@ -94,12 +94,19 @@ def _factor(layout: Any, span: int, metric: Any, f: Any, i: int, g: Any, j: int)
     return multiplier, r
 
 
-@_called
-def _fill(layout: Any, f: Any, i: int, g: Any, width: int, count: int, panel: Any, at: int) -> None:
-    """A panel of the covariance: eight rows of ``f``, against the first ``count`` of ``g``."""
+@_inlined
+def _is_local(layout: Any) -> bool:
+    """Whether any factor has a metric that varies in space."""
     local = False
     for span in range(len(layout)):
         local |= layout[span, 4] > 0
+    return local
+
+
+@_called
+def _fill(layout: Any, f: Any, i: int, g: Any, width: int, count: int, panel: Any, at: int) -> None:
+    """A panel of the covariance: eight rows of ``f``, against the first ``count`` of ``g``."""
+    local = _is_local(layout)
     zero = lanes(0.0)
     for p in range(count):
         j = _at(width, 0, p)
@@ -316,9 +323,7 @@ def _pull(pulls: Any, i: int, mine: Any, column: int, theirs: Any, own: Any) -> 
 @_called
 def _carry(layout: Any, f: Any, i: int, j: int, weight: Any, pulls: Any, mine: Any, slopes: Any) -> None:
     """The gradient of ``weight`` times the covariance of eight rows with one."""
-    local = False
-    for span in range(len(layout)):
-        local |= layout[span, 4] > 0
+    local = _is_local(layout)
     zero = lanes(0.0)
     metric = _inverse_metric(f, i, f, j) if local else (zero, zero, zero, zero, zero, zero, zero)
     xx = yy = zz = xy = xz = yz = scaled = zero

@@ -128,9 +128,8 @@ class Likelihood:
                 found = torch.autograd.grad(parts[at], parameters, given, materialize_grads=True)
                 return torch.cat([gradient.flatten() for gradient in found])
 
-            return float(loss.detach()), torch.stack(list(each(carried, range(len(parts)), self.rows.y))).sum(
-                0
-            )
+            gradients = list(each(carried, range(len(parts)), self.rows.y))
+            return float(loss.detach()), torch.stack(gradients).sum(0)
 
     def regression(self, process: Process) -> tuple[Regression, Tensor, Tensor]:
         """On these rows; the factor ``(m,)`` on each map's covariance; and the weight of each block."""
@@ -191,9 +190,8 @@ class Likelihood:
             common = widen[:, : sum(each.numel() for each in entries if isinstance(each, torch.nn.Parameter))]
             common -= shares @ common / shares.sum()
         taken = (1 - (1 + self.sizes * len(scales) / process.belief) ** -0.5) / self.sizes
-        widen = (widen - (segment_sum(widen, block, len(taken)) * taken[:, None])[block]) * shares.sqrt()[
-            :, None
-        ]
+        widen = widen - (segment_sum(widen, block, len(taken)) * taken[:, None])[block]
+        widen = widen * shares.sqrt()[:, None]
         return shift @ shift.T, 2 * len(scales) * widen.T @ widen
 
     def _each(self, operation: Callable[[Known, Blocks], Any], process: Process) -> list[Any]:

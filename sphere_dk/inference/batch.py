@@ -118,10 +118,6 @@ class Batch:
         """``(n, 1 + p)``: the intercept and the covariates."""
         return torch.nn.functional.pad(self.covariates, (1, 0), value=1.0)
 
-    def without_axes(self) -> "Batch":
-        """The same rows, as if they had no time and no height."""
-        return replace(self, x=self.points.contiguous(), axes=Axes())
-
     def parts(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The four tensors."""
         return self.x, self.y, self.weights, self.covariates
